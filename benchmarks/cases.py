@@ -1,0 +1,67 @@
+"""The fits that `compare.py` times: their data, mixedsurv's model, and the peers."""
+
+import subprocess
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from io import StringIO
+
+import pandas as pd
+
+from mixedsurv import JointLongSurv, Surv
+from mixedsurv.datasets import load_pbc
+
+
+@dataclass(frozen=True)
+class Case:
+    """`fit` returns estimates and standard errors; each peer returns the same estimates.
+
+    A peer is an R script in peers/ with its arguments, or a function that imports a Python
+    package and returns the function to time. Peers agree if within `agreement` standard errors.
+    """
+
+    data: Callable
+    fit: Callable
+    peers: dict
+    agreement: float = 0.25
+
+
+def answer(model, part, terms):
+    assert model.converged_
+    table = model.summary().loc[part].loc[terms]
+    return table.estimate.tolist(), table.std_error.tolist()
+
+
+def pbc(n_markers):
+    markers = ["log_bili", "log_protime10", "albumin", "log_ast"][:n_markers]
+    names = {"id": "id", "year": "time", "trt": "trt", "years": "stop", "died": "event"}
+    names |= {marker: f"marker{k + 1}" for k, marker in enumerate(markers)}
+    return load_pbc()[list(names)].rename(columns=names)
+
+
+def from_r(code):
+    """Read a data set that may not be bundled from the R package that has it."""
+    script = f"write.csv({{{code}}}, row.names = FALSE)"
+    text = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, check=True)
+    return pd.read_csv(StringIO(text.stdout))
+
+
+def aids():
+    columns = 'id = patient, time = obstime, marker1 = CD4, trt = 1 * (drug == "ddI")'
+    return from_r(f"with(JM::aids, data.frame({columns}, stop = Time, event = death))")
+
+
+def fit_joint(data):
+    markers = [name for name in data if name.startswith("marker")]
+    model = JointLongSurv([f"{name} ~ time + (1 + time | id)" for name in markers], time="time")
+    model.fit(data[["id", "time", "trt", *markers]], Surv(data.stop, data.event))
+    return answer(model, "survival", [f"value({name})" for name in markers])
+
+
+# JMbayes2 reports posterior means under a spline baseline, so it agrees less closely.
+CASES = {
+    "pbc_joint": Case(partial(pbc, 1), fit_joint, {"JM": ["JM"]}),
+    "aids_joint": Case(aids, fit_joint, {"JM": ["JM"]}),
+    "pbc_two_markers": Case(partial(pbc, 2), fit_joint, {"JMbayes2": ["JMbayes2"]}, 1.0),
+    "pbc_four_markers": Case(partial(pbc, 4), fit_joint, {"JMbayes2": ["JMbayes2"]}, 1.0),
+}

@@ -1,0 +1,119 @@
+"""Time mixedsurv and each installed peer on the same data, and check that they agree.
+
+    python benchmarks/compare.py [CASE ...]
+
+Every fit is the first in a new process. Imports and reading the data are not timed; standard
+errors are. Fits that take under 20 seconds are run three times, and the median is shown.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from cases import CASES
+
+PEERS = Path(__file__).parent / "peers"
+MISSING = 3  # the exit status of a peer that is not installed
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    megabytes: float
+    answer: np.ndarray
+
+
+def run_once(command):
+    """Return a run, or why there is none."""
+    if shutil.which(command[0]) is None:
+        return "missing"
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(status) == MISSING:
+        return "missing"
+    if "\nRESULT" not in output:
+        print(output[-2000:], file=sys.stderr)
+        return "failed"
+    seconds, *answer = map(float, output.rpartition("\nRESULT")[2].splitlines()[0].split())
+    return Run(seconds, usage.ru_maxrss / 1024, np.array(answer))
+
+
+def run(command):
+    first = run_once(command)
+    if isinstance(first, str) or first.seconds > 20:
+        return first
+    return sorted([first, run_once(command), run_once(command)], key=lambda r: r.seconds)[1]
+
+
+def command_for(name, peer, path):
+    spec = CASES[name].peers.get(peer)
+    if not isinstance(spec, list):
+        return [sys.executable, __file__, name, "--worker", peer, path]
+    sources = (f"source({str(PEERS / f'{script}.R')!r})" for script in ("common", spec[0]))
+    return ["Rscript", "-e", "; ".join(sources), path, *spec[1:]]
+
+
+def work(name, peer, path):
+    case, data = CASES[name], pd.read_csv(path)
+    try:
+        fit = case.fit if peer == "mixedsurv" else case.peers[peer]()
+    except ImportError:
+        sys.exit(MISSING)
+    start = time.perf_counter()
+    answer = fit(data)
+    print("\nRESULT", time.perf_counter() - start, *np.ravel(answer))
+
+
+def compare(name, folder):
+    """Print a row per peer, and return whether all that ran agree."""
+    case, path = CASES[name], f"{folder}/{name}.csv"
+    try:
+        case.data().to_csv(path, index=False)
+    except (OSError, subprocess.CalledProcessError):
+        print(f"| {name} | data missing | | | | | | |")
+        return True
+    ours, agree = run(command_for(name, "mixedsurv", path)), True
+    estimates, errors = ours.answer.reshape(2, -1)
+    for peer in case.peers:
+        theirs = run(command_for(name, peer, path))
+        if isinstance(theirs, str):
+            print(
+                f"| {name} | {peer} | {ours.seconds:.3g} | {theirs} | | {ours.megabytes:.0f} | | |"
+            )
+            continue
+        gap = np.abs((theirs.answer - estimates) / errors).max()
+        agree &= gap <= case.agreement
+        print(
+            f"| {name} | {peer} | {ours.seconds:.3g} | {theirs.seconds:.3g} "
+            f"| {theirs.seconds / ours.seconds:.1f} | {ours.megabytes:.0f} | {theirs.megabytes:.0f} "
+            f"| {gap:.2f}{'' if gap <= case.agreement else ' DISAGREES'} |",
+            flush=True,
+        )
+    return agree
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
+    parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.worker:
+        return work(*arguments.cases, *arguments.worker)
+    print("| fit | peer | seconds | peer seconds | ratio | MB | peer MB | gap in SE |")
+    print("| --- " * 8 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        agreed = [compare(name, folder) for name in arguments.cases or CASES]
+    return 0 if all(agreed) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Validation of what users pass: frames, columns, targets and cluster ids."""

@@ -1,0 +1,120 @@
+"""One column as users bring it, to numbers or categories."""
+
+import re
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._typing import Array
+from .messages import some
+
+Column: TypeAlias = Any  # a NumPy array of numbers, or a pandas Categorical
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_DATES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
+_NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥=~]*\s*[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+
+
+def as_series(values: Any, label: str) -> pd.Series:
+    """Wrap any one-dimensional sequence, ignoring its index."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        return values.reset_index(drop=True)
+    if not isinstance(values, list | tuple | pd.api.extensions.ExtensionArray):
+        values = np.asarray(values)
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asarray(values)[:, 0]
+    if np.ndim(values) != 1:
+        raise ValueError(f"{label} must be one-dimensional, but has shape {np.shape(values)}.")
+    return pd.Series(values)
+
+
+def is_categorical(column: Column) -> bool:
+    return isinstance(column, pd.Categorical)
+
+
+def _kind(series: pd.Series) -> str:
+    if types.is_bool_dtype(series.dtype) and not isinstance(series.dtype, pd.CategoricalDtype):
+        return "boolean"
+    if types.is_numeric_dtype(series.dtype) and not types.is_complex_dtype(series.dtype):
+        return "integer" if types.is_integer_dtype(series.dtype) else "floating"
+    return types.infer_dtype(series.dropna().astype(object), skipna=True)
+
+
+def read_numbers(series: pd.Series, label: str) -> Array:
+    """Read floats, with NaN where a value is missing."""
+    kind = _kind(series)
+    if kind in _DATES:
+        raise ValueError(
+            f"{label} holds dates or durations ({some(series.dropna().astype(str), 2)}), but needs "
+            "plain numbers. Subtract the time origin and pick a unit, for example "
+            "(end - start).dt.days / 365.25."
+        )
+    if kind not in _NUMBERS:
+        present = series.dropna().astype(object)
+        unreadable = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
+        raise ValueError(
+            f"{label} must hold numbers, but has text such as "
+            f"{some(unreadable if len(unreadable) else present)}. Convert it with pd.to_numeric, "
+            "or read the file with decimal= and na_values=."
+        )
+    if series.dtype == object or isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object).where(series.notna(), np.nan)
+    values = series.to_numpy(dtype=float, na_value=np.nan)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{label} is infinite in rows {some(np.flatnonzero(np.isinf(values)))} (counted from "
+            "0). Correct those values or set them to NaN; a log of 0 is a common cause."
+        )
+    return values
+
+
+def read_labels(series: pd.Series, label: str) -> pd.Categorical:
+    """Read categories or ids, keeping a categorical column's order and sorting any other."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        used = series.array.remove_unused_categories()
+        codes, labels = used.codes, used.categories
+    else:
+        codes, labels = pd.factorize(series, sort=True)
+    labels = pd.Index(labels.tolist() if labels.dtype.kind not in "iuf" else labels.to_numpy())
+    if labels.dtype.kind == "O":
+        labels = pd.Index(
+            [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in labels]
+        )
+        _check_spelling(labels, label)
+    return pd.Categorical.from_codes(codes, labels)
+
+
+def _check_spelling(labels: pd.Index, label: str) -> None:
+    folded = labels.astype(str).str.strip().str.casefold()
+    if folded.has_duplicates:
+        twins = labels[folded == folded[folded.duplicated()][0]]
+        raise ValueError(
+            f"{label} has values that differ only by case, spaces or type: {some(twins)}. If they "
+            "mean the same, unify them with .astype(str).str.strip().str.lower(); if not, rename them."
+        )
+
+
+def read_covariate(series: pd.Series, label: str) -> Column:
+    """Read numbers as numbers and text as categories, refusing text that looks like numbers."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return read_labels(series, label)
+    kind = _kind(series)
+    if kind in _NUMBERS + _DATES:
+        values = read_numbers(series, label)
+        whole = kind == "integer" and np.abs(values).max(initial=0) < 2**53  # false with NaN
+        return values.astype(np.int64) if whole else values
+    column = read_labels(series, label)
+    texts = column.categories.astype(str)
+    numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in texts])
+    if numeric[column.codes[column.codes >= 0]].mean() >= 0.5:
+        odd = texts[pd.isna(pd.to_numeric(texts, errors="coerce"))]
+        raise ValueError(
+            f"{label} looks like numbers stored as text, such as {some(odd if len(odd) else texts)}. "
+            "Convert it with pd.to_numeric, or read the file with decimal= and na_values=. If "
+            'these are categories, say so with .astype("category").'
+        )
+    return column

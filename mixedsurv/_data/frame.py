@@ -1,0 +1,148 @@
+"""Any supported table to a pandas frame, and its columns to clean arrays."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v1 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._typing import Array
+from .columns import Column, read_covariate, read_labels, read_numbers
+from .messages import some, unknown_column
+
+
+def as_pandas(X: Any, label: str = "X") -> pd.DataFrame:
+    """View a table as a pandas frame with text column names and a default index."""
+    if not isinstance(X, pd.DataFrame):
+        X = _convert(X, label)
+    names = [str(name).removeprefix("\ufeff") for name in X.columns]
+    if isinstance(X.columns, pd.RangeIndex):
+        names = [f"x{k}" for k in range(len(names))]
+    if len(set(names)) < len(names):
+        twice = [name for name in names if names.count(name) > 1]
+        raise ValueError(
+            f"{label} has more than one column named {some(twice)}. Rename or drop one."
+        )
+    if len(X) == 0:
+        raise ValueError(f"{label} has no rows (shape={X.shape}), while at least 1 is required.")
+    frame = X.copy(deep=False)
+    frame.columns, frame.index = pd.Index(names, dtype=object), pd.RangeIndex(len(X))
+    return frame
+
+
+def _convert(X: Any, label: str) -> pd.DataFrame:
+    if sparse.issparse(X):
+        raise TypeError(
+            f"{label} is sparse, but dense data is required. Use .toarray(), or "
+            "sparse_output=False in the encoder."
+        )
+    native = nw.from_native(X, eager_only=True, pass_through=True)
+    if isinstance(native, nw.DataFrame):
+        return pd.DataFrame({name: _from_narwhals(native[name]) for name in native.columns})
+    array = np.asarray(X)
+    if array.dtype.names is None and array.ndim != 2:
+        raise ValueError(
+            f"{label} must be a data frame or a 2D array, not {type(X).__name__} of shape "
+            f"{array.shape}. Reshape your data to one row per observation."
+        )
+    return pd.DataFrame(array)
+
+
+def _from_narwhals(series: Any) -> Any:
+    if series.dtype == nw.Enum or series.dtype == nw.Categorical:
+        ordered = series.cat.get_categories().to_list() if series.dtype == nw.Enum else None
+        return pd.Categorical(series.to_list(), categories=ordered)
+    if series.dtype.is_integer() and series.null_count():
+        return pd.array(series.to_list(), dtype="Int64")  # floats would merge large ids
+    return series.to_numpy()
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The user's table, read one column at a time and never modified."""
+
+    data: pd.DataFrame
+
+    @classmethod
+    def of(cls, X: Any) -> "Frame":
+        return cls(as_pandas(X))
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.data.columns)
+
+    def series(self, name: str) -> pd.Series:
+        if name not in self.data.columns:
+            raise unknown_column(str(name), self.names)
+        return self.data[name]
+
+    def numbers(self, name: str) -> Array:
+        return read_numbers(self.series(name), f"Column {name!r}")
+
+    def labels(self, name: str) -> pd.Categorical:
+        return read_labels(self.series(name), f"Column {name!r}")
+
+    def table(self, names: Iterable[str]) -> "Table":
+        columns = {name: read_covariate(self.series(name), f"Column {name!r}") for name in names}
+        return Table(columns, len(self))
+
+    def filled(self) -> Array:
+        """Mark the rows that are not entirely empty."""
+        if self.data.shape[1] == 0:
+            return np.ones(len(self), bool)
+        return self.data.notna().to_numpy().any(axis=1)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Clean columns, and a choice of their rows that is made only when a column is read."""
+
+    columns: Mapping[str, Column]
+    n_rows: int
+    rows: Array | None = None
+    overrides: tuple[tuple[str, Array], ...] = ()
+
+    def __getitem__(self, name: str) -> Column:
+        for overridden, values in self.overrides:
+            if overridden == name:
+                return values
+        return self.columns[name] if self.rows is None else self.columns[name][self.rows]
+
+    def take(self, rows: Array) -> "Table":
+        overrides = tuple((name, values[rows]) for name, values in self.overrides)
+        rows = rows if self.rows is None else self.rows[rows]
+        return Table(self.columns, len(rows), rows, overrides)
+
+    def with_column(self, name: str | None, values: Array | None) -> "Table":
+        if name is None or values is None:
+            return self
+        return Table(self.columns, self.n_rows, self.rows, ((name, values), *self.overrides))
+
+
+def complete_rows(columns: Mapping[str, Column], needed: Array, missing: str) -> Array:
+    """Return the `needed` rows that have every column; the others are an error unless dropped."""
+    keep = needed.copy()
+    for name, column in columns.items():
+        absent = needed & pd.isna(column)
+        if missing == "raise" and absent.any():
+            raise ValueError(
+                f"Column {name!r} is missing in {absent.sum()} row(s) (NaN at positions "
+                f'{some(np.flatnonzero(absent))}). Impute it, or pass missing="drop" to leave '
+                "such rows out."
+            )
+        keep &= ~absent
+    return keep
+
+
+def check_lengths(frame: Frame, values: Any, label: str) -> None:
+    if len(values) != len(frame):
+        raise ValueError(
+            f"X has {len(frame)} rows but {label} has {len(values)}. Give one value of {label} per "
+            "row of X, repeating a subject's value on each of its rows if need be."
+        )

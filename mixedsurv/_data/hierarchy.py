@@ -1,0 +1,151 @@
+"""Cluster ids to nested units."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._storage import make_index, stored
+from .._typing import Array
+from .columns import as_series, read_numbers
+from .messages import some
+from .tree import Tree
+
+
+@stored("grouping")
+@dataclass(frozen=True)
+class Grouping:
+    """A level of clustering; `keys` are the columns that together identify one of its units."""
+
+    name: str
+    keys: tuple[str, ...]
+
+
+def _combine(codes: Iterable[Array]) -> Array:
+    """Number the distinct combinations of codes in lexical order."""
+    combined: Any = 0
+    for column in codes:
+        combined = np.unique(combined * (int(column.max()) + 1) + column, return_inverse=True)[1]
+    return combined
+
+
+def outermost_first(
+    groupings: Iterable[Grouping], ids: Mapping[str, pd.Categorical], rows: Array
+) -> tuple[Grouping, ...]:
+    """Merge groupings of one name, and order them by their number of units."""
+    merged: dict[str, Grouping] = {}
+    for grouping in sorted(groupings, key=lambda g: len(g.keys)):
+        merged[grouping.name] = grouping
+    if len(merged) < 2:
+        return tuple(merged.values())
+
+    def count(grouping: Grouping) -> tuple[int, int]:
+        return _combine(ids[key].codes[rows] + 1 for key in grouping.keys).max(), len(grouping.keys)
+
+    return tuple(sorted(merged.values(), key=count))
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Rows sorted by leaf, with the labels of each level's units."""
+
+    rows: Array  # positions in X
+    leaf: Array
+    tree: Tree
+    labels: dict[str, pd.Index]
+
+    @classmethod
+    def of(
+        cls,
+        groupings: Sequence[Grouping],
+        ids: Mapping[str, pd.Categorical],
+        rows: Array,
+        within: Array | None = None,
+    ) -> "Hierarchy":
+        """Sort `rows` by unit, and inside a leaf by `within`; without levels each row is a leaf."""
+        if len(rows) == 0:
+            raise ValueError("No usable rows are left: each lacks its target or a covariate.")
+        if not groupings:
+            return cls(rows, np.arange(len(rows)), Tree.flat(len(rows)), {})
+        units: list[Array] = []
+        for level, grouping in enumerate(groupings):
+            own = _combine(ids[key].codes[rows].astype(np.int64) + 1 for key in grouping.keys)
+            units.append(_combine([units[-1], own]) if level else own)
+            if units[-1].max() > own.max():
+                first = np.unique(units[-1], return_index=True)[1]
+                shared = first[pd.Index(own[first]).duplicated()]
+                raise _crossed(groupings[level - 1], grouping, ids[grouping.keys[-1]][rows[shared]])
+        order = np.lexsort([units[-1]] if within is None else [within[rows], units[-1]])
+        rows, leaf = rows[order], units[-1][order]
+        first = np.flatnonzero(np.diff(leaf, prepend=-1))
+        tree = Tree(tuple(level[order][first] for level in units))
+        labels = {
+            g.name: make_index([np.asarray(ids[k][rows[first[at]]]) for k in g.keys], list(g.keys))
+            for g, at in zip(groupings, tree.first_leaves, strict=True)
+        }
+        return cls(rows, leaf, tree, labels)
+
+    @property
+    def first_rows(self) -> Array:
+        """Positions in `rows` at which each leaf starts."""
+        return np.flatnonzero(np.diff(self.leaf, prepend=-1))
+
+    def name_leaves(self, leaves: Array) -> str:
+        """Name a few leaves for a message."""
+        name, labels = list(self.labels.items())[-1]
+        return f"{name} {some(labels[leaves])}"
+
+    def varies(self, column: Any) -> Array:
+        """Mark the sorted rows whose value differs from the row before in the same leaf."""
+        values = np.asarray(getattr(column, "codes", column))[self.rows]
+        return np.r_[False, (values[1:] != values[:-1]) & (self.leaf[1:] == self.leaf[:-1])]
+
+    def cluster_weights(self, sample_weight: Any, n_rows: int) -> Array:
+        """Turn a weight per row of X into one per top-level cluster."""
+        if sample_weight is None:
+            return np.ones(self.tree.n_clusters)
+        weights = read_weights(sample_weight, n_rows)[self.rows]
+        cluster = self.tree.units[0][self.leaf]
+        by_cluster = weights[np.flatnonzero(np.diff(cluster, prepend=-1))]
+        uneven = weights != by_cluster[cluster]
+        if uneven.any():
+            name, labels = next(iter(self.labels.items()))
+            raise ValueError(
+                f"sample_weight varies within {name} {some(labels[cluster[uneven]])}. A weight "
+                "multiplies a whole cluster's log-likelihood, so give its rows the same one."
+            )
+        return by_cluster
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Array:
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = read_numbers(as_series(sample_weight, "sample_weight"), "sample_weight")
+    if len(weights) != n_rows:
+        raise ValueError(f"X has {n_rows} rows but sample_weight has {len(weights)}.")
+    if not (weights >= 0).all() or not weights.any():
+        raise ValueError("sample_weight must not be negative or missing, nor all zero.")
+    return weights
+
+
+def _crossed(outer: Grouping, inner: Grouping, shared: Iterable[Any]) -> ValueError:
+    return ValueError(
+        f"{inner.name} {some(shared)} appear(s) in more than one {outer.name}, but levels must be "
+        f"nested. If ids restart in each {outer.name}, write the level as "
+        f"{outer.name}/{inner.name}; otherwise correct the ids."
+    )
+
+
+def find_units(known: pd.Index, wanted: pd.Index) -> Array:
+    """Return each wanted unit's position among the known ones, or -1."""
+    for k, name in enumerate(known.names):
+        before, now = (index.get_level_values(k).dtype.kind in "iuf" for index in (known, wanted))
+        if before != now:
+            kinds = ("text", "numbers")
+            raise ValueError(
+                f"Column {name!r} held {kinds[before]} at fit but holds {kinds[now]} now, so no "
+                "group would be recognised. Convert it to the type it had."
+            )
+    return known.get_indexer(wanted)

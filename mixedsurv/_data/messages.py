@@ -1,0 +1,56 @@
+"""Pieces of error messages."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def some(values: Iterable[Any], limit: int = 4) -> str:
+    """List the first few distinct values."""
+    distinct = list(dict.fromkeys(v.item() if isinstance(v, np.generic) else v for v in values))
+    shown = ", ".join(f"{v:.10g}" if isinstance(v, float) else repr(v) for v in distinct[:limit])
+    return shown + (f" and {len(distinct) - limit} more" if len(distinct) > limit else "")
+
+
+def unknown_column(name: str, available: Sequence[str]) -> ValueError:
+    """Explain that a column is absent, with the likeliest remedy."""
+    close = [c for c in available if c.endswith(f"__{name}")]
+    if close:
+        remedy = (
+            f"It has {close[0]!r}: use that name, or give the ColumnTransformer "
+            "verbose_feature_names_out=False."
+        )
+    elif list(available) == [f"x{k}" for k in range(len(available))]:
+        remedy = (
+            "X has no column names, so they are x0, x1, ...; pass a data frame, or in a "
+            'pipeline call set_output(transform="pandas").'
+        )
+    else:
+        close = get_close_matches(name, available, n=1)
+        remedy = f"Did you mean {close[0]!r}? " if close else ""
+        remedy += f"Add it to X or correct the name; X has {some(available, 12)}."
+    return ValueError(f"Column {name!r} is not in X. {remedy}")
+
+
+def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
+    choices = list(choices)
+    if not (isinstance(value, str | None) and value in choices):
+        raise ValueError(f"{argument}={value!r} is not one of {some(choices, 30)}.")
+
+
+def check_count(argument: str, value: Any, least: int = 1, most: float = np.inf) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        bounds = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise ValueError(f"{argument} must be a whole number {bounds}, not {value!r}.")
+
+
+def check_positive(argument: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise ValueError(f"{argument} must be a positive number, not {value!r}.")

@@ -1,0 +1,187 @@
+"""Survival targets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from .columns import as_series, read_labels, read_numbers
+from .frame import as_pandas
+from .messages import some
+
+
+def Surv(time: Any, event: Any, *, entry: Any = None, censored: Any = None) -> Array:
+    """Build a survival target.
+
+    Parameters
+    ----------
+    time : array-like of shape (n_rows,)
+        Time of the event or of censoring. NaN marks a row that carries no target, so a
+        subject's target may be given on one of its rows only.
+    event : array-like of shape (n_rows,)
+        Booleans, 0 and 1, or codes. Several codes besides the censoring one are competing causes.
+    entry : array-like of shape (n_rows,), optional
+        Time at which observation starts.
+    censored : scalar, optional
+        The code of a censored row, if it is not 0.
+
+    Returns
+    -------
+    ndarray of shape (n_rows,)
+        A structured array with fields ``event``, ``time`` and, if given, ``entry``. With one
+        cause ``event`` is boolean, as in scikit-survival. With several it holds the causes,
+        and 0 (or an empty text) where censored.
+
+    Examples
+    --------
+    >>> Surv([2.0, 3.5], ["dead", "alive"], censored="alive")
+    array([( True, 2. ), (False, 3.5)],
+          dtype=[('event', '?'), ('time', '<f8')])
+    """
+    given = {"event": event, "time": time, "entry": entry}
+    series = {
+        name: as_series(v, name) for name, v in given.items() if v is not None or name != "entry"
+    }
+    if len({len(values) for values in series.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(values)}" for name, values in series.items())
+        raise ValueError(f"The parts of a survival target must be equally long, but {lengths}.")
+    labels = {name: _label(name, values) for name, values in series.items()}
+    fields = {name: read_numbers(series[name], labels[name]) for name in series if name != "event"}
+    present = ~np.isnan(fields["time"])
+    for name, values in series.items():
+        _refuse(present & values.isna().to_numpy(), f"{labels[name]} is missing", "Fill it in")
+    fields = {"event": _event_field(series["event"], censored, labels["event"]), **fields}
+    _refuse(~present & _happened(fields["event"]), f"{labels['time']} is missing", "Fill it in")
+    target = np.empty(len(present), [(name, values.dtype) for name, values in fields.items()])
+    for name, values in fields.items():
+        target[name] = values
+    _check_times(target, labels)
+    return target
+
+
+def _label(role: str, values: pd.Series) -> str:
+    named = f" (column {values.name!r})" if values.name not in (None, role) else ""
+    return f"The survival target's {role}{named}"
+
+
+def _refuse(bad: Array, what: str, remedy: str) -> None:
+    if bad.any():
+        rows = some(np.flatnonzero(bad))
+        raise ValueError(f"{what} in rows {rows} (counted from 0). {remedy}, or drop those rows.")
+
+
+def _happened(event: Array) -> Array:
+    return event != ("" if event.dtype.kind == "U" else 0)
+
+
+def _event_field(event: pd.Series, censored: Any, label: str) -> Array:
+    column = read_labels(event, label)
+    codes = column.categories.tolist()
+    if censored is None:
+        if not (0 in codes or codes in ([], [1])) or any(isinstance(c, str) for c in codes):
+            raise ValueError(
+                f"{label} has the codes {some(codes)}, and none of them is the number 0. Say which "
+                f"one means censored, for example Surv(time, event, censored={codes[0]!r})."
+            )
+        censored = 0
+    elif censored not in codes and len(codes) > 1:
+        raise ValueError(f"censored={censored!r} is not among the event codes {some(codes)}.")
+    causes = [code for code in codes if code != censored]
+    if any(isinstance(code, float) and not code.is_integer() for code in causes):
+        raise ValueError(
+            f"{label} has values such as {some(causes)}, which are not codes. The order is "
+            "Surv(time, event)."
+        )
+    if len(causes) <= 1:
+        values: list[Any] = [code != censored for code in codes] + [False]
+    elif all(not isinstance(code, str) and code > 0 for code in causes):
+        values = [int(code) if code != censored else 0 for code in codes] + [0]
+    else:
+        values = [str(code) if code != censored else "" for code in codes] + [""]
+    return np.array(values)[column.codes]  # a missing code, -1, picks the last
+
+
+def _check_times(target: Array, labels: dict[str, str]) -> None:
+    time = target["time"]
+    origin = "Measure time from an origin at or before the start of observation"
+    _refuse(time < 0, f"{labels['time']} is negative", origin)
+    at_zero = (time == 0) & _happened(target["event"])
+    _refuse(at_zero, f"{labels['time']} is 0 for an event", "Give a small positive time")
+    if "entry" in labels:
+        _refuse(target["entry"] < 0, f"{labels['entry']} is negative", origin)
+        late = target["entry"] >= time
+        _refuse(late, f"{labels['entry']} is at or after its time", "Correct the times")
+
+
+@dataclass(frozen=True)
+class SurvivalTarget:
+    """A checked target: `cause` is 0 where censored, else 1 plus a position in `causes`."""
+
+    time: Array
+    cause: Array
+    entry: Array
+    causes: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, y: Any) -> "SurvivalTarget":
+        y = _as_structured(y)
+        event, happened = y["event"], _happened(y["event"])
+        causes = np.unique(event[happened])
+        entry = y["entry"] if "entry" in y.dtype.fields else np.zeros(len(y))
+        cause = np.where(happened, 1 + np.searchsorted(causes, event), 0)
+        return cls(y["time"].copy(), cause, entry.copy(), tuple(causes.tolist()))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def event(self) -> Array:
+        return self.cause > 0
+
+    @property
+    def present(self) -> Array:
+        return ~np.isnan(self.time)
+
+    def take(self, rows: Array) -> "SurvivalTarget":
+        return SurvivalTarget(self.time[rows], self.cause[rows], self.entry[rows], self.causes)
+
+    def single_cause(self, estimator: str) -> "SurvivalTarget":
+        if len(self.causes) > 1:
+            raise ValueError(
+                f"y has several causes ({some(self.causes)}), but {estimator} models one. Fit each "
+                f"in turn, as in Surv(time, event == {self.causes[0]!r})."
+            )
+        return self
+
+
+def _as_structured(y: Any) -> Any:
+    names = getattr(getattr(y, "dtype", None), "names", None)
+    if names is not None and len(names) >= 2:
+        by_name = {"event", "time"} <= set(names)  # scikit-survival goes by position
+        event, time = (y[name] for name in (("event", "time") if by_name else names[:2]))
+        entry = y["entry"] if "entry" in names else None
+        if event.dtype.kind in "iU" and (event.dtype.kind == "U" or by_name):
+            return _recheck_causes(event, time, entry)
+        return Surv(time, event, entry=entry)
+    if hasattr(y, "columns"):
+        frame = as_pandas(y, "y")
+        if {"time", "event"} <= set(frame.columns):
+            return Surv(frame["time"], frame["event"], entry=frame.get("entry"))
+    found = "requires y to be passed, but the target y is None" if y is None else "got another y"
+    raise ValueError(
+        f"A survival model {found}. Pass Surv(time, event), scikit-survival's structured array, "
+        "or a frame with columns 'time', 'event' and optionally 'entry'."
+    )
+
+
+def _recheck_causes(event: Array, time: Array, entry: Array | None) -> Array:
+    """Check a target with cause codes; a subset may lack censored rows or some causes."""
+    checked = Surv(time, _happened(event), entry=entry)
+    fields = [
+        (name, event.dtype if name == "event" else float) for name in checked.dtype.names or ()
+    ]
+    target = checked.astype(fields)
+    target["event"] = event
+    return target

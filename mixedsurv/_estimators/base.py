@@ -1,0 +1,154 @@
+"""What all estimators share: results, their presentation, and their storage."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.frame import Frame
+from .._inference.estimates import Estimates
+from .._inference.report import Report, make_report
+from .._storage import FORMAT_VERSION, from_plain, stored, to_plain
+
+
+@stored("result")
+@dataclass(frozen=True)
+class Result:
+    """The outcome of a fit, as far as it is the same for every estimator."""
+
+    estimates: Estimates
+    log_likelihood: float
+    n_parameters: int
+    n_units: float  # the sample size of the BIC
+    n_iter: int
+    failure: str | None
+    boundary: list[str]
+    facts: dict[str, str]
+    coef: pd.Series | pd.DataFrame
+    ratios: dict[str, str] = field(default_factory=dict)
+    integration_error: float = 0.0
+    random_effects: dict[str, pd.DataFrame] = field(default_factory=dict)
+    random_effects_se: dict[str, pd.DataFrame] = field(default_factory=dict)
+    random_covariance: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+class Estimator(BaseEstimator):
+    """Base of the estimators: `fit` computes everything first and then calls `_publish`."""
+
+    _result: Result
+    _state: Any
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_result")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+    def _publish(self, X: Any, frame: Frame, state: Any, result: Result, **extra: Any) -> None:
+        """Replace the fitted attributes in one step, then warn if the fit failed."""
+        estimates, k = result.estimates, result.n_parameters
+        index = estimates.index
+        fitted = {
+            "_state": state,
+            "_result": result,
+            "n_features_in_": len(frame.names),
+            "params_": pd.Series(estimates.values, index, name="estimate", copy=True),
+            "cov_params_": pd.DataFrame(estimates.covariance, index, index, copy=True),
+            "coef_": result.coef,
+            "random_effects_": result.random_effects,
+            "random_effects_se_": result.random_effects_se,
+            "random_covariance_": result.random_covariance,
+            "log_likelihood_": result.log_likelihood,
+            "aic_": 2 * k - 2 * result.log_likelihood,
+            "bic_": float(k * np.log(result.n_units) - 2 * result.log_likelihood),
+            "converged_": result.failure is None,
+            "boundary_": list(result.boundary),
+            "n_iter_": result.n_iter,
+            "integration_error_": result.integration_error,
+            **extra,
+        }
+        if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
+            fitted["feature_names_in_"] = np.array(list(X.columns), dtype=object)
+        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        self.__dict__ = kept | fitted
+        if result.failure is not None:
+            message = f"{type(self).__name__} did not converge: {result.failure}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def _frame(self, X: Any) -> Frame:
+        """Read data for a fitted estimator; columns without names must come as they did at fit."""
+        check_is_fitted(self)
+        frame = Frame.of(X)
+        if frame.names != [f"x{k}" for k in range(len(frame.names))]:
+            return frame
+        if not hasattr(self, "feature_names_in_") and len(frame.names) != self.n_features_in_:
+            raise ValueError(
+                f"X has {len(frame.names)} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return frame
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the estimates on their natural scale.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``(part, term)``, with columns ``estimate``, ``std_error``, ``statistic``,
+            ``p_value``, ``lower`` and ``upper``. Intervals of positive parameters are formed on
+            the log scale and those of correlations on Fisher's. Positive parameters have no Wald
+            test, and a parameter on the boundary has no standard error.
+        """
+        check_is_fitted(self)
+        return self._result.estimates.table(alpha)
+
+    def report(self, alpha: float = 0.05) -> Report:
+        """Describe the data, the method, the fit and the estimates.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        str
+            The page, which shows as HTML in a notebook.
+        """
+        summary, result = self.summary(alpha), self._result
+        ending = f"converged in {result.n_iter} iterations"
+        facts = result.facts | {
+            "Optimiser": ending if result.failure is None else f"NOT CONVERGED: {result.failure}",
+            **({"On the boundary": "; ".join(result.boundary)} if result.boundary else {}),
+            "Log-likelihood": f"{result.log_likelihood:.3f}",
+            "AIC, BIC": f"{self.aic_:.2f}, {self.bic_:.2f} ({result.n_parameters} parameters)",
+            "Intervals": f"{100 * (1 - alpha):g}%",
+        }
+        return make_report(type(self).__name__, facts, summary, result.ratios)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "attributes": to_plain(dict(vars(self)))}
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        if state["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"This model was stored in format {state['format_version']}, but this release of "
+                f"mixedsurv reads formats up to {FORMAT_VERSION}. Upgrade mixedsurv."
+            )
+        # Arguments that were added since the model was stored take their defaults.
+        defaults = type(self).__init__.__kwdefaults__ or {}
+        self.__dict__ = defaults | from_plain(state["attributes"])

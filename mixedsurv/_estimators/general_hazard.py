@@ -1,0 +1,332 @@
+"""Parametric and spline survival models with random effects."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._data.frame import Frame, Table, check_lengths, complete_rows
+from .._data.hierarchy import Grouping, Hierarchy, outermost_first, read_weights
+from .._data.leaks import refuse_target_copies
+from .._data.messages import check_choice
+from .._data.target import SurvivalTarget
+from .._formula.parse import Formula
+from .._model.baselines import ACCELERATED, PROPORTIONAL
+from .._model.model import Model
+from .._model.records import Sample, Spells
+from .._model.survival import SurvivalSpec
+from .._predict.concordance import concordance
+from .._predict.curves import present_curves, row_index
+from .._predict.expectations import cumulative_hazard, expectation
+from .._predict.groups import group_posteriors
+from .._storage import stored
+from .._typing import Array
+from .marginal import MarginalEstimator, Prepared, size_facts
+
+
+@stored("hazard_roles")
+@dataclass(frozen=True)
+class _Roles:
+    covariates: tuple[str, ...]
+    groupings: tuple[Grouping, ...]
+
+
+class GeneralHazard(MarginalEstimator):
+    """Parametric and spline survival regression with random effects.
+
+    Parameters
+    ----------
+    formula : str, default="."
+        The predictor, such as ``"age + trt + trt:log(t) + (1 | id)"``. The dot is every column
+        that has no other role.
+    baseline : str, default="royston_parmar"
+        "exponential", "weibull", "gompertz", "royston_parmar", "piecewise" or "spline", whose
+        coefficients are log hazard ratios; "lognormal" or "loglogistic", whose coefficients are
+        log time ratios.
+    df : int, default=3
+        Degrees of freedom of a spline baseline, or the number of pieces.
+    knots : sequence of float, optional
+        Interior knots on the scale of time, in place of quantiles of the event times.
+    time : str, optional
+        The name that stands for the running time in `formula`. It need not be a column.
+    integration : str or dict by level, default="auto"
+        "aghq", "ghq", "laplace", "sobol", "halton" or "mc". "auto" picks by dimension and
+        refines the rule until a finer one agrees.
+    n_points : int or dict by level, optional
+        Nodes per dimension, or draws.
+    n_time_points : int, optional
+        Nodes of the cumulative hazard integral. By default they are refined as needed.
+    covariance : {"auto", "unstructured", "diagonal", "by_outcome"}, default="auto"
+        Which effects of one level are correlated; by default those of single-bar terms.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with rows that lack a covariate. Dropped rows are predicted as NaN.
+    max_iter : int, default=200
+        Most Newton steps, over all stages of the fit.
+    tol : float, default=1e-7
+        Squared distance from the optimum, in standard errors, at which to stop.
+    warm_start : bool, default=False
+        Start from the last fit, if it had the same parameters.
+    n_jobs : int, optional
+        Threads that work on blocks of clusters.
+    random_state : int or RandomState, optional
+        Seeds the sampling rules. None is the seed 0.
+    verbose : int, default=0
+        1 shows a progress bar, and 2 every step.
+
+    Attributes
+    ----------
+    coef_ : Series
+        Regression coefficients by term.
+    params_, cov_params_ : Series, DataFrame
+        All parameters and their covariance, indexed like `summary`.
+    random_effects_, random_effects_se_ : dict of DataFrame
+        By level, each group's posterior means and standard deviations.
+    random_covariance_ : dict of DataFrame
+        By level, the covariance of the effects.
+    log_likelihood_, aic_, bic_ : float
+        Fit statistics; the BIC counts top-level clusters.
+    converged_ : bool
+        Whether a maximum was reached.
+    boundary_ : list of str
+        Parameters that ended on the edge of their range.
+    n_iter_ : int
+        Newton steps taken.
+    integration_error_ : float
+        Change of the log-likelihood under a finer rule.
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_kidney
+    >>> kidney = load_kidney()
+    >>> model = GeneralHazard("age + female + (1 | id)", baseline="weibull")
+    >>> float(model.fit(kidney, Surv(kidney.time, kidney.status)).coef_["female"].round(2))
+    -1.63
+    """
+
+    __module__ = "mixedsurv"
+
+    def __init__(
+        self,
+        formula: str = ".",
+        *,
+        baseline: str = "royston_parmar",
+        df: int = 3,
+        knots: Sequence[float] | None = None,
+        time: str | None = None,
+        integration: str | Mapping[str, str] = "auto",
+        n_points: int | Mapping[str, int] | None = None,
+        n_time_points: int | None = None,
+        covariance: str = "auto",
+        missing: str = "raise",
+        max_iter: int = 200,
+        tol: float = 1e-7,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.formula = formula
+        self.baseline = baseline
+        self.df = df
+        self.knots = knots
+        self.time = time
+        self.integration = integration
+        self.n_points = n_points
+        self.n_time_points = n_time_points
+        self.covariance = covariance
+        self.missing = missing
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "GeneralHazard":
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        y : structured array of shape (n_rows,)
+            The target from `Surv`.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row's top-level cluster.
+
+        Returns
+        -------
+        self
+        """
+        self._check_shared()
+        check_choice("baseline", self.baseline, PROPORTIONAL + ACCELERATED)
+        frame, formula = Frame.of(X), Formula.parse(self.formula)
+        if formula.response is not None:
+            raise ValueError(
+                f"The target is y, so leave '{formula.response} ~' out of the formula."
+            )
+        keys = [key for grouping in formula.groupings for key in grouping.keys]
+        formula = formula.expand([name for name in frame.names if name not in (*keys, self.time)])
+        ids = {key: frame.labels(key) for key in keys}
+        roles = _Roles(
+            tuple(name for name in formula.variables if name != self.time),
+            outermost_first(formula.groupings, ids, np.arange(len(frame))),
+        )
+        data = self._prepare(frame, y, sample_weight, roles)
+        refuse_target_copies(data.sample.table, roles.covariates, SurvivalTarget.of(y))
+        spec = SurvivalSpec(
+            "survival", "baseline", formula, self.time, self.baseline, self.df, self.knots
+        )
+        model = Model.build(
+            [spec], data.sample, roles.groupings, self.covariance, name_outcomes=False
+        )
+        data = replace(
+            data, facts={"Formula": self.formula, "Baseline": self.baseline} | data.facts
+        )
+        ratio = "time ratio" if self.baseline in ACCELERATED else "hazard ratio"
+        self._fit(X, frame, model, data, roles, {"survival": ratio, "baseline": None})
+        return self
+
+    def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: _Roles) -> Prepared:
+        target = SurvivalTarget.of(y).single_cause("GeneralHazard")
+        check_lengths(frame, target, "y")
+        table = frame.table(roles.covariates)
+        ids = {key: frame.labels(key) for grouping in roles.groupings for key in grouping.keys}
+        wanted = target.present
+        if sample_weight is not None:
+            wanted = wanted & (read_weights(sample_weight, len(frame)) > 0)
+        rows = np.flatnonzero(complete_rows({**table.columns, **ids}, wanted, self.missing))
+        hierarchy = Hierarchy.of(roles.groupings, ids, rows)
+        own = target.take(hierarchy.rows)
+        spells = Spells(hierarchy.rows, hierarchy.leaf, own.entry, own.time, own.event)
+        weights = hierarchy.cluster_weights(sample_weight, len(frame))
+        sample = Sample(table, hierarchy.tree, weights, {"survival": spells.clipped(0.0, np.inf)})
+        facts = size_facts(hierarchy, int(wanted.sum())) | {"Events": str(own.event.sum())}
+        return Prepared(sample, hierarchy, facts)
+
+    def _rows(self, X: Any) -> tuple[Frame, Table, Array]:
+        frame = self._frame(X)
+        table = frame.table(self._state.roles.covariates)
+        return (
+            frame,
+            table,
+            np.flatnonzero(complete_rows(table.columns, frame.filled(), self.missing)),
+        )
+
+    def predict(self, X: Any, *, effects: str = "auto") -> Array:
+        """Predict risk scores; a higher score means an earlier event.
+
+        The score is the predictor without the baseline, negated for log-time models.
+        Time-dependent effects are taken at the median event time of the fit.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            "auto" uses the effects of groups seen in `fit`, and the population's for new groups.
+            "fixed" sets all effects to zero, and "marginal" averages over the population.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        (frame, table, rows), fit = self._rows(X), self._state
+        (outcome,) = fit.model.survival_outcomes
+        risk = np.full(len(frame), np.nan)
+        effects = "fixed" if effects == "marginal" else effects  # the predictor is linear in them
+        for which, posterior in group_posteriors(
+            frame, rows, fit.model.groupings, fit.modes, effects
+        ):
+            time = np.full(len(which), np.median(outcome.event_times))
+            eta = outcome.predictor.expression(fit.model, table.take(rows[which]), time)
+            risk[rows[which]] = expectation(fit.model, fit.theta, eta, posterior)
+        return outcome.baseline.risk_sign * risk
+
+    def score(self, X: Any, y: Any) -> float:
+        """Return Harrell's concordance of `predict`, comparing only rows at risk together.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        y : structured array of shape (n_rows,)
+            The target from `Surv`.
+
+        Returns
+        -------
+        float
+        """
+        risk, target = self.predict(X), SurvivalTarget.of(y).single_cause("GeneralHazard")
+        check_lengths(Frame.of(X), target, "y")
+        keep = target.present & ~np.isnan(risk)
+        return concordance(target.entry[keep], target.time[keep], target.event[keep], risk[keep])
+
+    def _cumulative_hazard(
+        self, X: Any, effects: str
+    ) -> tuple[Callable[[Array], Array], Any, Array]:
+        (frame, table, rows), fit = self._rows(X), self._state
+        model, outcomes = fit.model, fit.model.survival_outcomes
+        posteriors = list(group_posteriors(frame, rows, model.groupings, fit.modes, effects))
+
+        def function(times: Array) -> Array:
+            result = np.full((len(frame), len(times)), np.nan)
+            for which, posterior in posteriors:
+                zero = np.zeros(len(which))
+                paths = Spells(rows[which], np.arange(len(which)), zero, zero + np.inf, zero > 0)
+                result[rows[which]] = cumulative_hazard(
+                    model,
+                    fit.theta,
+                    outcomes,
+                    table,
+                    paths,
+                    posterior,
+                    zero,
+                    times,
+                    fit.plan.time_points,
+                )
+            return result
+
+        return function, row_index(X, len(frame)), outcomes[0].event_times
+
+    def predict_cumulative_hazard_function(
+        self, X: Any, times: Any = None, *, effects: str = "auto"
+    ) -> Any:
+        """Predict the cumulative hazard, minus the log of `predict_survival_function`.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        times : array-like of shape (n_times,), optional
+            Where to evaluate the curves.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, n_times), or without `times` an array of callables
+        """
+        function, index, event_times = self._cumulative_hazard(X, effects)
+        return present_curves(function, times, index, event_times)
+
+    def predict_survival_function(self, X: Any, times: Any = None, *, effects: str = "auto") -> Any:
+        """Predict the probability of surviving from time 0.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        times : array-like of shape (n_times,), optional
+            Where to evaluate the curves.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, n_times), or without `times` an array of callables
+        """
+        function, index, event_times = self._cumulative_hazard(X, effects)
+        return present_curves(lambda at: np.exp(-function(at)), times, index, event_times)

@@ -1,0 +1,115 @@
+"""Spline and polynomial bases, and the functions that formulas may call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from formulaic.utils.stateful_transforms import stateful_transform
+from scipy.interpolate import BSpline
+
+from .._data.messages import check_count
+from .._typing import Array
+
+
+def quantile_knots(x: Array, df: int, weights: Array | None = None) -> Array:
+    """Return the extremes and the ``df - 1`` quantiles between them; ties leave fewer.
+
+    A whole weight counts as that many copies of its value.
+    """
+    order = np.argsort(x)
+    copies = np.ones(len(x)) if weights is None else weights[order] / min(weights.min(), 1)
+    last = np.cumsum(copies) - 1
+    ranks = np.column_stack([last - copies + 1, last]).ravel()
+    return np.unique(np.interp(np.linspace(0, last[-1], df + 1), ranks, np.repeat(x[order], 2)))
+
+
+def restricted_cubic(x: Array, knots: Array, derivative: bool = False) -> Array:
+    """Return Royston and Parmar's basis, linear beyond the outer knots, (n, len(knots) - 1)."""
+    above = np.maximum(x[:, None] - knots, 0)
+    powers = 3 * above**2 if derivative else above**2 * above
+    share = (knots[-1] - knots[1:-1]) / (knots[-1] - knots[0])
+    curved = powers[:, 1:-1] - share * powers[:, :1] - (1 - share) * powers[:, -1:]
+    return np.column_stack([np.ones_like(x) if derivative else x, curved])
+
+
+def b_spline(x: Array, knots: Array, degree: int) -> Array:
+    """Return the B-splines on a full knot vector, continued linearly beyond the boundary."""
+    spline = BSpline(knots, np.eye(len(knots) - degree - 1), degree)
+    inside = np.clip(x, knots[degree], knots[-degree - 1])
+    basis = spline(inside)
+    outside = np.flatnonzero(x != inside)
+    if degree and len(outside):
+        basis[outside] += (x - inside)[outside, None] * spline(inside[outside], 1)
+    return basis
+
+
+def _numbered(basis: Array) -> dict[int, Array]:
+    return dict(enumerate(basis.T, 1))
+
+
+@stateful_transform
+def rcs(x: Any, df: int = 3, knots: Sequence[float] | None = None, _state: Any = None) -> Any:
+    """Restricted cubic spline with `df` columns; `knots` includes the two boundary knots."""
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        check_count("df", df)
+        _state["knots"] = (quantile_knots(x, df) if knots is None else np.unique(knots)).tolist()
+        if len(_state["knots"]) < 2:
+            raise ValueError("a spline needs at least two distinct values")
+    return _numbered(restricted_cubic(x, np.array(_state["knots"], float)))
+
+
+@stateful_transform
+def bs(
+    x: Any,
+    df: int | None = None,
+    knots: Sequence[float] | None = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    _state: Any = None,
+) -> Any:
+    """B-spline with `df` columns, or with the interior `knots` given."""
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        lower = x.min() if lower_bound is None else lower_bound
+        upper = x.max() if upper_bound is None else upper_bound
+        if knots is None:
+            least = degree + include_intercept
+            check_count("df", least if df is None else df, least)
+            knots = np.quantile(x, np.linspace(0, 1, (df or least) - least + 2)[1:-1]).tolist()
+        interior = sorted({knot for knot in knots if lower < knot < upper})
+        _state["knots"] = [
+            float(k) for k in [lower] * (degree + 1) + interior + [upper] * (degree + 1)
+        ]
+    return _numbered(b_spline(x, np.array(_state["knots"]), degree)[:, 1 - include_intercept :])
+
+
+def fp(x: Any, *powers: Any) -> Any:
+    """Fractional polynomial: power 0 is the log, and a repeated power adds a factor log(x)."""
+    x, flat = np.asarray(x, float), np.hstack(powers).tolist()
+    columns = [
+        (np.log(x) if power == 0 else x**power) * np.log(x) ** flat[:k].count(power)
+        for k, power in enumerate(flat)
+    ]
+    return columns[0] if len(columns) == 1 else _numbered(np.column_stack(columns))
+
+
+def offset(x: Any) -> Any:
+    return x
+
+
+def _lag(*args: Any, **kwargs: Any) -> Any:
+    raise ValueError("lag() depends on the order of rows; add the lagged column to X instead")
+
+
+FUNCTIONS = {
+    "rcs": rcs,
+    "bs": bs,
+    "fp": fp,
+    "offset": offset,
+    "lag": _lag,
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+}

@@ -1,0 +1,280 @@
+"""Formula text to a response, terms and random-effect bars.
+
+The algebra of fixed terms is formulaic's. This module adds lme4's bars, and recognises the
+factors that are not data: named effects and links to other outcomes.
+"""
+
+import ast
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from formulaic.parser import DefaultFormulaParser
+
+from .._data.hierarchy import Grouping
+from .._storage import stored
+
+LINKS = ("value", "slope", "curvature", "area", "predictor")
+MAX_LENGTH = 100_000
+MAX_DEPTH = 30
+MAX_TERMS = 2000
+
+_QUOTED = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'")
+_NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_LINK = re.compile(rf"({'|'.join(LINKS)})\(\s*({_NAME})\s*\)")
+_EFFECT = re.compile(r"(loading\()?([^\W\d]\w*)\[(.+)\](?(1)\))")
+_PARSER = DefaultFormulaParser(feature_flags=set())
+
+
+@stored("link")
+@dataclass(frozen=True)
+class Link:
+    """A feature of another outcome, such as ``value(m)``."""
+
+    kind: str
+    outcome: str
+
+
+@stored("named_effect")
+@dataclass(frozen=True)
+class NamedEffect:
+    """``U[id]``, or with `loaded` its multiple ``loading(U[id])``."""
+
+    name: str
+    grouping: Grouping
+    loaded: bool
+
+
+Latent: TypeAlias = Link | NamedEffect
+
+
+@stored("factor")
+@dataclass(frozen=True)
+class Factor:
+    """A column ("lookup"), code ("python") or constant ("literal")."""
+
+    text: str
+    kind: str
+
+    @property
+    def latent(self) -> Latent | None:
+        if self.kind != "python":
+            return None
+        if match := _LINK.fullmatch(self.text):
+            return Link(match[1], unquote(match[2]))
+        if match := _EFFECT.fullmatch(self.text):
+            return NamedEffect(match[2], _groupings(match[3], self.text)[-1], bool(match[1]))
+        return None
+
+    @property
+    def is_offset(self) -> bool:
+        return self.kind == "python" and self.text.startswith("offset(")
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that this factor reads."""
+        if self.kind != "python":
+            return [self.text] if self.kind == "lookup" else []
+        return [] if self.latent else _code_variables(self.text)
+
+
+Terms: TypeAlias = tuple[tuple[Factor, ...], ...]
+INTERCEPT = (Factor("1", "literal"),)
+
+
+@dataclass(frozen=True)
+class Bar:
+    """``(terms | grouping)``; a double bar makes the effects independent."""
+
+    terms: Terms
+    grouping: Grouping
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula, in which ``.`` stands for the columns given to `expand`."""
+
+    text: str
+    response: str | None
+    fixed_text: str
+    terms: Terms
+    bars: tuple[Bar, ...]
+
+    @classmethod
+    def parse(cls, text: object) -> "Formula":
+        if not isinstance(text, str):
+            raise ValueError(f'A formula must be text such as "age + (1 | id)", not {text!r}.')
+        if len(text) > MAX_LENGTH:
+            raise ValueError(
+                f"A formula may have {MAX_LENGTH} characters; use '.' for many columns."
+            )
+        sides = _split(text, "~", text)
+        if len(sides) > 2:
+            raise _syntax(text, "it has more than one '~'")
+        fixed, bars = [], []
+        for piece in _split(sides[-1], r"(?=[+-])", text):
+            found = list(_bars(piece, text))
+            bars += found
+            fixed += [] if found else [piece]
+        fixed_text = "".join(fixed).strip() or "1"
+        response = sides[0].strip() or None if len(sides) == 2 else None
+        return cls(text, response, fixed_text, _terms(fixed_text, (), text), tuple(bars))
+
+    def expand(self, available: Sequence[str]) -> "Formula":
+        if "." not in self.fixed_text:
+            return self
+        terms = _terms(self.fixed_text, available, self.text)
+        return Formula(self.text, self.response, self.fixed_text, terms, self.bars)
+
+    @property
+    def latents(self) -> list[Latent]:
+        return [latent for term in self.terms for factor in term if (latent := factor.latent)]
+
+    @property
+    def links(self) -> list[Link]:
+        return [latent for latent in self.latents if isinstance(latent, Link)]
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        named = [latent.grouping for latent in self.latents if isinstance(latent, NamedEffect)]
+        return [bar.grouping for bar in self.bars] + named
+
+    @property
+    def variables(self) -> list[str]:
+        return variables_of(sum((bar.terms for bar in self.bars), self.terms))
+
+
+def variables_of(terms: Terms) -> list[str]:
+    return list(dict.fromkeys(v for term in terms for factor in term for v in factor.variables))
+
+
+def quote(name: str) -> str:
+    """Write a column name so that a formula reads it as a name."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def unquote(name: str) -> str:
+    name = name.strip()
+    return name[1:-1] if len(name) > 1 and name[0] == name[-1] == "`" else name
+
+
+def call_arguments(text: str, function: str) -> tuple[list[str], dict[str, str]] | None:
+    """Read the column names in ``function(a, b, key=c)``, or return None for any other text."""
+    match = re.fullmatch(rf"{function}\s*\((.*)\)", text.strip(), re.DOTALL)
+    if match is None:
+        return None
+    pieces = [_split(piece, "=", text) for piece in _split(match[1], ",", text)]
+    positional = [unquote(piece[0]) for piece in pieces if len(piece) == 1]
+    return positional, {piece[0].strip(): unquote(piece[1]) for piece in pieces if len(piece) > 1}
+
+
+def _syntax(formula: str, reason: str) -> ValueError:
+    return ValueError(
+        f"Cannot read the formula {formula[:300]!r}: {reason}. A formula looks like "
+        "'y ~ age + trt:year + (1 + year | id)', with `backticks` around unusual column names."
+    )
+
+
+def _split(text: str, separator: str, formula: str) -> list[str]:
+    """Split at a pattern wherever it is outside brackets and quotes."""
+    masked = list(_QUOTED.sub(lambda match: "_" * len(match[0]), text))
+    if stray := set(masked) & set("`'\""):
+        raise _syntax(formula, f"the quote {stray.pop()} is unbalanced; close it")
+    open_brackets: list[str] = []
+    for position, char in enumerate(masked):
+        if char in "([{":
+            open_brackets.append(char)
+            if len(open_brackets) > MAX_DEPTH:
+                raise _syntax(formula, f"brackets are nested more than {MAX_DEPTH} deep")
+        elif char in ")]}":
+            if not open_brackets or "([{".index(open_brackets.pop()) != ")]}".index(char):
+                raise _syntax(formula, f"brackets are unbalanced; open or remove the {char!r}")
+        elif open_brackets:
+            masked[position] = "_"
+    if open_brackets:
+        raise _syntax(formula, f"brackets are unbalanced; close the {open_brackets[-1]!r}")
+    cuts = [k for match in re.finditer(separator, "".join(masked)) for k in match.span()]
+    edges = [0, *cuts, len(text)]
+    return [text[a:b] for a, b in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def _bars(piece: str, formula: str) -> Iterator[Bar]:
+    if "|" not in _QUOTED.sub("", piece):
+        return
+    misplaced = _syntax(formula, "a random effect must be added on its own, in parentheses")
+    if len(_split(piece, r"\|", formula)) > 1:
+        raise misplaced
+    match = re.fullmatch(r"\s*\+?\s*\((.*)\)\s*", piece, re.DOTALL)
+    if match is None or len(_split(piece, r"\)\s*[:*/]", formula)) > 1:
+        if re.search(r"(?<![\w)\]])\([^()]*\|", re.sub(r"\w\([^()]*\)", "", piece)):
+            raise misplaced
+        return  # an "or" inside code, as in I(a | b)
+    sides = _split(match[1], r"\|\|?", formula)
+    if len(sides) != 2 or not sides[0].strip():
+        raise _syntax(formula, "a random effect is written (terms | group)")
+    terms = _terms(sides[0], (), formula)
+    if not terms or any(factor.latent or factor.is_offset for term in terms for factor in term):
+        raise _syntax(formula, "the left side of a bar needs an intercept or covariates only")
+    correlated = len(_split(match[1], r"\|\|", formula)) == 1
+    for grouping in _groupings(sides[1], formula):
+        yield Bar(terms, grouping, correlated)
+
+
+def _groupings(text: str, formula: str) -> list[Grouping]:
+    """Read ``a/b`` as the levels a and b within a, and ``a:b`` as their combinations."""
+    groupings, keys = [], []
+    for level in _split(text, "/", formula):
+        names = [name.strip() for name in _split(level, ":", formula)]
+        if not all(re.fullmatch(_NAME, name) for name in names):
+            raise _syntax(
+                formula, f"{text.strip()!r} is not a grouping column such as id or site/id"
+            )
+        keys += [unquote(name) for name in names]
+        groupings.append(Grouping(":".join(keys[-len(names) :]), tuple(keys)))
+    return groupings
+
+
+def _terms(text: str, available: Sequence[str], formula: str) -> Terms:
+    try:
+        context = {"__formulaic_variables_available__": list(available)}
+        parsed = sorted(_PARSER.get_terms(text, context=context).root, key=lambda t: t.degree)
+        terms = tuple(tuple(Factor(f.expr, f.eval_method.value) for f in t.factors) for t in parsed)
+    except Exception as error:  # formulaic also lets syntax, type and key errors through
+        reason = (str(error).splitlines() or [type(error).__name__])[0]
+        raise _syntax(formula, reason.rstrip(".")) from None
+    if len(terms) > MAX_TERMS:
+        raise _syntax(formula, f"it has {len(terms)} terms, and the limit is {MAX_TERMS}")
+    variables_of(terms)  # code that cannot be read is an error of the formula
+    return terms
+
+
+def _code_variables(code: str) -> list[str]:
+    quoted: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        if match[0][0] != "`":
+            return match[0]
+        quoted[name := f"_quoted_{len(quoted)}"] = match[0][1:-1]
+        return name
+
+    try:
+        nodes = list(ast.walk(ast.parse(_QUOTED.sub(alias, code).strip(), mode="eval")))
+    except (SyntaxError, ValueError, RecursionError):
+        raise _syntax(code, "it is not a Python expression") from None
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = {call.func: call for call in calls if isinstance(call.func, ast.Name)}
+    names = []
+    for node in nodes:
+        if not isinstance(node, ast.Name) or node.id in ("np", "contr"):
+            continue
+        if node not in called:
+            names.append(quoted.get(node.id, node.id))
+        elif node.id in (*LINKS, "loading"):
+            raise _syntax(
+                code, f"{node.id}(...) takes one name and can only be multiplied, with ':'"
+            )
+        elif node.id == "Q":
+            names += [str(a.value) for a in called[node].args if isinstance(a, ast.Constant)]
+    return names

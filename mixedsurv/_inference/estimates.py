@@ -1,0 +1,105 @@
+"""Estimates on the natural scale, with delta-method errors and intervals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._optimize.newton import Optimum
+from .._storage import stored
+from .._typing import Array
+
+POSITIVE = ("log", "sd")
+
+
+def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
+    """Differentiate an analytic function to rounding error, by complex steps."""
+    with np.errstate(all="ignore"):
+        return np.array([function(theta + h).imag for h in 1e-30j * np.eye(len(theta))]).T * 1e30
+
+
+def inverse_information(optimum: Optimum) -> Array:
+    """Return the covariance of the free parameters, 0 for those held, or NaN if there is none."""
+    places = np.ix_(optimum.free, optimum.free)
+    covariance = np.zeros_like(optimum.information)
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(optimum.information[places]))
+        covariance[places] = root.T @ root
+    except np.linalg.LinAlgError:
+        covariance[places] = np.nan
+    return covariance
+
+
+@stored("estimates")
+@dataclass(frozen=True)
+class Estimates:
+    """Named estimates; `scales` says on which scale each one's interval is symmetric."""
+
+    names: list[tuple[str, str]]
+    scales: list[str]
+    values: Array
+    covariance: Array
+
+    @classmethod
+    def by_delta_method(
+        cls,
+        names: Sequence[tuple[str, str]],
+        scales: Sequence[str],
+        natural: Callable[[Array], Array],
+        theta: Array,
+        covariance: Array,
+    ) -> "Estimates":
+        with np.errstate(all="ignore"):
+            values = natural(theta)
+        slopes = jacobian(natural, theta)
+        result = slopes @ covariance @ slopes.T
+        # On the boundary there is no standard error; zero would claim certainty.
+        on_edge = (np.array(scales) == "correlation") & (np.abs(np.abs(values) - 1) < 1e-9)
+        values[on_edge] = np.sign(values[on_edge])
+        on_edge |= (np.diag(result) == 0) | ~np.isfinite(values)
+        result[on_edge] = result[:, on_edge] = np.nan
+        return cls(list(names), list(scales), values, (result + result.T) / 2)
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        # Levels in order of appearance keep the index sorted, which pandas needs for look-ups.
+        parts = {part: k for k, part in enumerate(dict.fromkeys(part for part, _ in self.names))}
+        terms = {term: k for k, term in enumerate(dict.fromkeys(term for _, term in self.names))}
+        codes = [[parts[part] for part, _ in self.names], [terms[term] for _, term in self.names]]
+        return pd.MultiIndex([list(parts), list(terms)], codes, names=["part", "term"])
+
+    def ordered(self, parts: Sequence[str]) -> "Estimates":
+        """Put the listed parts first, in that order."""
+        rank = {
+            part: k for k, part in enumerate(dict.fromkeys([*parts, *(p for p, _ in self.names)]))
+        }
+        order = sorted(range(len(self.names)), key=lambda k: rank[self.names[k][0]])
+        names, scales = [self.names[k] for k in order], [self.scales[k] for k in order]
+        return Estimates(names, scales, self.values[order], self.covariance[np.ix_(order, order)])
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        if not 0 < alpha < 1:
+            raise ValueError(
+                f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives 95% intervals."
+            )
+        x, scales = self.values, np.array(self.scales)
+        positive, bounded = np.isin(scales, POSITIVE), scales == "correlation"
+        with np.errstate(all="ignore"):
+            error = np.sqrt(np.diag(self.covariance))
+            centre = np.select([positive, bounded], [np.log(x), np.arctanh(x)], x)
+            spread = error / np.select([positive, bounded], [x, 1 - x**2], 1.0)
+            limits = centre + np.array([[-1], [1]]) * special.ndtri(1 - alpha / 2) * spread
+            lower, upper = np.select([positive, bounded], [np.exp(limits), np.tanh(limits)], limits)
+            # Zero is the edge of a positive parameter's range, where a Wald test does not hold.
+            statistic = np.where(positive, np.nan, centre / spread)
+        columns = {
+            "estimate": x,
+            "std_error": error,
+            "statistic": statistic,
+            "p_value": 2 * special.ndtr(-np.abs(statistic)),
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(columns, index=self.index)

@@ -1,0 +1,1 @@
+"""Rules for integrals over random effects and over time."""

@@ -1,0 +1,189 @@
+"""Placing the nodes on each cluster's posterior, and moving them with the parameters.
+
+Nodes are centred on the joint mode of a cluster's effects and scaled by the curvature there.
+Following them as the parameters change makes the score the gradient of the very approximation
+that is maximised, for one node (Laplace) as for many. It also removes from Louis' identity
+the two large terms that would otherwise cancel, so few nodes give an accurate Hessian.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from .._data.tree import Tree
+from .._likelihood.conditional import Coefficients, Conditional
+from .._likelihood.term import Nodes, Term
+from .._typing import Array
+from .elimination import Elimination
+
+_MAX_STEPS = 100
+_STENCIL_WIDTH = 1e-3  # in posterior standard deviations
+
+
+class NoMode(ArithmeticError):
+    """The posterior has no finite mode at these parameters."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the nodes of each leaf are, and how they move with the parameters."""
+
+    matrix: Array  # (q, n, c): the centre, then a root of the covariance
+    log_volumes: list[Array]  # by level, (units,)
+    motion: Array | None  # (q, n, c, p)
+    stretches: list[Array]  # by level, (units, p, effects): derivatives of log diagonal scales
+
+
+def posterior_mode(
+    terms: Sequence[Term],
+    coefficients: Coefficients,
+    tree: Tree,
+    sizes: Sequence[int],
+    start: Array,
+    tol: float,
+) -> tuple[Array, Elimination]:
+    """Find every cluster's mode by Newton steps, shortened cluster by cluster."""
+
+    def expand(point: Array) -> tuple[Array, Array, Array]:
+        local = Conditional.at_point(terms, coefficients, point, 2)
+        gradient, precision = local.gradient[:, :, 0].T, local.precision()
+        value = np.where(np.isfinite(precision.sum(axis=(1, 2))), local.value[:, 0], np.nan)
+        return tree.sum_to_clusters(value), gradient, precision
+
+    mode = start
+    value, gradient, precision = expand(mode)
+    if not np.isfinite(value).all():
+        mode = np.zeros_like(start)
+        value, gradient, precision = expand(mode)
+        if not np.isfinite(value).all():
+            raise NoMode
+    one_step = all(term.is_quadratic for term in terms)
+    for _ in range(_MAX_STEPS):
+        elimination = Elimination(tree, sizes, precision)
+        step = elimination.solve(gradient[:, :, None])[:, :, 0]
+        decrement = tree.sum_to_clusters(np.einsum("nq,nq->n", gradient, step))
+        # The second bound is what rounding leaves of a very sharp posterior.
+        if one_step or (decrement < tol**2 + 1e-26 * precision.max() * (1 + value**2)).all():
+            return mode + step, elimination
+        for _ in range(30):
+            trial, gradient, precision = expand(mode + step)
+            worse = ~(trial >= value - 1e-9 * (1 + np.abs(value)))
+            if not worse.any():
+                break
+            step[worse[tree.units[0]]] *= 0.25
+        else:
+            break
+        mode, value = mode + step, trial
+    raise NoMode
+
+
+@cache
+def _stencil(q: int) -> tuple[Nodes, Array, Array]:
+    """Return nodes near the origin, with the matrices that take first and second differences."""
+    pairs = list(combinations(range(q), 2))
+    eye, h = np.eye(q), _STENCIL_WIDTH
+    lines = np.array([*eye, *(eye[i] + eye[j] for i, j in pairs)])
+    m = len(lines)
+    along = np.vstack([np.full((1, m), -2.0), np.eye(m), np.eye(m)]) / h**2
+    first = np.vstack([np.zeros((1, q)), np.eye(m, q), -np.eye(m, q)]) / (2 * h)
+    second = np.zeros((2 * m + 1, q, q))
+    second[:, range(q), range(q)] = along[:, :q]
+    for k, (i, j) in enumerate(pairs, q):
+        second[:, i, j] = second[:, j, i] = (along[:, k] - along[:, i] - along[:, j]) / 2
+    points = h * np.vstack([np.zeros((1, q)), lines, -lines]).T
+    return Nodes.at(points), first, second.reshape(-1, q * q)
+
+
+def _mode_derivatives(
+    terms: Sequence[Term], coefficients: Coefficients, mode: Array, elimination: Elimination
+) -> tuple[Array, Array]:
+    """Differentiate the mode, (n, q, p), and the precision there, (n, p, q, q).
+
+    These are third derivatives of the log density, taken as differences of the analytic score.
+    Their error reaches the result only as a factor of the integration error.
+    """
+    (n, q), p = mode.shape, len(coefficients.theta)
+    nodes, first, second = _stencil(q)
+    widths = np.hstack(
+        [
+            np.linalg.norm(root, axis=2)[units]
+            for root, units in zip(elimination.roots, elimination.tree.units, strict=True)
+        ]
+    )
+    placement = np.concatenate([mode[:, :, None], widths[:, :, None] * np.eye(q)], axis=2)
+    probe = Conditional(terms, coefficients, placement.transpose(1, 0, 2), nodes, 1)
+    score = probe.score().reshape(p * n, -1)
+    mixed = (score @ first).reshape(p, n, q).transpose(1, 2, 0) / widths[:, :, None]
+    shift = elimination.solve(mixed)
+    direct = (score @ second).reshape(p, n, q * q).transpose(1, 0, 2)
+    third = (probe.gradient.reshape(q * n, -1) @ second).reshape(q, n, q * q).transpose(1, 0, 2)
+    change = (direct + shift.swapaxes(1, 2) @ third).reshape(n, p, q, q)
+    return shift, change / -(widths[:, None, :, None] * widths[:, None, None, :])
+
+
+def place_nodes(
+    terms: Sequence[Term],
+    coefficients: Coefficients,
+    mode: Array,
+    elimination: Elimination,
+    adaptive: Sequence[bool],
+    rotations: Sequence[Array | None],
+    moving: bool,
+) -> Placement:
+    """Place each level's nodes given the node of the levels above, outermost first."""
+    tree, q = elimination.tree, mode.shape[1]
+    p = len(coefficients.theta) if moving else 0
+    if moving:
+        shift, change = _mode_derivatives(terms, coefficients, mode, elimination)
+        root_changes, gain_changes = elimination.differentiate(change)
+    # Paths are held as deviations from the mode, which is added at the end.
+    path, moved = np.zeros((tree.n_clusters, 0, q + 1)), np.zeros((tree.n_clusters, p, 0, q + 1))
+    log_volumes, stretches = [], []
+    for level, o in enumerate(elimination.starts):
+        root, gain = elimination.roots[level], elimination.gains[level]
+        n, size, _ = root.shape
+        own, columns = slice(o, o + size), slice(1 + o, 1 + o + size)
+        if level:
+            path, moved = path[tree.parents(level)], moved[tree.parents(level)]
+        rows, moved_rows = np.zeros((n, size, q + 1)), np.zeros((n, p, size, q + 1))
+        log_volume, stretch = np.zeros(n), np.zeros((n, p, size))
+        if adaptive[level]:
+            rotation, diagonal = rotations[level], np.diagonal(root, axis1=1, axis2=2)
+            log_volume = np.log(diagonal).sum(axis=1)
+            if level:
+                rows = gain @ path
+            rows[:, :, columns] = root if rotation is None else root @ rotation
+            if moving:
+                change = root_changes[level]
+                stretch = np.diagonal(change, axis1=2, axis2=3) / diagonal[:, None]
+                if level:
+                    moved_rows = gain_changes[level] @ path[:, None] + gain[:, None] @ moved
+                moved_rows[..., columns] = (
+                    change if rotation is None else change @ rotation[:, None]
+                )
+        else:
+            first = tree.first_leaves[level]
+            rows[:, :, 0], rows[:, :, columns] = -mode[first, own], np.eye(size)
+            if moving:
+                moved_rows[..., 0] = -shift[first, own].swapaxes(1, 2)
+        path, moved = np.concatenate([path, rows], 1), np.concatenate([moved, moved_rows], 2)
+        log_volumes.append(log_volume)
+        stretches.append(stretch)
+    path[:, :, 0] += mode
+    motion = None
+    if moving:
+        moved[..., 0] += shift.swapaxes(1, 2)
+        motion = np.ascontiguousarray(moved.transpose(2, 0, 3, 1))
+    return Placement(np.ascontiguousarray(path.transpose(1, 0, 2)), log_volumes, motion, stretches)
+
+
+def prior_placement(tree: Tree, q: int, p: int) -> Placement:
+    """Place the nodes on the population distribution."""
+    matrix = np.repeat(np.eye(q, q + 1, 1)[:, None, :], tree.n_leaves, axis=1)
+    counts = [len(first) for first in tree.first_leaves]
+    return Placement(
+        matrix, [np.zeros(n) for n in counts], None, [np.zeros((n, p, 0)) for n in counts]
+    )

@@ -1,0 +1,92 @@
+"""A normal distribution over nested effects, factored in time linear in the leaves.
+
+Each leaf contributes a precision over its *path*: its own effects and those of the units
+above it, outermost first. Eliminating levels from the inside out leaves each unit's effects
+normal given those above: ``own = gain @ above + root @ x`` with ``x`` standard.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from .._data.tree import Tree
+from .._typing import Array
+
+
+def _t(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
+
+
+def _inverse_root(precision: Array) -> Array:
+    """Return upper triangular roots of the inverses, mending matrices that are not positive."""
+    try:
+        lower = np.linalg.cholesky(precision)
+    except np.linalg.LinAlgError:
+        values, axes = np.linalg.eigh(precision)
+        floor = np.maximum(0.1, 1e-12 * np.abs(values).max(axis=1, keepdims=True))
+        values = np.where(values[:, :1] > 1e-2 * floor, values, np.maximum(np.abs(values), floor))
+        lower = np.linalg.cholesky(axes * values[:, None, :] @ _t(axes))
+    return _t(invert_lower(lower))
+
+
+def invert_lower(lower: Array) -> Array:
+    """Invert a stack of small lower triangular matrices, a row at a time for all of them."""
+    inverse = np.zeros_like(lower)
+    for i in range(lower.shape[1]):
+        inverse[:, i, :i] = -np.einsum("nk,nkj->nj", lower[:, i, :i], inverse[:, :i, :i])
+        inverse[:, i, i] = 1.0
+        inverse[:, i] /= lower[:, i, i, None]
+    return inverse
+
+
+class Elimination:
+    """The factorisation of (n, q, q) precisions by leaf; `sizes` counts each level's effects."""
+
+    def __init__(self, tree: Tree, sizes: Sequence[int], precision: Array) -> None:
+        self.tree = tree
+        self.starts = list(accumulate(sizes, initial=0))[:-1]
+        self.roots: list[Array] = []
+        self.gains: list[Array] = []
+        for level, o in reversed(list(enumerate(self.starts))):
+            root = _inverse_root(precision[:, o:, o:])
+            gain = -root @ (_t(root) @ precision[:, o:, :o])
+            self.roots.insert(0, root)
+            self.gains.insert(0, gain)
+            if level:
+                rest = precision[:, :o, :o] + precision[:, :o, o:] @ gain
+                precision = tree.sum_to_parents(level, rest)
+
+    def solve(self, gradient: Array) -> Array:
+        """Solve for (n, q, m) right sides by leaf, giving each leaf's path of the solution."""
+        own: list[Array] = []
+        for level, o in reversed(list(enumerate(self.starts))):
+            root = self.roots[level]
+            own.insert(0, root @ (_t(root) @ gradient[:, o:]))
+            if level:
+                rest = gradient[:, :o] + _t(self.gains[level]) @ gradient[:, o:]
+                gradient = self.tree.sum_to_parents(level, rest)
+        path = own[0]
+        for level in range(1, len(own)):
+            above = path[self.tree.parents(level)]
+            path = np.concatenate([above, own[level] + self.gains[level] @ above], axis=1)
+        return path
+
+    def differentiate(self, change: Array) -> tuple[list[Array], list[Array]]:
+        """Return the changes of roots and gains under (n, p, q, q) changes of the precision."""
+        roots: list[Array] = []
+        gains: list[Array] = []
+        for level, o in reversed(list(enumerate(self.starts))):
+            root, gain = self.roots[level][:, None], self.gains[level][:, None]
+            own, mixed = change[..., o:, o:], change[..., o:, :o]
+            size = own.shape[-1]
+            upper_half = np.triu(np.ones((size, size))) - np.eye(size) / 2
+            roots.insert(0, -root @ (upper_half * (_t(root) @ own @ root)))
+            if level:
+                pulled = mixed + own @ gain
+                gains.insert(0, -root @ (_t(root) @ pulled))
+                rest = change[..., :o, :o] + _t(mixed) @ gain + _t(gain) @ pulled
+                change = self.tree.sum_to_parents(level, rest)
+            else:
+                gains.insert(0, mixed)
+        return roots, gains

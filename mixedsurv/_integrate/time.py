@@ -1,0 +1,46 @@
+"""Integrals and derivatives in time, as weighted sums of values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class TimeNodes:
+    """Flat quadrature nodes, each with the number of the interval that it serves."""
+
+    interval: Array
+    time: Array
+    weight: Array
+
+
+def time_nodes(start: Array, stop: Array, n_points: int, power: float, cuts: Array) -> TimeNodes:
+    """Lay Gauss-Legendre nodes in ``t ** (1 / power)`` on intervals split at `cuts`.
+
+    The substitution tames hazards like ``t ** (shape - 1)`` near zero.
+    """
+    edges = np.clip(np.r_[0.0, cuts, np.inf], start[:, None], stop[:, None])
+    interval, piece = np.nonzero(edges[:, 1:] > edges[:, :-1])
+    lower, upper = (edges[interval, piece + k, None] ** (1 / power) for k in (0, 1))
+    line, weights = special.roots_sh_legendre(n_points)
+    root = lower + (upper - lower) * line
+    time = root**power
+    weight = (upper - lower) * weights * power * time / root
+    return TimeNodes(np.repeat(interval, n_points), time.ravel(), weight.ravel())
+
+
+def stencil(kind: str, time: Array, unit: float) -> list[tuple[Array, Array]]:
+    """Return (weight, time) pairs that give a function's slope, curvature or area from 0."""
+    if kind == "area":
+        line, weights = special.roots_sh_legendre(20)
+        return [(2 * u * w * time, u**2 * time) for u, w in zip(line, weights, strict=True)]
+    size = (1e-5 if kind == "slope" else 1e-3) * np.maximum(time, 1e-2 * unit)
+    # Stay on positive times, where logs and roots are defined.
+    h = np.where(time > 0, np.minimum(size, 0.05 * time), size)
+    centre = np.where(time > 0, time, h)
+    if kind == "slope":
+        return [(0.5 / h, centre + h), (-0.5 / h, centre - h)]
+    return [(h**-2, centre + h), (-2 * h**-2, centre), (h**-2, centre - h)]

@@ -1,0 +1,126 @@
+"""Second-order forward differentiation that keeps only the non-zero partials.
+
+A row's log density is an elementwise function of a few linear indexes. A `Jet` carries
+that function's value and its derivatives with respect to those indexes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+
+_ONE = 1.0
+
+
+def _times(a: Any, b: Any) -> Any:
+    # Seeds are the scalar one, and skipping them saves a pass over a large array.
+    return b if a is _ONE else a if b is _ONE else a * b
+
+
+def _add_into(partials: dict[Any, Any], key: Any, value: Any) -> None:
+    partials[key] = partials[key] + value if key in partials else value
+
+
+@dataclass(frozen=True)
+class Jet:
+    """A value with partials by index; `second` has keys ``i <= j``, or is None if not wanted."""
+
+    value: Array
+    first: dict[int, Any]
+    second: dict[tuple[int, int], Any] | None
+
+    __array_ufunc__ = None  # lets `array * jet` reach __rmul__
+
+    @classmethod
+    def variable(cls, value: Array, index: int, order: int) -> "Jet":
+        """Seed index number `index`, to be differentiated `order` times."""
+        return cls(value, {index: _ONE} if order else {}, {} if order > 1 else None)
+
+    def __add__(self, other: Any) -> "Jet":
+        if not isinstance(other, Jet):
+            return Jet(self.value + other, self.first, self.second)
+        first = dict(self.first)
+        for index, partial in other.first.items():
+            _add_into(first, index, partial)
+        if self.second is None and other.second is None:
+            return Jet(self.value + other.value, first, None)
+        second = dict(self.second or {})
+        for pair, partial in (other.second or {}).items():
+            _add_into(second, pair, partial)
+        return Jet(self.value + other.value, first, second)
+
+    def __mul__(self, other: Any) -> "Jet":
+        if not isinstance(other, Jet):
+            value = self.value * other
+            return self._scaled(value, other, known={id(self.value): value})
+        value = self.value * other.value
+        left, right = self._scaled(value, other.value), other._scaled(np.zeros(()), self.value)
+        product = left + right
+        if product.second is not None:
+            for i, a in self.first.items():
+                for j, b in other.first.items():
+                    cross = _times(a, b)
+                    _add_into(
+                        product.second, (min(i, j), max(i, j)), 2 * cross if i == j else cross
+                    )
+        return product
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Jet":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Jet":
+        return self + -other
+
+    def _scaled(self, value: Array, factor: Any, known: dict[int, Any] | None = None) -> "Jet":
+        # An exponential is its own derivative, so one array often stands in several places.
+        products = known or {}
+
+        def times(partial: Any) -> Any:
+            if id(partial) not in products:
+                products[id(partial)] = _times(partial, factor)
+            return products[id(partial)]
+
+        first = {index: times(partial) for index, partial in self.first.items()}
+        if self.second is None:
+            return Jet(value, first, None)
+        return Jet(value, first, {pair: times(h) for pair, h in self.second.items()})
+
+    def chain(self, value: Array, derivatives: Callable[[], tuple[Any, Any]]) -> "Jet":
+        """Apply a function, given its value and (lazily) its first two derivatives."""
+        if not self.first:
+            return Jet(value, {}, None)
+        slope, curvature = derivatives()
+        result = self._scaled(value, slope)
+        if result.second is not None:
+            for i, a in self.first.items():
+                for j, b in self.first.items():
+                    if i <= j:
+                        _add_into(result.second, (i, j), _times(_times(a, b), curvature))
+        return result
+
+    def exp(self) -> "Jet":
+        value = np.exp(self.value)
+        return self.chain(value, lambda: (value, value))
+
+    def log(self) -> "Jet":
+        """Take the log, with minus infinity and no slope where the value is not positive."""
+        positive = self.value > 0
+        inverse = np.where(positive, 1 / self.value, 0.0)
+        value = np.where(positive, np.log(self.value), -np.inf)
+        return self.chain(value, lambda: (inverse, -(inverse**2)))
+
+    def softplus(self) -> "Jet":
+        """Return ``log(1 + exp(self))``."""
+        tail = np.exp(-np.abs(self.value))
+
+        def derivatives() -> tuple[Array, Array]:
+            inverse = 1 / (1 + tail)
+            return np.where(self.value > 0, inverse, tail * inverse), tail * inverse**2
+
+        return self.chain(np.maximum(self.value, 0) + np.log1p(tail), derivatives)

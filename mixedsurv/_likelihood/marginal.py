@@ -1,0 +1,238 @@
+"""The marginal likelihood: nested integrals of the conditional one, block by block.
+
+With posterior weights at the nodes, the score is ``E[s]`` (Fisher's identity) and the Hessian
+is ``E[H] + Var[s]`` (Louis' identity), so one pass over the data gives all three.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+
+from .._data.tree import Tree
+from .._integrate.adaptation import (
+    NoMode,
+    Placement,
+    place_nodes,
+    posterior_mode,
+    prior_placement,
+)
+from .._integrate.rules import Rule, nodes_and_weights, product_points
+from .._optimize.newton import Evaluation
+from .._typing import Array
+from .conditional import Coefficients, Conditional, FactorLayout
+from .expression import Coefficient
+from .quadratic import HALF_LOG_2PI, NormalPrior
+from .term import Nodes, Term
+
+BLOCK_SIZE = 2**19  # numbers per array in a block: large enough to hide Python's overhead
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Weighted nodes for a range of leaves; their effects are ``placement @ nodes.basis``."""
+
+    leaves: slice
+    placement: Array  # (q, n, c), standardised effects
+    nodes: Nodes
+    weights: Array  # (n, k)
+
+
+@dataclass(frozen=True)
+class _Block:
+    leaves: slice
+    terms: list[Term]
+    tree: Tree
+    weights: Array
+    rotations: list[Array | None]
+
+
+class _Grid:
+    """The product of the levels' rules."""
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        self.nodes = Nodes.at(product_points(rules))
+        self.log_weights = []
+        for rule in rules:
+            points, log_weights = nodes_and_weights(rule)
+            # Divide by the normal density: the prior is one of the terms.
+            self.log_weights.append(log_weights + (points**2 / 2 + HALF_LOG_2PI).sum(axis=0))
+
+
+class _NestedSum:
+    """The integral from the inside out, keeping each level's weights given the nodes above."""
+
+    def __init__(self, values: Array, grid: _Grid, placement: Placement, tree: Tree) -> None:
+        self.tree, self.placement = tree, placement
+        self.conditional: list[Array] = []  # by level, (units, nodes above, own nodes)
+        for level in reversed(range(len(tree.units))):
+            log_weights = grid.log_weights[level]
+            values = values.reshape(len(values), -1, len(log_weights)) + log_weights
+            peak = values.max(axis=2, keepdims=True)
+            weights = np.exp(values - peak)
+            total = weights.sum(axis=2, keepdims=True)
+            self.conditional.insert(0, weights / total)
+            values = (peak + np.log(total))[:, :, 0] + placement.log_volumes[level][:, None]
+            if level:
+                values = tree.sum_to_parents(level, values)
+        self.by_cluster = values[:, 0]
+
+    def joint_weights(self, cluster_weights: Array) -> list[Array]:
+        """Return each level's posterior weights, (units, nodes down to the level)."""
+        joint, above = [], cluster_weights[:, None]
+        for level, weights in enumerate(self.conditional):
+            if level:
+                above = above[self.tree.parents(level)]
+            above = (above[:, :, None] * weights).reshape(len(weights), -1)
+            joint.append(above)
+        return joint
+
+    def score_moments(self, score: Array, joint: list[Array]) -> tuple[Array, Array]:
+        """Return the clusters' (p, clusters) scores, and what they add to the Hessian."""
+        p = len(score)
+        hessian = np.zeros((p, p))
+        for level in reversed(range(len(joint))):
+            weights, stretch = self.conditional[level], self.placement.stretches[level]
+            score = score.reshape(p, *weights.shape)
+            mean = np.einsum("puak,uak->pua", score, weights)
+            if weights.shape[2] > 1:
+                score -= mean[..., None]
+                score *= np.sqrt(joint[level]).reshape(weights.shape)
+                flat = score.reshape(p, -1)
+                hessian += flat @ flat.T
+            weighted = stretch * joint[level].sum(axis=1)[:, None, None]
+            hessian -= np.tensordot(weighted, stretch, axes=([0, 2], [0, 2]))
+            score = mean + stretch.sum(axis=2).T[:, :, None]
+            if level:
+                score = self.tree.sum_to_parents(level, score, axis=1)
+        return score[:, :, 0], hessian
+
+
+class MarginalLikelihood:
+    """The weighted sum over top-level clusters of the log of their nested integrals.
+
+    `modes`, (n_leaves, q), holds where the search for each posterior mode starts. It is
+    updated in place, so that likelihoods with different rules can share it.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        tree: Tree,
+        layout: FactorLayout,
+        rules: Sequence[Rule],
+        weights: Array,
+        modes: Array,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.layout, self.rules, self.modes, self.n_jobs = layout, rules, modes, n_jobs
+        self.terms = [*terms, *_priors(tree, rules)]
+        self.grid = _Grid(rules)
+        # One node shows nothing of the posterior's spread, which the Hessian needs.
+        spread = [replace(r, method="axes") if r.size == 1 and r.dimension else r for r in rules]
+        self.has_exact_hessian = spread == list(rules)
+        self.hessian_grid = self.grid if self.has_exact_hessian else _Grid(spread)
+
+        q = layout.size
+        per_node = sum((term.work() for term in self.terms), np.full(tree.n_leaves, (q + 1) ** 2))
+        work = per_node * float(max(self.hessian_grid.nodes.size, (q + 1) ** 2, 4))
+        rotations = [r.rotations(len(f)) for r, f in zip(rules, tree.first_leaves, strict=True)]
+        self.blocks = []
+        for start, stop in tree.cut(work, BLOCK_SIZE):
+            units = [slice(u[start], u[stop - 1] + 1) for u in tree.units]
+            self.blocks.append(
+                _Block(
+                    slice(start, stop),
+                    [term.block(start, stop) for term in self.terms],
+                    tree.block(start, stop),
+                    weights[units[0]],
+                    [r if r is None else r[u] for r, u in zip(rotations, units, strict=True)],
+                )
+            )
+
+    def __call__(self, theta: Array) -> Evaluation:
+        try:
+            parts = self._map(self._differentiate, theta)
+        except NoMode:
+            return Evaluation.impossible(len(theta))
+        value, score, hessian = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        return Evaluation(float(value), score, -hessian)
+
+    def value(self, theta: Array) -> float:
+        def block_value(block: _Block, coefficients: Coefficients) -> float:
+            return float(block.weights @ self._integrate(block, coefficients).by_cluster)
+
+        try:
+            return float(sum(self._map(block_value, theta)))
+        except NoMode:
+            return -np.inf
+
+    def posteriors(self, theta: Array) -> Iterator[Posterior]:
+        coefficients = Coefficients(self.terms, self.layout, theta)
+        for block in self.blocks:
+            total = self._integrate(block, coefficients)
+            weights = total.joint_weights(np.ones(len(block.weights)))[-1]
+            yield Posterior(block.leaves, total.placement.matrix, self.grid.nodes, weights)
+
+    def _map(self, function: Callable[[_Block, Coefficients], _T], theta: Array) -> list[_T]:
+        coefficients = Coefficients(self.terms, self.layout, theta)
+        # Overflow at a trial point shows in the result; error states are per thread.
+        quiet = np.errstate(all="ignore")(function)
+        if len(self.blocks) == 1 or effective_n_jobs(self.n_jobs) == 1:
+            return [quiet(block, coefficients) for block in self.blocks]
+        parallel = Parallel(self.n_jobs, require="sharedmem")
+        return parallel(delayed(quiet)(block, coefficients) for block in self.blocks)
+
+    def _place(self, block: _Block, coefficients: Coefficients, moving: bool) -> Placement:
+        adaptive = [rule.adaptive and rule.dimension > 0 for rule in self.rules]
+        if not any(adaptive):
+            return prior_placement(block.tree, self.layout.size, len(coefficients.theta))
+        # The fewer the nodes, the more the value depends on exactly where they are.
+        tol = 1e-7 if self.has_exact_hessian else 1e-10
+        sizes, start = [rule.dimension for rule in self.rules], self.modes[block.leaves]
+        try:
+            mode, factors = posterior_mode(block.terms, coefficients, block.tree, sizes, start, tol)
+        except np.linalg.LinAlgError:
+            raise NoMode from None
+        self.modes[block.leaves] = mode
+        return place_nodes(
+            block.terms, coefficients, mode, factors, adaptive, block.rotations, moving
+        )
+
+    def _integrate(self, block: _Block, coefficients: Coefficients) -> _NestedSum:
+        placement = self._place(block, coefficients, moving=False)
+        given = Conditional(block.terms, coefficients, placement.matrix, self.grid.nodes, 0)
+        return _NestedSum(given.value, self.grid, placement, block.tree)
+
+    def _differentiate(
+        self, block: _Block, coefficients: Coefficients
+    ) -> tuple[float, Array, Array]:
+        placement = self._place(block, coefficients, moving=True)
+
+        def on(grid: _Grid, order: int) -> tuple[float, Array, Array]:
+            given = Conditional(block.terms, coefficients, placement.matrix, grid.nodes, order)
+            total = _NestedSum(given.value, grid, placement, block.tree)
+            joint = total.joint_weights(block.weights)
+            scores, hessian = total.score_moments(given.score(placement.motion), joint)
+            if order == 2:
+                hessian += given.hessian(joint[-1], placement.motion)
+            return float(block.weights @ total.by_cluster), scores @ block.weights, hessian
+
+        value, score, hessian = on(self.hessian_grid, 2)
+        if not self.has_exact_hessian:
+            value, score, _ = on(self.grid, 1)
+        return value, score, hessian
+
+
+def _priors(tree: Tree, rules: Sequence[Rule]) -> Iterator[Term]:
+    start = sum(rule.dimension for rule in rules)  # standardised effects follow the scaled ones
+    for rule, first in zip(rules, tree.first_leaves, strict=True):
+        if rule.dimension:
+            carries = np.zeros(tree.n_leaves)
+            carries[first] = 1.0
+            yield NormalPrior([Coefficient((), start + k) for k in range(rule.dimension)], carries)
+        start += rule.dimension

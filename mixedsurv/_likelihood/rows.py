@@ -1,0 +1,166 @@
+"""The general term: any log density that is an elementwise function of linear indexes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from .expression import Affine, Coefficient, Expression
+from .jet import Jet
+from .term import Index, LeafDesign, Nodes, rows_of
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A function of indexes (by number) and of other calls."""
+
+    function: Callable[..., Jet]
+    arguments: tuple["_Call | int", ...]
+
+    def __call__(self, indexes: list[Jet], *data: Array) -> Jet:
+        values = [indexes[a] if isinstance(a, int) else a(indexes) for a in self.arguments]
+        return self.function(*values, *data)
+
+
+@dataclass(frozen=True)
+class RowTerm:
+    """The sum over rows of ``density(*arguments, *data)``."""
+
+    density: _Call
+    indexes: list[Index]
+    data: list[Array]
+    ones: LeafDesign
+
+    is_quadratic = False
+
+    @classmethod
+    def of(
+        cls,
+        density: Callable[..., Jet],
+        arguments: Sequence[Expression],
+        data: Sequence[Array],
+        leaf: Array,
+        n_leaves: int,
+    ) -> "RowTerm":
+        indexes: list[Index] = []
+
+        def number(expression: Expression) -> _Call | int:
+            if isinstance(expression, Affine):
+                indexes.append(Index.of(expression, leaf, n_leaves))
+                return len(indexes) - 1
+            return _Call(expression.function, tuple(map(number, expression.arguments)))
+
+        call = _Call(density, tuple(map(number, arguments)))
+        ones = LeafDesign(np.ones((len(leaf), 1)), leaf, n_leaves)
+        return cls(call, indexes, [np.asarray(x, float)[:, None] for x in data], ones)
+
+    @property
+    def fixed_keys(self) -> list[Coefficient]:
+        return [key for index in self.indexes for key in index.fixed_keys]
+
+    @property
+    def random_keys(self) -> list[Coefficient]:
+        return [key for index in self.indexes for key in index.random_keys]
+
+    @cached_property
+    def fixed_places(self) -> list[slice]:
+        return _places([index.fixed.width for index in self.indexes])
+
+    @cached_property
+    def random_places(self) -> list[slice]:
+        return _places([index.random.width for index in self.indexes])
+
+    def work(self) -> Array:
+        return np.bincount(self.ones.leaf, minlength=self.ones.n_leaves) * len(self.indexes)
+
+    def block(self, start: int, stop: int) -> "RowTerm":
+        rows = rows_of(self.ones.leaf, start, stop)
+        return replace(
+            self,
+            indexes=[index.block(rows, start, stop) for index in self.indexes],
+            data=[column[rows] for column in self.data],
+            ones=self.ones.block(rows, start, stop),
+        )
+
+    def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "_RowsAtNodes":
+        jets = []
+        for k, index in enumerate(self.indexes):
+            value = (index.offset + index.fixed.values @ fixed[self.fixed_places[k]])[:, None]
+            if index.random.width:
+                coefficients = index.random.times(random[self.random_places[k]])
+                coefficients[:, :1] += value
+                value = nodes.evaluate(coefficients)
+            jets.append(Jet.variable(value, k, order))
+        return _RowsAtNodes(self, self.density(jets, *self.data), nodes)
+
+
+def _places(widths: list[int]) -> list[slice]:
+    return [slice(a, b) for a, b in pairwise(accumulate(widths, initial=0))]
+
+
+@dataclass
+class _RowsAtNodes:
+    term: RowTerm
+    jet: Jet
+    nodes: Nodes
+    _moments: tuple[Array, list[tuple[int, int, Array]]] | None = None
+
+    def _sums(self, design: LeafDesign, values: Any) -> Array:
+        """Sum within leaves; values that do not depend on the node are summed only once."""
+        if np.ndim(values) == 0:
+            values = np.full((len(design.leaf), 1), values)
+        sums = design.sums(values)
+        if sums.shape[2] == self.nodes.size:
+            return sums
+        return np.broadcast_to(sums, (*sums.shape[:2], self.nodes.size))
+
+    def _gradient(self, designs: list[LeafDesign]) -> Array:
+        parts = [self._sums(x, self.jet.first.get(k, 0.0)) for k, x in enumerate(designs)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    @property
+    def value(self) -> Array:
+        return self._sums(self.term.ones, self.jet.value)[0]
+
+    @cached_property
+    def fixed_gradient(self) -> Array:
+        return self._gradient([index.fixed for index in self.term.indexes])
+
+    @cached_property
+    def random_gradient(self) -> Array:
+        return self._gradient([index.random for index in self.term.indexes])
+
+    def _pairs(self, weights: Array) -> Iterator[tuple[int, int, Array]]:
+        """Yield each ordered pair of indexes with its (rows, c * c) weighted moments."""
+        if self._moments is None or self._moments[0] is not weights:
+            by_row = weights[self.term.ones.leaf]
+            second = (self.jet.second or {}).items()
+            moments = [(i, j, np.dot(by_row * h, self.nodes.products)) for (i, j), h in second]
+            self._moments = weights, moments
+        for i, j, moment in self._moments[1]:
+            yield i, j, moment
+            if i != j:
+                yield j, i, moment
+
+    def fixed_curvature(self, weights: Array) -> tuple[Array, Array]:
+        indexes, fixed, random = self.term.indexes, self.term.fixed_places, self.term.random_places
+        f, r, c = fixed[-1].stop, random[-1].stop, len(self.nodes.basis)
+        own, mixed = np.zeros((f, f)), np.zeros((f, len(weights), r, c))
+        for i, j, moment in self._pairs(weights):
+            x, z = indexes[i].fixed, indexes[j].random.values
+            own[fixed[i], fixed[j]] = x.values.T @ (moment[:, :1] * indexes[j].fixed.values)
+            mixed[fixed[i], :, random[j]] = x.sums(np.einsum("ir,ic->irc", z, moment[:, :c]))
+        return own, mixed
+
+    def random_curvature(self, weights: Array) -> Array:
+        indexes, random = self.term.indexes, self.term.random_places
+        n, r, c = len(weights), random[-1].stop, len(self.nodes.basis)
+        curvature = np.zeros((r, n, r, c * c))
+        for i, j, moment in self._pairs(weights):
+            products = np.einsum("ir,ic->irc", indexes[j].random.values, moment)
+            curvature[random[i], :, random[j]] = indexes[i].random.sums(products)
+        return curvature.reshape(r, n, r, c, c).transpose(1, 0, 3, 2, 4)

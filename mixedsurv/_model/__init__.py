@@ -1,0 +1,1 @@
+"""Outcomes and levels: what turns formulas and data into a marginal likelihood."""

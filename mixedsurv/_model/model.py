@@ -1,0 +1,150 @@
+"""Outcomes and levels together: a model that can be evaluated on any sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from .._data.frame import Table
+from .._data.hierarchy import Grouping
+from .._data.messages import some
+from .._formula.parse import Link
+from .._integrate.time import stencil
+from .._likelihood.conditional import FactorLayout
+from .._likelihood.expression import Expression, weighted_sum
+from .._likelihood.term import Term
+from .._storage import stored
+from .._typing import Array
+from .levels import Level, LevelBuilder, effect_starts, factor_layout
+from .measured import MeasuredOutcome, MeasuredSpec
+from .parameters import Parameters
+from .predictor import Builder
+from .records import Sample
+from .survival import SurvivalOutcome, SurvivalSpec
+
+Spec = MeasuredSpec | SurvivalSpec
+
+
+@stored("model")
+@dataclass(frozen=True)
+class Model:
+    """All that was learned from the data before optimising: designs, knots and scales."""
+
+    outcomes: dict[str, MeasuredOutcome | SurvivalOutcome]
+    levels: tuple[Level, ...]
+    parameters: Parameters
+    time_unit: float
+
+    @classmethod
+    def build(
+        cls,
+        specs: Sequence[Spec],
+        sample: Sample,
+        groupings: Sequence[Grouping],
+        covariance: str,
+        *,
+        name_outcomes: bool,
+        time_unit: float = 1.0,
+    ) -> "Model":
+        builder = Builder(LevelBuilder(groupings, covariance), name_outcomes, time_unit)
+        built = {spec.name: spec.build(builder, sample) for spec in in_link_order(specs)}
+        levels = builder.levels.finish(builder.parameters)
+        names = builder.parameters.names
+        if len(set(names)) < len(names):
+            twice = some(name for name in names if names.count(name) > 1)
+            raise ValueError(f"Two parameters would both be called {twice}. Rename that column.")
+        return cls(
+            {spec.name: built[spec.name] for spec in specs}, levels, builder.parameters, time_unit
+        )
+
+    @cached_property
+    def layout(self) -> FactorLayout:
+        return factor_layout(self.levels)
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        return [level.grouping for level in self.levels]
+
+    @property
+    def dimensions(self) -> list[int]:
+        """Count each level's effects; without levels, rows are clusters with none."""
+        return [level.size for level in self.levels] or [0]
+
+    @property
+    def survival_outcomes(self) -> list[SurvivalOutcome]:
+        return [o for o in self.outcomes.values() if isinstance(o, SurvivalOutcome)]
+
+    @property
+    def variables(self) -> list[str]:
+        predictors = (p for outcome in self.outcomes.values() for p in outcome.predictors)
+        return list(dict.fromkeys(name for predictor in predictors for name in predictor.variables))
+
+    def effect(self, level: str, name: str) -> int:
+        k = [own.name for own in self.levels].index(level)
+        return effect_starts(self.levels)[k] + self.levels[k].effects.index(name)
+
+    def link(self, link: Link, table: Table, time: Array | None) -> Expression:
+        outcome = self.outcomes[link.outcome]
+
+        def at(time: Array | None) -> Expression:
+            eta = outcome.predictor.expression(self, table, time)
+            return eta if link.kind == "predictor" else outcome.mean(eta)
+
+        if link.kind in ("value", "predictor"):
+            return at(time)
+        assert time is not None
+        return weighted_sum((w, at(t)) for w, t in stencil(link.kind, time, self.time_unit))
+
+    def terms(
+        self, table: Table, records: Mapping[str, Any], n_leaves: int, n_time_points: int
+    ) -> list[Term]:
+        return [
+            term
+            for name, own in records.items()
+            for term in self.outcomes[name].terms(self, table, own, n_leaves, n_time_points)
+        ]
+
+    def natural(self, theta: Array) -> Array:
+        """Return the parameters as `summary` shows them; complex input differentiates."""
+        values = self.parameters.natural(theta)
+        for level in self.levels:
+            values[level.parameters] = level.natural(theta)
+        for outcome in self.survival_outcomes:
+            outcome.to_reported(values)
+        return values
+
+    def standardized(self, natural: Array) -> Array:
+        """Invert `natural`."""
+        values = np.nan_to_num(natural)
+        for outcome in self.survival_outcomes:
+            outcome.from_reported(values)
+        theta = self.parameters.standardized(values)
+        for level in self.levels:
+            theta[level.parameters] = level.standardized(natural[level.parameters])
+        return theta
+
+
+def in_link_order(specs: Sequence[Spec]) -> list[Spec]:
+    """Put every outcome after those that it links to."""
+    by_name = {spec.name: spec for spec in specs}
+    if len(by_name) < len(specs):
+        names = [spec.name for spec in specs]
+        twice = some(name for name in names if names.count(name) > 1)
+        raise ValueError(f"Two outcomes are both named {twice}. Give each its own name.")
+    for spec in specs:
+        for link in spec.formula.links:
+            if link.outcome not in by_name:
+                others = [name for name in by_name if name != spec.name]
+                raise ValueError(
+                    f"{link.kind}({link.outcome}) refers to no outcome of this model. "
+                    + (f"Use one of {some(others, 9)}." if others else "Use JointLongSurv.")
+                )
+    graph = {spec.name: [link.outcome for link in spec.formula.links] for spec in specs}
+    try:
+        return [by_name[name] for name in TopologicalSorter(graph).static_order()]
+    except CycleError as error:
+        cycle = " -> ".join(error.args[1])
+        raise ValueError(f"The links form a cycle, {cycle}. Remove one of them.") from None

@@ -1,0 +1,73 @@
+"""The data of a model, as records that point to rows of one table and are sorted by leaf."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import TypeVar
+
+import numpy as np
+
+from .._data.frame import Table
+from .._data.tree import Tree
+from .._typing import Array
+
+_R = TypeVar("_R", bound="Records")
+
+
+@dataclass(frozen=True)
+class Records:
+    """Each record's row in the table, and its leaf."""
+
+    row: Array
+    leaf: Array
+
+    def take(self: _R, which: Array) -> _R:
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        return replace(self, **{k: v[which] for k, v in values.items() if v is not None})
+
+
+@dataclass(frozen=True)
+class Measurements(Records):
+    """Observed responses."""
+
+    response: Array
+
+
+@dataclass(frozen=True)
+class Spells(Records):
+    """Intervals ``(start, stop]`` at risk, with the covariates of their rows."""
+
+    start: Array
+    stop: Array
+    event: Array
+
+    def clipped(self, start: Array | float, stop: Array | float) -> "Spells":
+        """Cut down to one window per spell, dropping what lies outside."""
+        lower, upper = np.maximum(self.start, start), np.minimum(self.stop, stop)
+        event = self.event & (self.stop <= stop)
+        return replace(self, start=lower, stop=upper, event=event).take(upper > lower)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Records by outcome. The likelihood is divided by the chance of surviving `selection`."""
+
+    table: Table
+    tree: Tree
+    weights: Array
+    records: dict[str, Records]
+    selection: dict[str, Records] = field(default_factory=dict)
+
+    def weights_of(self, records: Records) -> Array:
+        return self.weights[self.tree.units[0][records.leaf]]
+
+
+def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
+    """Lay ranges end to end; return each element's range number and its value."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+
+
+def regroup(records: _R, leaves: Array) -> _R:
+    """Copy the records of each of `leaves` into a new leaf of its own."""
+    starts = np.searchsorted(records.leaf, leaves)
+    owner, picked = ranges(starts, np.searchsorted(records.leaf, leaves, "right") - starts)
+    return replace(records.take(picked), leaf=owner)

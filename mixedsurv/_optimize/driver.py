@@ -1,0 +1,85 @@
+"""Several runs of the optimiser that share one budget of iterations and one progress bar."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from .._data.messages import check_count, check_positive
+from .._typing import Array
+from .newton import Objective, Optimum, maximize
+
+Snap = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Driver:
+    """A context manager around the stages of one fit."""
+
+    def __init__(self, max_iter: int, tol: float, verbose: int) -> None:
+        check_count("max_iter", max_iter, 0)
+        check_positive("tol", tol)
+        self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
+        self.n_iter = 0
+        self._bar: Any = None
+
+    def __enter__(self) -> "Driver":
+        if self.verbose:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(unit=" steps")
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def show(self, stage: str, value: float) -> None:
+        if self._bar is not None:
+            self._bar.set_description(stage, refresh=False)
+            self._bar.set_postfix(log_likelihood=f"{value:.4f}", refresh=False)
+            self._bar.update()
+            if self.verbose > 1:
+                self._bar.write(f"{stage}: log-likelihood {value:.6f}")
+
+    def run(
+        self,
+        stage: str,
+        objective: Objective,
+        start: Array,
+        *,
+        free: Array | None = None,
+        tol: float | None = None,
+        most: int | None = None,
+    ) -> Optimum:
+        """Maximise with the iterations that are left, or `most` of them."""
+        left = self.max_iter - self.n_iter
+        with np.errstate(all="ignore"):
+            optimum = maximize(
+                objective,
+                start,
+                max_iter=left if most is None else min(left, most),
+                tol=self.tol if tol is None else max(tol, self.tol),
+                free=free,
+                callback=lambda value: self.show(stage, value),
+            )
+        self.n_iter += optimum.n_iter
+        return replace(optimum, n_iter=self.n_iter)
+
+    def run_to_boundary(
+        self, stage: str, objective: Objective, start: Array, snap: Snap
+    ) -> Optimum:
+        """Maximise, then hold on the boundary what `snap` finds there and settle the rest."""
+        optimum = self.run(stage, objective, start)
+        while np.isfinite(optimum.value):
+            theta, free = snap(optimum.theta, optimum.information)
+            if (free | ~optimum.free).all():
+                break
+            held = self.run(stage, objective, theta, free=free & optimum.free)
+            if not held.value >= optimum.value - 1e-4:
+                break
+            optimum = held
+        return optimum

@@ -1,0 +1,141 @@
+"""Newton's method, made safe for likelihoods that are not concave everywhere.
+
+Objectives standardise their parameters, so a step of 1 is large in every coordinate.
+The step follows the Hessian's eigenvectors, uphill along each and no further than a
+radius, and is shortened until the value rises.
+"""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .._typing import Array
+
+_RADIUS = 1.5
+_SETTLED_STEP = 1e-3
+_PATIENCE = 6
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A log-likelihood with its score and its information (minus the Hessian)."""
+
+    value: float
+    score: Array
+    information: Array
+
+    @classmethod
+    def impossible(cls, n_parameters: int) -> "Evaluation":
+        """Return the evaluation of a point outside the model."""
+        return cls(-np.inf, np.zeros(n_parameters), np.eye(n_parameters))
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.score.sum() + self.information.sum()))
+
+
+Objective: TypeAlias = Callable[[Array], Evaluation]
+
+
+class Status(enum.Enum):
+    """How the iteration ended."""
+
+    CONVERGED = enum.auto()
+    MAX_ITER = enum.auto()
+    NO_ASCENT = enum.auto()
+    FLAT = enum.auto()
+    BAD_START = enum.auto()
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where the iteration ended; `direction` is the step it would have taken next."""
+
+    theta: Array
+    value: float
+    information: Array
+    status: Status
+    n_iter: int
+    direction: Array
+    free: Array
+
+
+def maximize(
+    objective: Objective,
+    start: Array,
+    *,
+    max_iter: int,
+    tol: float,
+    free: Array | None = None,
+    callback: Callable[[float], None] | None = None,
+) -> Optimum:
+    """Maximise over the `free` parameters until the squared Newton decrement is below `tol`."""
+    free = np.ones(len(start), bool) if free is None else free
+    theta, current = start, objective(start)
+    n_iter = n_drifting = 0
+
+    def end(status: Status, step: Array, gain: float = 0.0) -> Optimum:
+        return Optimum(theta, current.value + gain, current.information, status, n_iter, step, free)
+
+    if not current.finite:
+        return end(Status.BAD_START, np.zeros(len(start)))
+    while True:
+        step, decrement = _newton_step(current, free, tol)
+        if decrement < tol:
+            if np.abs(step).max(initial=0) < max(_SETTLED_STEP, np.sqrt(tol)):
+                theta = theta + step
+                return end(Status.CONVERGED, step, decrement / 2)
+            # Long steps that gain nothing: an estimate is infinite or not identified.
+            n_drifting += 1
+            if n_drifting > _PATIENCE:
+                return end(Status.FLAT, step)
+        if n_iter >= max_iter:
+            return end(Status.MAX_ITER, step)
+        found = _line_search(objective, theta, current, step)
+        if found is None:
+            return end(Status.FLAT if decrement < tol else Status.NO_ASCENT, step)
+        theta, current = found
+        n_iter += 1
+        if callback is not None:
+            callback(current.value)
+
+
+def _newton_step(current: Evaluation, free: Array, tol: float) -> tuple[Array, float]:
+    """Return the safeguarded step and twice the gain that it promises."""
+    curvature, axes = np.linalg.eigh(current.information[np.ix_(free, free)])
+    slope = axes.T @ current.score[free]
+    floor = 1e-14 * np.abs(curvature).max(initial=1.0)
+    length = slope / np.maximum(np.maximum(np.abs(curvature), floor), np.abs(slope) / _RADIUS)
+    decrement = float(slope @ length)
+    if decrement < tol and curvature.min(initial=0) < -1e-2:
+        # A saddle, such as a variance of 0 that should be positive, has no slope to follow.
+        length[0], decrement = np.copysign(0.1, slope[0]), np.inf
+    step = np.zeros(len(free))
+    step[free] = axes @ length
+    return step, decrement
+
+
+def _line_search(
+    objective: Objective, theta: Array, current: Evaluation, step: Array
+) -> tuple[Array, Evaluation] | None:
+    slope = float(current.score @ step)
+    rounding = 1e-12 * (100 + abs(current.value))
+    size = 1.0
+    while size > 1e-9:
+        trial = objective(theta + size * step)
+        gain = trial.value - current.value if trial.finite else -np.inf
+        if gain >= 1e-4 * size * slope - rounding:
+            return theta + size * step, trial
+        # The peak of the parabola through what is known, kept within a safe range.
+        size *= float(np.clip(0.5 * size * slope / (size * slope - gain), 0.2, 0.5))
+    return None
+
+
+def differenced_information(objective: Objective, theta: Array, step: float = 1e-4) -> Array:
+    """Differentiate the score, for objectives whose own information is only a good guess."""
+    shifts = step * np.eye(len(theta))
+    rows = np.array([objective(theta - h).score - objective(theta + h).score for h in shifts])
+    return (rows + rows.T) / (4 * step)

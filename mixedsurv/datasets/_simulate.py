@@ -1,0 +1,97 @@
+"""Data from known models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.utils import check_random_state
+
+from .._data.messages import check_count, check_positive
+from .._data.target import Surv
+from .._typing import Array
+
+
+def make_joint(
+    n_subjects: int = 300,
+    *,
+    n_markers: int = 1,
+    n_covariates: int = 0,
+    n_visits: int = 8,
+    follow_up: float = 8.0,
+    association: float = 0.8,
+    treatment_effect: float = -0.5,
+    shape: float = 1.2,
+    sigma: float = 0.4,
+    random_state: Any = None,
+) -> tuple[pd.DataFrame, Array]:
+    """Simulate markers that are linear in time, and a Weibull event that depends on their values.
+
+    Each marker is ``1 + 0.2 time`` plus a random intercept (sd 1) and slope (sd 0.2); all random
+    effects have correlation 0.3. The hazard is ``0.03 shape time ** (shape - 1)`` times the
+    exponential of the treatment effect, 0.1 times each covariate, and `association` times the
+    mean of the markers. Censoring is uniform over the second half of `follow_up`.
+
+    Parameters
+    ----------
+    n_subjects : int, default=300
+    n_markers : int, default=1
+    n_covariates : int, default=0
+        Standard normal baseline covariates ``x1``, ``x2``, ...
+    n_visits : int, default=8
+        Planned visits, roughly evenly spread from 0. Those after the event do not happen.
+    follow_up : float, default=8.0
+    association : float, default=0.8
+    treatment_effect : float, default=-0.5
+    shape : float, default=1.2
+    sigma : float, default=0.4
+        The standard deviation of measurement errors.
+    random_state : int or RandomState, optional
+
+    Returns
+    -------
+    X : DataFrame
+        A row per visit with ``id``, ``time``, ``trt``, the covariates, and ``marker`` (or
+        ``marker1``, ``marker2``, ...).
+    y : structured array
+        The subject's survival target on each of its rows.
+    """
+    for name, count in {
+        "n_subjects": n_subjects,
+        "n_markers": n_markers,
+        "n_visits": n_visits,
+    }.items():
+        check_count(name, count)
+    for name, value in {"follow_up": follow_up, "shape": shape, "sigma": sigma}.items():
+        check_positive(name, value)
+    rng, n = check_random_state(random_state), n_subjects
+    trt, covariates = rng.binomial(1, 0.5, n), rng.standard_normal((n, n_covariates))
+    effects = np.sqrt(0.3) * rng.standard_normal((n, 1, 1))
+    effects = effects + np.sqrt(0.7) * rng.standard_normal((n, 2, n_markers))
+    intercept, slope = 1 + effects[:, 0], 0.2 + 0.2 * effects[:, 1]
+
+    eta = (
+        treatment_effect * trt + 0.1 * covariates.sum(axis=1) + association * intercept.mean(axis=1)
+    )
+    growth, needed = (
+        association * slope.mean(axis=1),
+        rng.exponential(size=n) / (0.03 * np.exp(eta)),
+    )
+    censoring = follow_up * rng.uniform(0.5, 1, n)
+    lower, time = np.zeros(n), censoring
+    for _ in range(40):  # bisection on the cumulative hazard, which is Kummer's function
+        middle = (lower + time) / 2
+        reached = middle**shape * special.hyp1f1(shape, shape + 1, growth * middle) >= needed
+        lower, time = np.where(reached, lower, middle), np.where(reached, middle, time)
+
+    planned = (np.arange(n_visits) + rng.uniform(-0.3, 0.3, (n, n_visits))) * follow_up / n_visits
+    planned[:, 0] = 0.0
+    subject, visit = np.nonzero(planned < time[:, None])
+    at = planned[subject, visit]
+    values = intercept[subject] + slope[subject] * at[:, None]
+    values += sigma * rng.standard_normal(values.shape)
+    names = ["marker"] if n_markers == 1 else [f"marker{k + 1}" for k in range(n_markers)]
+    columns = {"id": subject + 1, "time": at, "trt": trt[subject]}
+    columns |= {f"x{k + 1}": column[subject] for k, column in enumerate(covariates.T)}
+    X = pd.DataFrame(columns | dict(zip(names, values.T, strict=True)))
+    return X, Surv(time[subject], (time < censoring)[subject])

@@ -1,0 +1,40 @@
+import matplotlib
+import pytest
+
+from mixedsurv import JointLongSurv, Surv
+from mixedsurv.datasets import load_cgd, load_gbsg, load_kidney, load_pbc
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def pbc():
+    return load_pbc()
+
+
+@pytest.fixture(scope="session")
+def small_pbc(pbc):
+    return pbc[pbc.id <= 60]
+
+
+@pytest.fixture(scope="session")
+def kidney():
+    return load_kidney()
+
+
+@pytest.fixture(scope="session")
+def cgd():
+    return load_cgd()
+
+
+@pytest.fixture(scope="session")
+def gbsg():
+    return load_gbsg()
+
+
+@pytest.fixture(scope="session")
+def pbc_joint(pbc):
+    model = JointLongSurv(
+        "log_bili ~ year + (1 + year | id)", survival="trt + value(log_bili)", time="year"
+    )
+    return model.fit(pbc[["id", "year", "trt", "log_bili"]], Surv(pbc.years, pbc.died))

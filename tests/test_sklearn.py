@@ -1,0 +1,102 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from mixedsurv import GeneralHazard, JointLongSurv, Surv
+from mixedsurv.metrics import log_likelihood_scorer
+from mixedsurv.model_selection import ClusterKFold, cluster_train_test_split
+
+
+@pytest.fixture(params=["hazard", "joint"])
+def case(request, kidney, small_pbc):
+    if request.param == "hazard":
+        model = GeneralHazard(". + (1 | id)", baseline="weibull")
+        return model, kidney[["id", "age", "female"]], Surv(kidney.time, kidney.status)
+    model = JointLongSurv("log_bili ~ year + (1 + year | id)", time="year")
+    X = small_pbc[["id", "year", "log_bili", "age", "female"]]
+    return model, X, Surv(small_pbc.years, small_pbc.died)
+
+
+def test_a_pipeline_with_a_column_transformer(case):
+    model, X, y = case
+    steps = [
+        ("scale", StandardScaler(), ["age"]),
+        ("code", OneHotEncoder(drop="first", sparse_output=False), ["female"]),
+    ]
+    columns = ColumnTransformer(steps, remainder="passthrough", verbose_feature_names_out=False)
+    pipeline = make_pipeline(columns.set_output(transform="pandas"), clone(model))
+    for scoring in (None, log_likelihood_scorer):
+        settings = {"cv": ClusterKFold("id", 3), "scoring": scoring, "error_score": "raise"}
+        found = cross_val_score(pipeline, X, y, **settings)
+        np.testing.assert_allclose(found, cross_val_score(model, X, y, **settings), rtol=1e-6)
+
+
+def test_a_parallel_grid_search(case):
+    model, X, y = case
+    grid = {"integration": ["aghq", "sobol"], "baseline": ["weibull", "exponential"]}
+    search = GridSearchCV(
+        model, grid, cv=ClusterKFold("id", 2), scoring=log_likelihood_scorer, n_jobs=2
+    )
+    scores = search.fit(X, y).cv_results_["mean_test_score"]
+    np.testing.assert_allclose(scores[::2], scores[1::2], atol=0.3)
+    assert search.best_estimator_.converged_ and search.predict(X).shape == (len(X),)
+
+
+def test_group_k_fold_works_too(case):
+    model, X, y = case
+    assert (cross_val_score(model, X, y, groups=X.id, cv=GroupKFold(2)) > 0.4).all()
+
+
+def test_the_scorer_does_not_reward_integration_error(case):
+    model, X, y = case
+    best = clone(model).fit(X, y).log_likelihood_
+    rough = model.set_params(integration="laplace").fit(X, y)
+    assert rough.log_likelihood(X, y) == pytest.approx(rough.log_likelihood_, abs=1e-6)
+    assert best - 0.05 < log_likelihood_scorer(rough, X, y) <= best + 0.005
+    assert abs(rough.log_likelihood_ - log_likelihood_scorer(rough, X, y)) > 0.02
+
+
+def test_pickling_and_warm_starts(case):
+    model, X, y = case
+    before = X.copy()
+    restored = pickle.loads(pickle.dumps(model.fit(X, y)))
+    pd.testing.assert_frame_equal(X, before)
+    np.testing.assert_array_equal(restored.predict(X), model.predict(X))
+    assert restored.report() == model.report()
+    restored.set_params(warm_start=True).fit(X, y)
+    assert restored.n_iter_ == 0 < model.n_iter_
+    np.testing.assert_allclose(restored.params_, model.params_, rtol=1e-4)
+
+
+def test_threads_give_the_same_fit(case, monkeypatch):
+    model, X, y = case
+    whole = clone(model).fit(X, y)
+    monkeypatch.setattr("mixedsurv._likelihood.marginal.BLOCK_SIZE", 2000)
+    np.testing.assert_allclose(
+        model.set_params(n_jobs=2).fit(X, y).params_, whole.params_, rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_folds_keep_subjects_whole_and_spread_the_events(pbc, shuffle):
+    cv = ClusterKFold("id", shuffle=shuffle, stratify=True, random_state=0 if shuffle else None)
+    folds = list(cv.split(pbc, Surv(pbc.years, pbc.died)))
+    assert sorted(np.concatenate([test for _, test in folds])) == list(range(len(pbc)))
+    for train, test in folds:
+        assert not set(pbc.id[train]) & set(pbc.id[test])
+        assert pbc.iloc[test].drop_duplicates("id").died.sum() == 28
+
+
+def test_train_test_split(pbc):
+    y = Surv(pbc.years, pbc.died)
+    train, test, _, y_test = cluster_train_test_split(pbc, y, "id", stratify=True, random_state=0)
+    assert not set(train.id) & set(test.id) and len(train) + len(test) == len(pbc)
+    assert test.id.nunique() == 78 and test.drop_duplicates("id").died.sum() == 35
+    np.testing.assert_array_equal(y_test["time"], test.years)
