@@ -97,6 +97,13 @@ class Hierarchy:
         name, labels = list(self.labels.items())[-1]
         return f"{name} {some(labels[leaves])}"
 
+    def size_facts(self, n_wanted: int) -> dict[str, str]:
+        """Count the rows and units that were used, and the rows that were dropped."""
+        dropped = n_wanted - len(self.rows)
+        rows = f"{len(self.rows)}" + (f" ({dropped} dropped for missing values)" if dropped else "")
+        groups = ", ".join(f"{len(labels)} {name}" for name, labels in self.labels.items())
+        return {"Rows": rows} | ({"Groups": groups} if groups else {})
+
     def varies(self, column: Any) -> Array:
         """Mark the sorted rows whose value differs from the row before in the same leaf."""
         values = np.asarray(getattr(column, "codes", column))[self.rows]

@@ -31,6 +31,8 @@ class Result:
     boundary: list[str]
     facts: dict[str, str]
     coef: pd.Series | pd.DataFrame
+    data_key: tuple[float, ...]  # sums of the responses, to tell whether two fits saw the same
+    restricted_key: tuple[float, ...] | None = None  # under REML, the same for the fixed design
     ratios: dict[str, str] = field(default_factory=dict)
     integration_error: float = 0.0
     random_effects: dict[str, pd.DataFrame] = field(default_factory=dict)

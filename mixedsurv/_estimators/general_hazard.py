@@ -22,7 +22,7 @@ from .._predict.expectations import cumulative_hazard, expectation
 from .._predict.groups import group_posteriors
 from .._storage import stored
 from .._typing import Array
-from .marginal import MarginalEstimator, Prepared, size_facts
+from .marginal import MarginalEstimator, Prepared
 
 
 @stored("hazard_roles")
@@ -203,7 +203,7 @@ class GeneralHazard(MarginalEstimator):
         spells = Spells(hierarchy.rows, hierarchy.leaf, own.entry, own.time, own.event)
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
         sample = Sample(table, hierarchy.tree, weights, {"survival": spells.clipped(0.0, np.inf)})
-        facts = size_facts(hierarchy, int(wanted.sum())) | {"Events": str(own.event.sum())}
+        facts = hierarchy.size_facts(int(wanted.sum())) | {"Events": str(own.event.sum())}
         return Prepared(sample, hierarchy, facts)
 
     def _rows(self, X: Any) -> tuple[Frame, Table, Array]:

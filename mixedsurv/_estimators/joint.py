@@ -24,7 +24,7 @@ from .._predict.concordance import concordance
 from .._predict.curves import present_curves, read_times
 from .._predict.dynamic import Landmarks
 from .._typing import Array
-from .marginal import MarginalEstimator, Prepared, size_facts
+from .marginal import MarginalEstimator, Prepared
 
 
 class JointLongSurv(MarginalEstimator):
@@ -236,7 +236,7 @@ class JointLongSurv(MarginalEstimator):
         )
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
         counts = ", ".join(f"{len(marker.row)} {name}" for name, marker in visits.markers.items())
-        facts = size_facts(hierarchy, visits.n_wanted) | {
+        facts = hierarchy.size_facts(visits.n_wanted) | {
             "Measurements": counts,
             "Events": str(own.event.sum()),
         }

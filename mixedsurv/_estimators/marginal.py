@@ -119,6 +119,7 @@ class MarginalEstimator(Estimator):
             boundary=[text for level in model.levels for text in level.boundary(theta)],
             facts=data.facts | _method_facts(problem, solution),
             coef=_coefficients(model, estimates, next(iter(parts))),
+            data_key=data.sample.key(),
             ratios={part: kind for part, kind in parts.items() if kind},
             integration_error=solution.error,
             random_effects=means,
@@ -211,13 +212,3 @@ def _method_facts(problem: Problem, solution: Solution) -> dict[str, str]:
     if rules:
         facts["Integration"] = f"{'; '.join(rules)} (error {solution.error:.1g})"
     return facts
-
-
-def size_facts(hierarchy: Hierarchy, n_usable: int) -> dict[str, str]:
-    """Count the rows and units that were used, and the rows that were dropped."""
-    dropped = n_usable - len(hierarchy.rows)
-    rows = f"{len(hierarchy.rows)}" + (
-        f" ({dropped} dropped for missing values)" if dropped else ""
-    )
-    groups = ", ".join(f"{len(labels)} {name}" for name, labels in hierarchy.labels.items())
-    return {"Rows": rows} | ({"Groups": groups} if groups else {})

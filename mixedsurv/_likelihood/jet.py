@@ -77,6 +77,15 @@ class Jet:
     def __sub__(self, other: Any) -> "Jet":
         return self + -other
 
+    def __rsub__(self, other: Any) -> "Jet":
+        return -self + other
+
+    def map(self, function: Callable[[Any], Any]) -> "Jet":
+        """Apply a linear operation, such as a shift of rows, to the value and every partial."""
+        first = {index: function(partial) for index, partial in self.first.items()}
+        second = None if self.second is None else {k: function(h) for k, h in self.second.items()}
+        return Jet(function(self.value), first, second)
+
     def _scaled(self, value: Array, factor: Any, known: dict[int, Any] | None = None) -> "Jet":
         # An exponential is its own derivative, so one array often stands in several places.
         products = known or {}
@@ -103,6 +112,11 @@ class Jet:
                     if i <= j:
                         _add_into(result.second, (i, j), _times(_times(a, b), curvature))
         return result
+
+    def __pow__(self, power: float) -> "Jet":
+        value = self.value**power
+        slope = power * value / self.value
+        return self.chain(value, lambda: (slope, (power - 1) * slope / self.value))
 
     def exp(self) -> "Jet":
         value = np.exp(self.value)

@@ -191,8 +191,8 @@ class MarginalLikelihood:
         adaptive = [rule.adaptive and rule.dimension > 0 for rule in self.rules]
         if not any(adaptive):
             return prior_placement(block.tree, self.layout.size, len(coefficients.theta))
-        # The fewer the nodes, the more the value depends on exactly where they are.
-        tol = 1e-7 if self.has_exact_hessian else 1e-10
+        # The value depends on where the nodes are, and must be smooth near the optimum.
+        tol = 1e-6 if all(rule.method == "axes" for rule in self.rules) else 1e-10
         sizes, start = [rule.dimension for rule in self.rules], self.modes[block.leaves]
         try:
             mode, factors = posterior_mode(block.terms, coefficients, block.tree, sizes, start, tol)

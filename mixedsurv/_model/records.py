@@ -19,6 +19,10 @@ class Records:
     row: Array
     leaf: Array
 
+    def summands(self) -> list[Array]:
+        """Return three columns whose sums identify the responses."""
+        raise NotImplementedError
+
     def take(self: _R, which: Array) -> _R:
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         return replace(self, **{k: v[which] for k, v in values.items() if v is not None})
@@ -30,6 +34,9 @@ class Measurements(Records):
 
     response: Array
 
+    def summands(self) -> list[Array]:
+        return [np.ones(len(self.row)), self.response, self.response**2]
+
 
 @dataclass(frozen=True)
 class Spells(Records):
@@ -38,6 +45,9 @@ class Spells(Records):
     start: Array
     stop: Array
     event: Array
+
+    def summands(self) -> list[Array]:
+        return [self.event, self.stop - self.start, self.event * self.stop]
 
     def clipped(self, start: Array | float, stop: Array | float) -> "Spells":
         """Cut down to one window per spell, dropping what lies outside."""
@@ -55,6 +65,13 @@ class Sample:
     weights: Array
     records: dict[str, Records]
     selection: dict[str, Records] = field(default_factory=dict)
+
+    def key(self) -> tuple[float, ...]:
+        """Summarise the responses, whatever the order of rows and outcomes."""
+        totals = np.zeros(3)
+        for own in self.records.values():
+            totals += np.array(own.summands(), float) @ self.weights_of(own)
+        return tuple(totals.tolist())
 
     def weights_of(self, records: Records) -> Array:
         return self.weights[self.tree.units[0][records.leaf]]

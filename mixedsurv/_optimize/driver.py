@@ -1,6 +1,6 @@
 """Several runs of the optimiser that share one budget of iterations and one progress bar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from types import TracebackType
 from typing import Any
@@ -9,7 +9,9 @@ import numpy as np
 
 from .._data.messages import check_count, check_positive
 from .._typing import Array
-from .newton import Objective, Optimum, maximize
+from .newton import Objective, Optimum, Status, maximize
+
+NEGLIGIBLE = 1e-4  # a loss of log-likelihood that does not count against a simpler model
 
 Snap = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -70,16 +72,24 @@ class Driver:
         return replace(optimum, n_iter=self.n_iter)
 
     def run_to_boundary(
-        self, stage: str, objective: Objective, start: Array, snap: Snap
+        self, stage: str, objective: Objective, start: Array, snap: Snap, free: Array | None = None
     ) -> Optimum:
         """Maximise, then hold on the boundary what `snap` finds there and settle the rest."""
-        optimum = self.run(stage, objective, start)
+        optimum = self.run(stage, objective, start, free=free)
         while np.isfinite(optimum.value):
             theta, free = snap(optimum.theta, optimum.information)
             if (free | ~optimum.free).all():
                 break
             held = self.run(stage, objective, theta, free=free & optimum.free)
-            if not held.value >= optimum.value - 1e-4:
+            if not held.value >= optimum.value - NEGLIGIBLE:
                 break
             optimum = held
         return optimum
+
+
+def simplest_best(candidates: Iterable[Optimum]) -> Optimum:
+    """Among optima as good as the best, prefer a converged one with few free parameters."""
+    candidates = list(candidates)
+    best = max(optimum.value for optimum in candidates)
+    close = [optimum for optimum in candidates if not optimum.value < best - NEGLIGIBLE]
+    return min(close, key=lambda o: (o.status is not Status.CONVERGED, o.free.sum(), -o.value))
