@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 from io import StringIO
 
+import numpy as np
 import pandas as pd
 
-from mixedsurv import JointLongSurv, Surv
-from mixedsurv.datasets import load_pbc
+from mixedsurv import LMEIOU, JointLongSurv, Surv
+from mixedsurv.datasets import load_pbc, make_iou
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,45 @@ def fit_joint(data):
     return answer(model, "survival", [f"value({name})" for name in markers])
 
 
+def cd4(**settings):
+    X, y = make_iou(1000, random_state=0, **settings)
+    return X.assign(y=y, log_time=np.log(X.time), root_time=np.sqrt(X.time))
+
+
+CD4_MEAN = "log_time + root_time + female + low_cd4"
+
+
+def fit_process(process, effects, data):
+    model = LMEIOU(f"{CD4_MEAN} + ({effects} | id)", time="time", process=process)
+    return answer(model.fit(data, data.y), "response", ["female", "low_cd4"])
+
+
+def statsmodels_mixed():
+    from statsmodels.formula.api import mixedlm
+
+    def fit(data):
+        result = mixedlm(f"y ~ {CD4_MEAN}", data, groups="id", re_formula="~time").fit()
+        return result.params[["female", "low_cd4"]]
+
+    return fit
+
+
 # JMbayes2 reports posterior means under a spline baseline, so it agrees less closely.
 CASES = {
     "pbc_joint": Case(partial(pbc, 1), fit_joint, {"JM": ["JM"]}),
     "aids_joint": Case(aids, fit_joint, {"JM": ["JM"]}),
     "pbc_two_markers": Case(partial(pbc, 2), fit_joint, {"JMbayes2": ["JMbayes2"]}, 1.0),
     "pbc_four_markers": Case(partial(pbc, 4), fit_joint, {"JMbayes2": ["JMbayes2"]}, 1.0),
+    "brownian": Case(
+        partial(cd4, process="brownian"),
+        partial(fit_process, "brownian", "1"),
+        {"covBM": ["covBM"]},
+    ),
+    # covBM has no IOU process, so it fits Brownian motion to the same data.
+    "iou": Case(cd4, partial(fit_process, "iou", "1"), {"covBM": ["covBM"]}),
+    "random_slope": Case(
+        cd4,
+        partial(fit_process, None, "1 + time"),
+        {"lme4": ["lme4"], "statsmodels": statsmodels_mixed},
+    ),
 }

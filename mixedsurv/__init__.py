@@ -3,7 +3,10 @@
 from ._data.target import Surv
 from ._estimators.general_hazard import GeneralHazard
 from ._estimators.joint import JointLongSurv
+from ._estimators.lmeiou import LMEIOU
+from ._estimators.log_gamma import LogGammaBivariateLME
+from ._inference.compare import compare
 
 __version__ = "0.1.0"
 
-__all__ = ["GeneralHazard", "JointLongSurv", "Surv"]
+__all__ = ["LMEIOU", "GeneralHazard", "JointLongSurv", "LogGammaBivariateLME", "Surv", "compare"]

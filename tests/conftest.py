@@ -1,5 +1,6 @@
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
 
 from mixedsurv import JointLongSurv, Surv
 from mixedsurv.datasets import load_cgd, load_gbsg, load_kidney, load_pbc
@@ -38,3 +39,10 @@ def pbc_joint(pbc):
         "log_bili ~ year + (1 + year | id)", survival="trt + value(log_bili)", time="year"
     )
     return model.fit(pbc[["id", "year", "trt", "log_bili"]], Surv(pbc.years, pbc.died))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    # The matrices here are small, so more threads only get in each other's way.
+    with threadpool_limits(1):
+        yield

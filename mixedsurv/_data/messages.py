@@ -54,3 +54,10 @@ def check_count(argument: str, value: Any, least: int = 1, most: float = np.inf)
 def check_positive(argument: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
         raise ValueError(f"{argument} must be a positive number, not {value!r}.")
+
+
+def check_level(alpha: Any) -> None:
+    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
+        raise ValueError(
+            f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives 95% intervals."
+        )

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
+from .._data.hierarchy import read_weights
 from .._inference.estimates import Estimates
 from .._inference.report import Report, make_report
 from .._storage import FORMAT_VERSION, from_plain, stored, to_plain
+from .._typing import Array
 
 
 @stored("result")
@@ -154,3 +157,17 @@ class Estimator(BaseEstimator):
         # Arguments that were added since the model was stored take their defaults.
         defaults = type(self).__init__.__kwdefaults__ or {}
         self.__dict__ = defaults | from_plain(state["attributes"])
+
+
+def mean_r2(observed: Array, predicted: Array, sample_weight: Any) -> float:
+    """Average the R² of (n_rows, n_outcomes) predictions over the outcomes, skipping gaps."""
+    weights = read_weights(1.0 if sample_weight is None else sample_weight, len(observed))
+    scores = []
+    for y, fitted in zip(observed.T, predicted.T, strict=True):
+        keep = ~np.isnan(y + fitted)
+        if keep.sum() < 2:
+            raise ValueError(
+                "R² needs at least two measurements of each outcome. Use larger folds."
+            )
+        scores.append(r2_score(y[keep], fitted[keep], sample_weight=weights[keep]))
+    return float(np.mean(scores))

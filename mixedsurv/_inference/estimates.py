@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._data.messages import check_level
 from .._optimize.newton import Optimum
 from .._storage import stored
 from .._typing import Array
@@ -70,6 +71,11 @@ class Estimates:
         codes = [[parts[part] for part, _ in self.names], [terms[term] for _, term in self.names]]
         return pd.MultiIndex([list(parts), list(terms)], codes, names=["part", "term"])
 
+    def part(self, name: str) -> pd.Series:
+        places = [k for k, (part, _) in enumerate(self.names) if part == name]
+        terms = pd.Index([self.names[k][1] for k in places], name="term", dtype=object)
+        return pd.Series(self.values[places], terms, name="estimate")
+
     def ordered(self, parts: Sequence[str]) -> "Estimates":
         """Put the listed parts first, in that order."""
         rank = {
@@ -80,10 +86,7 @@ class Estimates:
         return Estimates(names, scales, self.values[order], self.covariance[np.ix_(order, order)])
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
-        if not 0 < alpha < 1:
-            raise ValueError(
-                f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives 95% intervals."
-            )
+        check_level(alpha)
         x, scales = self.values, np.array(self.scales)
         positive, bounded = np.isin(scales, POSITIVE), scales == "correlation"
         with np.errstate(all="ignore"):

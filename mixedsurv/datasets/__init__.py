@@ -1,6 +1,15 @@
 """Bundled studies and simulators. Nothing here needs a network."""
 
 from ._load import load_cgd, load_gbsg, load_kidney, load_pbc
-from ._simulate import make_joint
+from ._longitudinal import make_iou, make_log_gamma
+from ._survival import make_joint
 
-__all__ = ["load_cgd", "load_gbsg", "load_kidney", "load_pbc", "make_joint"]
+__all__ = [
+    "load_cgd",
+    "load_gbsg",
+    "load_kidney",
+    "load_pbc",
+    "make_iou",
+    "make_joint",
+    "make_log_gamma",
+]

@@ -1,4 +1,4 @@
-"""Data from known models."""
+"""Simulated times to event."""
 
 from typing import Any
 

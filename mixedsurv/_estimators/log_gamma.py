@@ -1,0 +1,520 @@
+"""The multivariate linear mixed model with a log-gamma random effect."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.columns import as_series, read_numbers
+from .._data.frame import Frame, as_pandas, check_lengths, complete_rows
+from .._data.hierarchy import Hierarchy
+from .._data.messages import check_choice, check_count, check_positive, some
+from .._formula.parse import Formula
+from .._inference.convergence import diagnose
+from .._inference.estimates import Estimates
+from .._inference.profile import ProfileLikelihood, profile_kappa
+from .._inference.tests import TestResult
+from .._likelihood.log_gamma import Kernel, LogGammaLikelihood, SubjectSums
+from .._model.linear import LinearRows, read_outcomes, require_repeats, subject_grouping
+from .._model.measured import MeasuredSpec
+from .._model.model import Model
+from .._model.records import Measurements
+from .._model.skew_fit import DIRECTIONS, SkewFitter, SkewModel
+from .._optimize.driver import Driver
+from .._predict.groups import EFFECTS, known_units
+from .._predict.skewed import draw_effects, effect_moments
+from .._storage import stored
+from .._typing import Array
+from .base import Estimator, Result, mean_r2
+
+
+@stored("skew_fit")
+@dataclass(frozen=True)
+class _Fit:
+    """`sums` are each subject's cross-products, which profiles and posterior draws need."""
+
+    spec: SkewModel
+    theta: Array
+    covariance: Array
+    sums: SubjectSums
+    constant: float
+    normal_log_likelihood: float
+    skew: str
+    free_shape: bool
+    flat_target: bool
+
+
+class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
+    """Linear mixed model of one or more outcomes, with a skewed random effect.
+
+    The effects of all outcomes are correlated. They combine independent components, of which
+    one is log-gamma with shape ``kappa`` and the others are normal.
+
+    Parameters
+    ----------
+    formula : str or dict by outcome
+        Such as ``"year + (1 + year | id)"``. One formula serves every column of `y`.
+    skewed : str or list of str, optional
+        The skewed effect as ``"outcome.term"``, by default the first intercept. Several share one
+        log-gamma component, whose direction is that of the last.
+    skew : {"auto", "negative", "positive"}, default="auto"
+    kappa : float, optional
+        Hold the shape at this value. Infinity is the normal model and 0 an exponential component.
+    scale : float, optional
+        Hold the component's scale, so that its variance is ``scale ** 2 * trigamma(kappa)``.
+        The paper's model is 1.0; the fit then depends on the outcome's unit.
+    algorithm : {"newton", "gauss_newton"}, default="newton"
+        The second is the paper's, with the outer product of the subjects' scores. Standard
+        errors use the observed information.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with measurements that lack a covariate. Gaps in `y` are always allowed.
+    max_iter : int, default=500
+    tol : float, default=1e-7
+    warm_start : bool, default=False
+    verbose : int, default=0
+        As in `GeneralHazard`.
+
+    Attributes
+    ----------
+    coef_ : Series
+        The fixed effects by ``(part, term)``.
+    skew_ : {"negative", "positive", "none"}
+        The fitted direction. The other attributes are those of `GeneralHazard`.
+
+    Examples
+    --------
+    >>> from mixedsurv import LogGammaBivariateLME
+    >>> from mixedsurv.datasets import load_pbc
+    >>> pbc = load_pbc()
+    >>> model = LogGammaBivariateLME("year + (1 + year | id)")
+    >>> model.fit(pbc, pbc[["log_bili", "albumin"]]).skew_
+    'positive'
+    """
+
+    __module__ = "mixedsurv"
+    _state: _Fit
+
+    def __init__(
+        self,
+        formula: str | Mapping[str, str] | None = None,
+        *,
+        skewed: str | Sequence[str] | None = None,
+        skew: str = "auto",
+        kappa: float | None = None,
+        scale: float | None = None,
+        algorithm: str = "newton",
+        missing: str = "raise",
+        max_iter: int = 500,
+        tol: float = 1e-7,
+        warm_start: bool = False,
+        verbose: int = 0,
+    ) -> None:
+        self.formula = formula
+        self.skewed = skewed
+        self.skew = skew
+        self.kappa = kappa
+        self.scale = scale
+        self.algorithm = algorithm
+        self.missing = missing
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "LogGammaBivariateLME":
+        """Fit by maximum likelihood, starting from the normal model.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Ids, times and covariates.
+        y : data frame or array of shape (n_rows, n_outcomes)
+            The outcomes, with NaN where one was not measured. Unnamed columns are y0, y1, ...
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row's subject.
+
+        Returns
+        -------
+        self
+        """
+        self._check_arguments()
+        frame, responses = Frame.of(X), _responses(y)
+        formulas = self._formulas(frame, list(responses))
+        grouping = subject_grouping(list(formulas.values()), None)
+        if grouping is None:
+            raise ValueError("The formula needs a random effect to be skewed, such as (1 | id).")
+        variables = {name: formula.variables for name, formula in formulas.items()}
+        sample, hierarchy, n_wanted = read_outcomes(
+            frame, responses, variables, [grouping], self.missing, sample_weight
+        )
+        require_repeats(
+            replace(sample, records={k: v for k, v in sample.records.items() if formulas[k].bars}),
+            hierarchy,
+        )
+        specs = [MeasuredSpec(name, formula, None) for name, formula in formulas.items()]
+        model = Model.build(specs, sample, [grouping], "auto", name_outcomes=True)
+        rows = {
+            name: LinearRows.of(model, name, sample.table, own)
+            for name, own in sample.records.items()
+        }
+        spec = SkewModel.of(
+            model, rows, [self.skewed] if isinstance(self.skewed, str) else self.skewed
+        )
+        likelihood, constant = spec.sums(rows, sample.weights)
+        with Driver(self.max_iter, self.tol, self.verbose) as driver:
+            fitter = SkewFitter(spec, likelihood, driver, self.algorithm == "gauss_newton")
+            normal = fitter.with_angle(self._start(spec), 0.0)
+            solution = fitter.solve(normal, self.skew, self.kappa, self.scale)
+        optimum, theta, level = (
+            replace(solution.optimum, n_iter=driver.n_iter),
+            solution.theta,
+            spec.level,
+        )
+        scales = [*model.parameters.scales, "log"]
+        estimates = Estimates.by_delta_method(
+            spec.names, scales, spec.natural, theta, solution.covariance
+        )
+        direction = {1: "negative", -1: "positive", 0: "none"}[int(spec.direction(theta))]
+        skewed = [
+            level.effects[k] for k in np.abs(level.basis[:, spec.carrier :]).argmax(axis=0)[::-1]
+        ]
+        facts = {f"Outcome {name}": formula.text for name, formula in formulas.items()}
+        facts |= hierarchy.size_facts(n_wanted) | {"Method": "maximum likelihood"}
+        facts["Skew"] = f"{direction}, in {', '.join(skewed)}" + (
+            f"; scale held at {self.scale}" if self.scale else ""
+        )
+        kernel, labels = likelihood.kernel(theta), hierarchy.labels[level.name]
+        means, errors = (
+            pd.DataFrame(v, labels, level.effects) for v in effect_moments(kernel, level.basis)
+        )
+        fixed = spec.order[: likelihood.data.x.shape[2]]
+        result = Result(
+            estimates=estimates,
+            log_likelihood=optimum.value + constant,
+            n_parameters=len(theta)
+            - (self.kappa is not None)
+            - (self.scale is not None and self.kappa != np.inf),
+            n_units=float(sample.weights.sum()),
+            n_iter=optimum.n_iter,
+            failure=diagnose(optimum, spec.names, lambda x: spec.natural(solution.expand(x))),
+            boundary=spec.boundary(theta) if self.kappa is None else level.boundary(theta),
+            facts=facts,
+            coef=pd.Series(estimates.values, estimates.index, name="estimate").iloc[fixed],
+            data_key=sample.key(),
+            integration_error=abs(
+                float(
+                    sample.weights
+                    @ (kernel.posterior().log_integral - kernel.posterior(points=20).log_integral)
+                )
+            ),
+            random_effects={level.name: means},
+            random_effects_se={level.name: errors},
+            random_covariance={
+                level.name: pd.DataFrame(level.covariance(theta), level.effects, level.effects)
+            },
+        )
+        free_shape = self.kappa is None and self.scale is None
+        state = _Fit(
+            spec,
+            theta,
+            solution.covariance,
+            likelihood.data,
+            constant,
+            normal.value + constant,
+            self.skew,
+            free_shape,
+            np.ndim(y) == 1,
+        )
+        self._publish(X, frame, state, result, skew_=direction)
+        return self
+
+    def _check_arguments(self) -> None:
+        check_choice("skew", self.skew, DIRECTIONS)
+        check_choice("algorithm", self.algorithm, ("newton", "gauss_newton"))
+        check_choice("missing", self.missing, ("raise", "drop"))
+        if self.scale is not None:
+            check_positive("scale", self.scale)
+        if self.kappa is not None and (self.kappa != 0 or self.scale is not None):
+            check_positive("kappa", self.kappa)
+
+    def _formulas(self, frame: Frame, outcomes: list[str]) -> dict[str, Formula]:
+        texts = (
+            self.formula
+            if isinstance(self.formula, Mapping)
+            else dict.fromkeys(outcomes, self.formula)
+        )
+        if set(texts) != set(outcomes):
+            raise ValueError(
+                f"formula has the keys {some(texts, 9)}, but y has the columns {some(outcomes, 9)}."
+            )
+        formulas = {name: Formula.parse(texts[name]) for name in outcomes}
+        keys = [
+            key
+            for formula in formulas.values()
+            for grouping in formula.groupings
+            for key in grouping.keys
+        ]
+        free = [name for name in frame.names if name not in (*keys, *outcomes)]
+        return {name: formula.expand(free) for name, formula in formulas.items()}
+
+    def _start(self, spec: SkewModel) -> Array:
+        if not (
+            self.warm_start
+            and self.__sklearn_is_fitted__()
+            and self._state.spec.names == spec.names
+        ):
+            return spec.start()
+        natural = self._state.spec.natural(self._state.theta)[:-1]
+        theta = np.r_[spec.model.standardized(natural)[spec.order], 0.0]
+        theta[spec.level.parameters] = spec.level.standardized(natural[spec.level.parameters])
+        return theta
+
+    def _observed(
+        self, X: Any, y: Any, sample_weight: Any = None
+    ) -> tuple[LogGammaLikelihood, float, Hierarchy]:
+        frame, model = self._frame(X), self._state.spec.model
+        variables = {name: outcome.predictor.variables for name, outcome in model.outcomes.items()}
+        responses = _responses(y, list(model.outcomes))
+        sample, hierarchy, _ = read_outcomes(
+            frame, responses, variables, model.groupings, self.missing, sample_weight
+        )
+        rows = {
+            name: LinearRows.of(model, name, sample.table, own)
+            for name, own in sample.records.items()
+        }
+        return *self._state.spec.sums(rows, sample.weights), hierarchy
+
+    def _kernel(self, history: tuple[Any, Any] | None) -> tuple[Kernel, pd.Index]:
+        check_is_fitted(self)
+        fit, name = self._state, self._state.spec.level.name
+        if history is None:
+            return fit.spec.likelihood(fit.sums).kernel(fit.theta), self.random_effects_[name].index
+        likelihood, _, hierarchy = self._observed(*history)
+        return likelihood.kernel(fit.theta), hierarchy.labels[name]
+
+    def log_likelihood(
+        self, X: Any, y: Any, sample_weight: Any = None, *, accurate: bool = False
+    ) -> float:
+        """Evaluate the marginal log-likelihood of any data at the fitted parameters.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+        accurate : bool, default=False
+            Has no effect, since the one rule is always accurate.
+
+        Returns
+        -------
+        float
+        """
+        likelihood, constant, _ = self._observed(X, y, sample_weight)
+        return likelihood.value(self._state.theta) + constant
+
+    def predict(
+        self, X: Any, *, history: tuple[Any, Any] | None = None, effects: str = "auto"
+    ) -> Array:
+        """Predict every outcome, with the posterior mean effects of known subjects.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Ids, times and covariates. An outcome is NaN in rows that have only the others' covariates.
+        history : (X, y), optional
+            Measurements to condition on. For a subject in it, they replace those of the fit.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            The last two give the population mean.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_outcomes), or (n_rows,) if `y` had that shape
+        """
+        check_choice("effects", effects, EFFECTS)
+        frame, spec = self._frame(X), self._state.spec
+        model, level, rows = spec.model, spec.level, np.arange(len(frame))
+        known = [self.random_effects_[level.name]] if effects == "auto" else []
+        if known and history is not None:
+            kernel, labels = self._kernel(history)
+            known.append(pd.DataFrame(effect_moments(kernel, level.basis)[0], labels))
+        own: Array = np.zeros((len(frame), level.size))
+        for means in known:
+            unit = known_units(frame, level.grouping, means.index, rows)
+            own[unit >= 0] = means.to_numpy()[unit[unit >= 0]]
+        own = np.linalg.solve(model.levels[0].basis, own.T).T
+        table, theta = frame.table(model.variables), spec.model_theta(self._state.theta)
+        predicted = np.full((len(frame), len(model.outcomes)), np.nan)
+        for column, (name, outcome) in zip(predicted.T, model.outcomes.items(), strict=True):
+            needed = {variable: table[variable] for variable in outcome.predictor.variables}
+            which = np.flatnonzero(complete_rows(needed, frame.filled(), "drop"))
+            design = LinearRows.of(model, name, table, Measurements(which, which, 0.0 * which))
+            fixed = design.offset + design.x @ theta[outcome.predictor.parameters]
+            column[which] = fixed + (design.z * own[which]).sum(axis=1)
+        complete_rows(table.columns, frame.filled() & np.isnan(predicted).all(axis=1), self.missing)
+        return predicted[:, 0] if self._state.flat_target else predicted
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the mean over outcomes of the R² of `predict`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        predicted = self.predict(X)
+        observed = np.column_stack(
+            list(_responses(y, list(self._state.spec.model.outcomes)).values())
+        )
+        check_lengths(Frame.of(X), observed, "y")
+        return mean_r2(observed, predicted.reshape(observed.shape), sample_weight)
+
+    def covariance_summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the variances and covariances of the random effects, with Wald tests.
+
+        `summary` has the standard deviations and correlations.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Like `summary`, with the terms ``var(a)`` and ``cov(a,b)``.
+        """
+        check_is_fitted(self)
+        fit, level = self._state, self._state.spec.level
+        names = [fit.spec.names[k] for k in level.parameters]
+        names = [
+            (part, ("var" + term[2:]) if term.startswith("sd") else "cov" + term[4:])
+            for part, term in names
+        ]
+        scales = [
+            "log" if i == j else "identity" for i, j in zip(level.rows, level.columns, strict=True)
+        ]
+
+        def entries(theta: Array) -> Array:
+            return level.covariance(theta)[level.rows, level.columns]
+
+        return Estimates.by_delta_method(names, scales, entries, fit.theta, fit.covariance).table(
+            alpha
+        )
+
+    def sample_random_effects(
+        self,
+        n_draws: int = 1000,
+        *,
+        history: tuple[Any, Any] | None = None,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Draw independently from each subject's posterior, at the fitted parameters.
+
+        Parameters
+        ----------
+        n_draws : int, default=1000
+        history : (X, y), optional
+            Draw for the subjects of these data instead of those of the fit.
+        random_state : int or RandomState, optional
+
+        Returns
+        -------
+        DataFrame
+            A column per effect, indexed by subject and ``draw``.
+        """
+        check_count("n_draws", n_draws)
+        (kernel, labels), level = self._kernel(history), self._state.spec.level
+        draws = draw_effects(kernel, level.basis, n_draws, check_random_state(random_state))
+        table = pd.DataFrame(draws.reshape(-1, level.size), labels.repeat(n_draws), level.effects)
+        return table.set_index(
+            pd.Index(np.tile(np.arange(n_draws), len(labels)), name="draw"), append=True
+        )
+
+    def _require_free_shape(self, method: str) -> _Fit:
+        check_is_fitted(self)
+        if not self._state.free_shape:
+            raise ValueError(
+                f"{method} needs a fit with kappa=None and scale=None. With the scale held, a large "
+                "kappa means a variance of 0 and not the normal model."
+            )
+        return self._state
+
+    def profile_likelihood(
+        self, kappa: Sequence[float] | None = None, alpha: float = 0.05
+    ) -> ProfileLikelihood:
+        """Profile the log-likelihood over ``kappa``, in the fitted direction of skew.
+
+        Parameters
+        ----------
+        kappa : sequence of float, optional
+            The shapes to tabulate; by default a grid from 0 to infinity.
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        ProfileLikelihood
+            With the ``table`` of ``kappa`` and ``log_likelihood``, the ``estimate``, and the
+            likelihood-ratio interval's ``lower`` and ``upper`` ends.
+        """
+        fit = self._require_free_shape("profile_likelihood")
+        sign = fit.spec.direction(fit.theta) or DIRECTIONS[fit.skew][0]
+
+        def profile(angle: float) -> float:
+            fitter = SkewFitter(
+                fit.spec, fit.spec.likelihood(fit.sums), Driver(self.max_iter, self.tol, 0)
+            )
+            return fitter.with_angle(fit.theta, sign * angle).value + fit.constant
+
+        return profile_kappa(
+            profile, float(fit.spec.natural(fit.theta)[-1]), self.log_likelihood_, kappa, alpha
+        )
+
+    def lack_of_fit_test(self) -> TestResult:
+        """Test the normal model against the log-gamma one by the likelihood ratio.
+
+        With the direction of skew given, the null distribution is an even mixture of 0 and a
+        chi-squared with one degree of freedom; with ``skew="auto"`` it is that chi-squared.
+
+        Returns
+        -------
+        TestResult
+            With ``statistic``, ``df``, ``p_value`` and ``null_distribution``.
+        """
+        fit = self._require_free_shape("lack_of_fit_test")
+        statistic = max(2 * (self.log_likelihood_ - fit.normal_log_likelihood), 0.0)
+        tail = float(stats.chi2.sf(statistic, 1))
+        if fit.skew == "auto":
+            return TestResult(statistic, 1, tail, "chi2(1)")
+        return TestResult(statistic, 1, tail / 2 if statistic else 1.0, "0.5 chi2(0) + 0.5 chi2(1)")
+
+
+def _responses(y: Any, expected: list[str] | None = None) -> dict[str, Array]:
+    """Read the outcomes by name, or by position where they have none."""
+    if y is None:
+        raise ValueError("LogGammaBivariateLME requires y to be passed, but the target y is None.")
+    if not hasattr(y, "columns") and np.ndim(y) == 1:
+        name = getattr(y, "name", None)
+        y = as_series(y, "y").to_frame(name) if name else np.asarray(y)[:, None]
+    frame = as_pandas(y, "y")
+    if list(frame.columns) == [f"x{k}" for k in range(frame.shape[1])] and not hasattr(
+        y, "columns"
+    ):
+        same = expected is not None and len(expected) == frame.shape[1]
+        frame.columns = expected if same else [f"y{k}" for k in range(frame.shape[1])]
+    if expected is not None and not set(expected) <= set(frame.columns):
+        raise ValueError(
+            f"y has the columns {some(frame.columns, 9)}, but the fit had {some(expected, 9)}."
+        )
+    return {
+        name: read_numbers(frame[name], f"Outcome {name!r}") for name in expected or frame.columns
+    }

@@ -1,0 +1,61 @@
+"""Comparing fitted models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+
+def _same(a: Sequence[float] | None, b: Sequence[float] | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return len(a) == len(b) and np.allclose(a, b, rtol=1e-9, atol=1e-8)
+
+
+def check_comparable(models: Mapping[Any, Any]) -> None:
+    """Refuse likelihoods of different data, and restricted ones with different fixed effects."""
+    for model in models.values():
+        check_is_fitted(model)
+    (name, first), *others = ((name, model._result) for name, model in models.items())
+    for other_name, other in others:
+        pair = f"Models {name!r} and {other_name!r}"
+        if not _same(first.data_key, other.data_key):
+            raise ValueError(
+                f"{pair} were fitted to different responses or rows. Refit them to the same."
+            )
+        if not _same(first.restricted_key, other.restricted_key):
+            raise ValueError(
+                f"{pair} differ in their fixed effects or in their method, and a REML likelihood is "
+                'comparable only with another that has the same fixed effects. Refit with method="ml".'
+            )
+
+
+def compare(models: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:
+    """Tabulate the fit statistics of models of the same data.
+
+    Parameters
+    ----------
+    models : dict or list of fitted estimators
+
+    Returns
+    -------
+    DataFrame
+        A row per model, with ``log_likelihood``, ``n_parameters``, ``aic``, ``bic`` and ``converged``.
+
+    Raises
+    ------
+    ValueError
+        If the models saw different data, or are REML fits with different fixed effects.
+    """
+    named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
+    if not named:
+        raise ValueError("compare needs at least one fitted model.")
+    check_comparable(named)
+    rows = [
+        (m.log_likelihood_, m._result.n_parameters, m.aic_, m.bic_, m.converged_)
+        for m in named.values()
+    ]
+    columns = ["log_likelihood", "n_parameters", "aic", "bic", "converged"]
+    return pd.DataFrame(rows, pd.Index(list(named), name="model"), columns)

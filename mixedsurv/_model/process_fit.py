@@ -1,0 +1,298 @@
+"""Fitting the mixed model with a process: starts, parameterisations, schedules and limits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from .._data.messages import check_choice, check_count, some
+from .._likelihood.process import BROWNIAN, STRAIGHT, Process, variance_at_one
+from .._likelihood.profiled import ProfiledLikelihood
+from .._optimize.driver import Driver, simplest_best
+from .._optimize.newton import Objective, Optimum, Status
+from .._optimize.reparameterize import Reparameterized
+from .._storage import stored
+from .._typing import Array
+from .levels import factor_layout, snap_levels
+from .linear import LinearRows
+from .model import Model
+
+PARAMETERIZATIONS = ("auto", "at", "ao", "lnat", "lnao", "isat", "isao")
+PROCESS_TERMS = {"iou": ("alpha", "tau", "omega"), "brownian": ("phi",), None: ()}
+_ANGLE, _ALPHA = -2, -1
+
+
+@stored("process_model")
+@dataclass(frozen=True)
+class ProcessModel:
+    """A one-outcome model and its process.
+
+    The variance parameters ``theta`` are the factor's entries, the angle and ``log alpha``. The
+    full vector puts the fixed effects and the log of the overall scale before them.
+    """
+
+    model: Model
+    process: str | None
+    time_unit: float
+
+    @property
+    def n_fixed(self) -> int:
+        return len(self.model.outcomes["response"].predictor.parameters)
+
+    @property
+    def unit(self) -> float:
+        return self.model.outcomes["response"].predictor.unit
+
+    @property
+    def n_free(self) -> int:
+        return min(len(PROCESS_TERMS[self.process]), 2)
+
+    @property
+    def levels(self) -> list[Any]:
+        """The level, with its parameters counted from the start of ``theta``."""
+        return [
+            replace(level, parameters=np.arange(len(level.rows))) for level in self.model.levels
+        ]
+
+    @property
+    def names(self) -> list[tuple[str, str]]:
+        return self.model.parameters.names + [
+            ("process", term) for term in PROCESS_TERMS[self.process]
+        ]
+
+    @property
+    def scales(self) -> list[str]:
+        return self.model.parameters.scales + ["log"] * len(PROCESS_TERMS[self.process])
+
+    def likelihood(self, rows: LinearRows, weights: Array, reml: bool) -> ProfiledLikelihood:
+        x, z, y = (v / self.unit for v in (rows.x, rows.z, rows.response - rows.offset))
+        return ProfiledLikelihood(
+            x, z, y, rows.time, rows.leaf, weights, factor_layout(self.levels), reml
+        )
+
+    def natural(self, full: Array) -> Array:
+        p, scale = self.n_fixed, np.exp(full[self.n_fixed])
+        values = self.model.natural(np.r_[full[:p], 0.0, scale * full[p + 1 : _ANGLE]])
+        noise = np.cos(full[_ANGLE]) ** 2
+        values[p] *= scale * np.sqrt(noise) if full[_ANGLE].real != np.pi / 2 else 0.0
+        alpha = np.exp(full[_ALPHA])
+        omega = (
+            (self.unit * scale * np.sin(full[_ANGLE])) ** 2
+            / variance_at_one(alpha)
+            / self.time_unit
+        )
+        alpha = alpha / self.time_unit
+        terms = [alpha, alpha * np.sqrt(omega), omega]
+        if full[_ANGLE].real == 0:
+            terms = [np.nan, 0.0, 0.0]
+        elif full[_ALPHA].real == BROWNIAN:
+            terms = [np.inf, np.inf, omega]
+        elif full[_ALPHA].real == STRAIGHT:
+            terms = [0.0, 0.0, np.inf]
+        return np.r_[values, terms[3 - len(PROCESS_TERMS[self.process]) :]]
+
+    def standardized(self, natural: Array) -> Array:
+        """Return ``theta`` for natural values, a little inside any boundary; tau is ignored."""
+        own, p = len(self.model.parameters), self.n_fixed
+        log_alpha, share = BROWNIAN, 0.0
+        if self.process == "iou":
+            alpha = np.nan_to_num(natural[own] * self.time_unit, nan=3.0)
+            log_alpha = float(np.log(np.clip(alpha, 1e-3, 1e4)))
+        if self.process:
+            omega = min(natural[-1] * self.time_unit / self.unit**2, 1e6)
+            share = max(omega * float(variance_at_one(np.exp(log_alpha))), 1e-6)
+        noise = max(natural[p] / self.unit, 1e-4) ** 2
+        factors = [level.standardized(natural[level.parameters]) for level in self.model.levels]
+        relative = np.concatenate([np.zeros(0), *factors]) / np.sqrt(share + noise)
+        return np.r_[relative, np.arctan(np.sqrt(share / noise)), log_alpha]
+
+    def snap(self, theta: Array, information: Array) -> tuple[Array, Array]:
+        theta, free = snap_levels(self.levels, theta, information)
+        nearest = np.round(theta[_ANGLE] / (np.pi / 2))
+        distance = theta[_ANGLE] - nearest * np.pi / 2
+        if abs(distance) < 0.03 and distance**2 * abs(information[_ANGLE, _ANGLE]) < 1e-5:
+            theta[_ANGLE], free[_ANGLE] = nearest % 2 * np.pi / 2, False
+            free[_ALPHA] = theta[_ANGLE] != 0
+        if free[_ALPHA] and abs(information[_ALPHA, _ALPHA]) < 1e-4:
+            theta[_ALPHA], free[_ALPHA] = BROWNIAN if theta[_ALPHA] > 1 else STRAIGHT, False
+        return theta, free
+
+    def boundary(self, theta: Array) -> list[str]:
+        found = [text for level in self.levels for text in level.boundary(theta)]
+        if self.process and theta[_ANGLE] == 0:
+            return [
+                *found,
+                f"process: {PROCESS_TERMS[self.process][-1]} = 0, so there is no process",
+            ]
+        if theta[_ANGLE] == np.pi / 2:
+            found.append("response: sigma = 0")
+        if self.process == "iou" and theta[_ALPHA] == BROWNIAN:
+            found.append("process: alpha = inf, so it is Brownian motion with phi = omega")
+        if theta[_ALPHA] == STRAIGHT:
+            found.append("process: alpha = 0, so it is a random slope")
+        return found
+
+
+def read_schedule(algorithm: Any) -> list[tuple[str, int]]:
+    steps = [algorithm] if isinstance(algorithm, str) else algorithm
+    if not isinstance(steps, list | tuple) or not steps:
+        raise ValueError(
+            f'algorithm must be a name or a list like [("fs", 3), ("nr", 100)], not {algorithm!r}.'
+        )
+    default = 5 if len(steps) > 1 else 10**6
+    schedule = [
+        step if isinstance(step, list | tuple) and len(step) == 2 else (step, default)
+        for step in steps
+    ]
+    for name, count in schedule:
+        check_choice("algorithm", name, ("nr", "fs", "ai"))
+        check_count("The number of iterations in algorithm", count)
+    return [(name, count) for name, count in schedule]
+
+
+@dataclass(frozen=True)
+class ProcessFitter:
+    spec: ProcessModel
+    rows: LinearRows
+    likelihood: ProfiledLikelihood
+    driver: Driver
+
+    def _objective(self, n_free: int, algorithm: str = "nr") -> Objective:
+        return partial(self.likelihood, n_free=n_free, algorithm=algorithm)
+
+    def _free(self, n_free: int) -> Array:
+        return np.arange(-len(self.likelihood.layout.rows), 2) < n_free
+
+    def _settle(self, stage: str, theta: Array, n_free: int) -> Optimum:
+        objective, free = self._objective(n_free), self._free(n_free)
+        return self.driver.run_to_boundary(stage, objective, theta, self.spec.snap, free)
+
+    def _plain_start(self) -> Array:
+        start, p = self.spec.model.parameters.start, self.spec.n_fixed
+        return np.r_[start[p + 1 :] / np.exp(start[p]), 0.0, BROWNIAN]
+
+    def start(self, given: Any) -> Array:
+        if isinstance(given, Mapping):
+            return self._from_user(given)
+        check_choice("start", given, ("mixed", "data"))
+        if given == "data":
+            return self._from_moments()
+        theta = self._plain_start()
+        if self.spec.process is None:
+            return theta
+        plain = self.driver.run(
+            "plain mixed model", self._objective(0), theta, free=self._free(0), tol=10.0
+        )
+        # Let the process explain half of the residual variance and some of that between subjects.
+        theta = np.where(np.abs(plain.theta) < 0.1, theta / 4, 0.6 * plain.theta)
+        theta[_ANGLE:] = 1.0, 1.5 if self.spec.process == "iou" else BROWNIAN
+        return theta
+
+    def _from_moments(self) -> Array:
+        """Regress products of residuals, within a row, with the row before and with the first."""
+        rows, spec, layout = self.rows, self.spec, self.likelihood.layout
+        y = (rows.response - rows.offset) / spec.unit
+        residuals = y - rows.x @ np.linalg.lstsq(rows.x, y)[0]
+        own, first = np.arange(len(y)), np.searchsorted(rows.leaf, rows.leaf)
+        i, j = np.tile(own, 3), np.r_[own, np.maximum(own - 1, first), first]
+        effects = rows.z[i] * rows.z[j] / spec.unit**2
+        fits = []
+        for log_alpha in (-1.0, 0.5, 2.0, 3.5) if spec.process == "iou" else (BROWNIAN,):
+            shape = Process(np.pi / 2, log_alpha).covariance(rows.time[i], rows.time[j])
+            design = np.column_stack([effects, shape * bool(spec.process), i == j])
+            weights, error = optimize.nnls(design, residuals[i] * residuals[j])
+            fits.append((error, log_alpha, np.maximum(weights, 0.02 * residuals.var())))
+        _, log_alpha, variances = min(fits, key=lambda fit: fit[0])
+        share, noise = variances[-2] * bool(spec.process), variances[-1]
+        factor = np.diag(np.sqrt(variances[:-2] / (share + noise)))
+        return np.r_[
+            factor[layout.rows, layout.columns], np.arctan(np.sqrt(share / noise)), log_alpha
+        ]
+
+    def _from_user(self, given: Mapping[Any, float]) -> Array:
+        spec, theta = self.spec, self._from_moments()
+        profile = self.likelihood.profile(theta, 0)
+        natural = spec.natural(np.r_[profile.beta, profile.log_scale, theta])
+        places = {term: k for k, (_, term) in enumerate(spec.names) if k >= spec.n_fixed}
+        values = {key[-1] if isinstance(key, tuple) else key: value for key, value in given.items()}
+        for term, value in values.items():
+            check_choice("A key of start", term, places)
+            if not (abs(value) < 1 if term.startswith("corr") else 0 < value < np.inf):
+                raise ValueError(f"start[{term!r}] = {value!r} is outside that parameter's range.")
+            natural[places[term]] = value
+        if {"alpha", "tau", "omega"} <= set(values):
+            raise ValueError(
+                f"start may set two of {some(PROCESS_TERMS['iou'])}, since omega = (tau / alpha)^2."
+            )
+        if "tau" in values and "omega" in values:
+            natural[places["alpha"]] = values["tau"] / np.sqrt(values["omega"])
+        elif "tau" in values:
+            natural[-1] = (values["tau"] / natural[places["alpha"]]) ** 2
+        return spec.standardized(natural)
+
+    def follow(
+        self, theta: Array, parameterization: str, schedule: Sequence[tuple[str, int]]
+    ) -> Array:
+        """Iterate in the coordinates and with the information that the user chose."""
+        n_free, driver = self.spec.n_free, self.driver
+        coordinates = (
+            _Coordinates(parameterization, theta)
+            if n_free == 2 and parameterization != "auto"
+            else None
+        )
+        if coordinates is None and all(name == "nr" for name, _ in schedule):
+            return theta
+        x = theta if coordinates is None else coordinates.start
+        limit = driver.n_iter + min(driver.max_iter // 2, 100)  # the rest is for a boundary
+        for name, count in cycle(schedule):
+            objective = self._objective(n_free, name)
+            if coordinates is not None:
+                objective = Reparameterized(objective, coordinates, [len(x) - 2, len(x) - 1])
+            optimum = driver.run(
+                name, objective, x, free=self._free(n_free), most=min(count, limit - driver.n_iter)
+            )
+            x = optimum.theta
+            if optimum.status is not Status.MAX_ITER or driver.n_iter >= min(
+                limit, driver.max_iter
+            ):
+                break
+        return x if coordinates is None else coordinates(x)
+
+    def finish(self, theta: Array) -> Optimum:
+        """Settle by Newton's method; where alpha is vague, look at its limits and at other starts."""
+        best = self._settle("fitting", theta, self.spec.n_free)
+        if self.spec.process != "iou" or best.status is Status.BAD_START or self._knows_alpha(best):
+            return best
+        inside = self._from_moments()
+        candidates = [best, self._settle("no process", self._plain_start(), 0)]
+        candidates.append(self._settle("Brownian limit", np.r_[inside[:_ALPHA], BROWNIAN], 1))
+        for log_alpha in (0.0, 3.0):
+            candidates.append(self._settle("other start", np.r_[inside[:_ALPHA], log_alpha], 2))
+        return replace(simplest_best(candidates), n_iter=self.driver.n_iter)
+
+    @staticmethod
+    def _knows_alpha(optimum: Optimum) -> bool:
+        if optimum.status is not Status.CONVERGED or not optimum.free[_ALPHA]:
+            return False
+        variance = np.linalg.pinv(optimum.information[np.ix_(optimum.free, optimum.free)])[-1, -1]
+        return bool(0 < variance < 0.25)
+
+
+class _Coordinates:
+    """The paper's parameterisations, relative to sigma, in units of their start values."""
+
+    def __init__(self, name: str, theta: Array) -> None:
+        self.form, self.by_tau = name[:-2], name.endswith("t")
+        self.alpha, self.ratio = np.exp(theta[_ALPHA]), np.tan(theta[_ANGLE]) ** 2
+        self.start = np.r_[theta[:_ANGLE] / np.cos(theta[_ANGLE]), 1.0, float(self.form != "ln")]
+
+    def __call__(self, x: Array) -> Array:
+        growth = {"": x[-1], "ln": np.exp(x[-1]), "is": x[-1] ** -0.5}[self.form]
+        omega = (x[-2] / growth) ** 2 if self.by_tau else x[-2]
+        shape = variance_at_one(self.alpha * growth) / variance_at_one(self.alpha)
+        angle = np.arctan(np.sqrt(self.ratio * omega * shape))
+        return np.r_[x[:-2] * np.cos(angle), angle, np.log(self.alpha * growth)]

@@ -1,0 +1,98 @@
+"""Plots of predicted random effects."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.messages import check_choice
+from ._axes import axes
+
+
+def _choose(model: Any, effect: str | None, level: str | None) -> tuple[str, str]:
+    check_is_fitted(model)
+    if not model.random_effects_:
+        raise ValueError("The model has no random effects to plot.")
+    level = list(model.random_effects_)[-1] if level is None else level
+    check_choice("level", level, model.random_effects_)
+    effect = model.random_effects_[level].columns[0] if effect is None else effect
+    check_choice("effect", effect, model.random_effects_[level].columns)
+    return effect, level
+
+
+def plot_effect_distribution(
+    model: Any, effect: str | None = None, *, level: str | None = None, ax: Any = None
+) -> Any:
+    """Plot a histogram of one predicted effect, with a normal density of the same spread.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    effect : str, optional
+        A column of ``random_effects_``, by default the first.
+    level : str, optional
+        By default the innermost.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    (effect, level), ax = _choose(model, effect, level), axes(ax)
+    values = model.random_effects_[level][effect]
+    ax.hist(values, bins="auto", density=True, color="0.75", edgecolor="white")
+    if values.std() > 0:
+        grid = np.linspace(ax.get_xlim()[0], ax.get_xlim()[1], 200)
+        ax.plot(grid, stats.norm.pdf(grid, values.mean(), values.std()), label="normal")
+        ax.legend()
+    ax.set(xlabel=f"Predicted {effect}", ylabel="Density")
+    return ax
+
+
+def plot_effect_pair(
+    model: Any, x: str, y: str, *, level: str | None = None, ax: Any = None
+) -> Any:
+    """Plot two predicted effects against each other.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    x, y : str
+        Columns of ``random_effects_``.
+    level : str, optional
+        By default the innermost.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    (x, level), (y, _), ax = _choose(model, x, level), _choose(model, y, level), axes(ax)
+    ax.scatter(model.random_effects_[level][x], model.random_effects_[level][y], s=10, alpha=0.7)
+    ax.locator_params(nbins=5)
+    ax.set(xlabel=f"Predicted {x}", ylabel=f"Predicted {y}")
+    return ax
+
+
+def plot_profile_likelihood(profile: Any, *, ax: Any = None) -> Any:
+    """Plot the profile likelihood of ``kappa`` with its interval; the limits 0 and infinity are left off.
+
+    Parameters
+    ----------
+    profile : ProfileLikelihood
+        From `LogGammaBivariateLME.profile_likelihood`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    ax, table = axes(ax), profile.table
+    table = table[(table.kappa > 0) & np.isfinite(table.kappa)]
+    ax.semilogx(table.kappa, table.log_likelihood, "o-", markersize=3)
+    ax.axhline(profile.cutoff, color="0.4", linestyle=":")
+    ends = np.clip([profile.lower, profile.upper], table.kappa.min(), table.kappa.max())
+    ax.axvspan(*ends, color="0.9", zorder=0)
+    ax.set(xlabel="kappa", ylabel="Profile log-likelihood")
+    return ax
