@@ -9,8 +9,8 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 
-from mixedsurv import LMEIOU, JointLongSurv, Surv
-from mixedsurv.datasets import load_pbc, make_iou
+from mixedsurv import LMEIOU, JointLongSurv, MultilevelFrailtyAR1, Surv
+from mixedsurv.datasets import load_pbc, make_iou, make_recurrent
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,19 @@ def statsmodels_mixed():
     return fit
 
 
+def recurrent(cluster_variance):
+    """2,500 subjects with four episodes each, in 50 centres."""
+    settings = {"n_clusters": 50, "phi": 1.0, "variance": 0.5, "follow_up": np.inf}
+    X, y = make_recurrent(2500, cluster_variance=cluster_variance, random_state=0, **settings)
+    return X.assign(time=np.minimum(y["time"], 2.0), event=1 * (y["time"] < 2.0))
+
+
+def fit_frailty(cluster, data):
+    settings = {"correlation": "shared", "method": "ml", "ties": "efron"}
+    model = MultilevelFrailtyAR1("x + z", subject="id", cluster=cluster, **settings)
+    return answer(model.fit(data, Surv(data.time, data.event)), "survival", ["x", "z"])
+
+
 # JMbayes2 reports posterior means under a spline baseline, so it agrees less closely.
 CASES = {
     "pbc_joint": Case(partial(pbc, 1), fit_joint, {"JM": ["JM"]}),
@@ -99,5 +112,11 @@ CASES = {
         cd4,
         partial(fit_process, None, "1 + time"),
         {"lme4": ["lme4"], "statsmodels": statsmodels_mixed},
+    ),
+    "shared_frailty": Case(
+        partial(recurrent, 0.0), partial(fit_frailty, None), {"coxme": ["coxme", "id"]}
+    ),
+    "nested_frailty": Case(
+        partial(recurrent, 0.3), partial(fit_frailty, "center"), {"coxme": ["coxme", "center/id"]}
     ),
 }

@@ -1,6 +1,7 @@
 """scikit-learn estimators for clustered longitudinal and survival data."""
 
 from ._data.target import Surv
+from ._estimators.frailty import MultilevelFrailtyAR1
 from ._estimators.general_hazard import GeneralHazard
 from ._estimators.joint import JointLongSurv
 from ._estimators.lmeiou import LMEIOU
@@ -9,4 +10,12 @@ from ._inference.compare import compare
 
 __version__ = "0.1.0"
 
-__all__ = ["LMEIOU", "GeneralHazard", "JointLongSurv", "LogGammaBivariateLME", "Surv", "compare"]
+__all__ = [
+    "LMEIOU",
+    "GeneralHazard",
+    "JointLongSurv",
+    "LogGammaBivariateLME",
+    "MultilevelFrailtyAR1",
+    "Surv",
+    "compare",
+]

@@ -144,9 +144,7 @@ def test_the_wrong_direction_ends_at_the_normal_model(data):
 
 
 def test_the_exponential_limit_is_a_named_boundary(pbc):
-    model = LogGammaBivariateLME("year + (1 + year | id)").fit(
-        pbc, pbc.log_protime10
-    )
+    model = LogGammaBivariateLME("year + (1 + year | id)").fit(pbc, pbc.log_protime10)
     assert model.converged_ and "kappa = 0" in model.boundary_[0]
     assert np.isfinite(model.summary().std_error.iloc[:-1]).all()
 

@@ -140,8 +140,8 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
 def _crossed(outer: Grouping, inner: Grouping, shared: Iterable[Any]) -> ValueError:
     return ValueError(
         f"{inner.name} {some(shared)} appear(s) in more than one {outer.name}, but levels must be "
-        f"nested. If ids restart in each {outer.name}, write the level as "
-        f"{outer.name}/{inner.name}; otherwise correct the ids."
+        f"nested. If ids restart in each {outer.name}, write {outer.name}/{inner.name} in place of "
+        f"{inner.name}; otherwise correct the ids."
     )
 
 

@@ -16,13 +16,13 @@ from .._model.baselines import ACCELERATED, PROPORTIONAL
 from .._model.model import Model
 from .._model.records import Sample, Spells
 from .._model.survival import SurvivalSpec
-from .._predict.concordance import concordance
-from .._predict.curves import present_curves, row_index
+from .._predict.curves import row_index
 from .._predict.expectations import cumulative_hazard, expectation
 from .._predict.groups import group_posteriors
 from .._storage import stored
 from .._typing import Array
 from .marginal import MarginalEstimator, Prepared
+from .survival import RowSurvivalMixin
 
 
 @stored("hazard_roles")
@@ -32,7 +32,7 @@ class _Roles:
     groupings: tuple[Grouping, ...]
 
 
-class GeneralHazard(MarginalEstimator):
+class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
     """Parametric and spline survival regression with random effects.
 
     Parameters
@@ -245,25 +245,6 @@ class GeneralHazard(MarginalEstimator):
             risk[rows[which]] = expectation(fit.model, fit.theta, eta, posterior)
         return outcome.baseline.risk_sign * risk
 
-    def score(self, X: Any, y: Any) -> float:
-        """Return Harrell's concordance of `predict`, comparing only rows at risk together.
-
-        Parameters
-        ----------
-        X : data frame or array of shape (n_rows, n_columns)
-            Covariates and cluster ids.
-        y : structured array of shape (n_rows,)
-            The target from `Surv`.
-
-        Returns
-        -------
-        float
-        """
-        risk, target = self.predict(X), SurvivalTarget.of(y).single_cause("GeneralHazard")
-        check_lengths(Frame.of(X), target, "y")
-        keep = target.present & ~np.isnan(risk)
-        return concordance(target.entry[keep], target.time[keep], target.event[keep], risk[keep])
-
     def _cumulative_hazard(
         self, X: Any, effects: str
     ) -> tuple[Callable[[Array], Array], Any, Array]:
@@ -290,43 +271,3 @@ class GeneralHazard(MarginalEstimator):
             return result
 
         return function, row_index(X, len(frame)), outcomes[0].event_times
-
-    def predict_cumulative_hazard_function(
-        self, X: Any, times: Any = None, *, effects: str = "auto"
-    ) -> Any:
-        """Predict the cumulative hazard, minus the log of `predict_survival_function`.
-
-        Parameters
-        ----------
-        X : data frame or array of shape (n_rows, n_columns)
-            Covariates and cluster ids.
-        times : array-like of shape (n_times,), optional
-            Where to evaluate the curves.
-        effects : {"auto", "fixed", "marginal"}, default="auto"
-            As in `predict`.
-
-        Returns
-        -------
-        DataFrame of shape (n_rows, n_times), or without `times` an array of callables
-        """
-        function, index, event_times = self._cumulative_hazard(X, effects)
-        return present_curves(function, times, index, event_times)
-
-    def predict_survival_function(self, X: Any, times: Any = None, *, effects: str = "auto") -> Any:
-        """Predict the probability of surviving from time 0.
-
-        Parameters
-        ----------
-        X : data frame or array of shape (n_rows, n_columns)
-            Covariates and cluster ids.
-        times : array-like of shape (n_times,), optional
-            Where to evaluate the curves.
-        effects : {"auto", "fixed", "marginal"}, default="auto"
-            As in `predict`.
-
-        Returns
-        -------
-        DataFrame of shape (n_rows, n_times), or without `times` an array of callables
-        """
-        function, index, event_times = self._cumulative_hazard(X, effects)
-        return present_curves(lambda at: np.exp(-function(at)), times, index, event_times)

@@ -64,7 +64,7 @@ class Factor:
         if match := _LINK.fullmatch(self.text):
             return Link(match[1], unquote(match[2]))
         if match := _EFFECT.fullmatch(self.text):
-            return NamedEffect(match[2], _groupings(match[3], self.text)[-1], bool(match[1]))
+            return NamedEffect(match[2], read_groupings(match[3], self.text)[-1], bool(match[1]))
         return None
 
     @property
@@ -218,11 +218,11 @@ def _bars(piece: str, formula: str) -> Iterator[Bar]:
     if not terms or any(factor.latent or factor.is_offset for term in terms for factor in term):
         raise _syntax(formula, "the left side of a bar needs an intercept or covariates only")
     correlated = len(_split(match[1], r"\|\|", formula)) == 1
-    for grouping in _groupings(sides[1], formula):
+    for grouping in read_groupings(sides[1], formula):
         yield Bar(terms, grouping, correlated)
 
 
-def _groupings(text: str, formula: str) -> list[Grouping]:
+def read_groupings(text: str, formula: str) -> list[Grouping]:
     """Read ``a/b`` as the levels a and b within a, and ``a:b`` as their combinations."""
     groupings, keys = [], []
     for level in _split(text, "/", formula):

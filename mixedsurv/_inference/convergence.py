@@ -18,12 +18,17 @@ def diagnose(
             "the likelihood is not finite at the start values. Look for extreme values in the data."
         )
 
-    def involved(direction: Array) -> str:
+    def change(direction: Array) -> Array:
+        """Return the cosine between a direction and each parameter's gradient."""
         slopes = np.nan_to_num(jacobian(natural, optimum.theta))
-        change = np.abs(slopes @ direction) / np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
-        order = np.argsort(-change)[:4]
+        sizes = np.linalg.norm(slopes, axis=1) * np.linalg.norm(direction)
+        return np.abs(slopes @ direction) / np.maximum(sizes, 1e-300)
+
+    def involved(direction: Array) -> str:
+        moved = change(direction)
+        order = np.argsort(-moved)[:4]
         return ", ".join(
-            "{1} ({0})".format(*names[k]) for k in order if change[k] >= 0.3 * change.max()
+            "{1} ({0})".format(*names[k]) for k in order if moved[k] >= 0.3 * moved.max()
         )
 
     if optimum.status is Status.MAX_ITER:
@@ -36,16 +41,17 @@ def diagnose(
             f"no step in {involved(optimum.direction)} raises the likelihood, although it is not at "
             "a maximum. Simplify the model, or integrate with more points."
         )
+    curvature, axes = np.linalg.eigh(optimum.information[np.ix_(optimum.free, optimum.free)])
     direction = optimum.direction
     if optimum.status is Status.CONVERGED:
-        curvature, axes = np.linalg.eigh(optimum.information[np.ix_(optimum.free, optimum.free)])
-        if len(curvature) == 0 or (
-            curvature[0] > 1e-13 * curvature[-1]
-            and curvature[0] > 1e-7 * min(1.0, float(np.median(curvature)))
+        if len(curvature) == 0 or curvature[0] > max(
+            1e-13 * curvature[-1], 1e-7 * min(1, curvature[-1])
         ):
             return None
         direction = np.zeros(len(direction))
         direction[optimum.free] = axes[:, 0]
+    if curvature[0] > 0 and change(direction).max() < 0.01:
+        return None  # the factor of a nearly singular covariance can turn without changing it
     return (
         f"the data do not determine {involved(direction)}: the estimate is infinite, as when a "
         "covariate separates the events, or the likelihood is flat. Remove or merge that term."

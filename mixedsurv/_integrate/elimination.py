@@ -72,6 +72,15 @@ class Elimination:
             path = np.concatenate([above, own[level] + self.gains[level] @ above], axis=1)
         return path
 
+    def path_roots(self) -> Array:
+        """Return a root of the covariance of each leaf's path, (n, q, q)."""
+        path = self.roots[0]
+        for level in range(1, len(self.roots)):
+            above, root = path[self.tree.parents(level)], self.roots[level]
+            corner = np.zeros((*above.shape[:2], root.shape[2]))
+            path = np.block([[above, corner], [self.gains[level] @ above, root]])
+        return path
+
     def differentiate(self, change: Array) -> tuple[list[Array], list[Array]]:
         """Return the changes of roots and gains under (n, p, q, q) changes of the precision."""
         roots: list[Array] = []

@@ -33,6 +33,8 @@ class Recursion:
     def solve(self, sources: Sequence[Any], backward: bool = False) -> list[Array]:
         """Solve for d sources of shape (..., rows); backward, ``x[j] = F[j + 1]' x[j + 1] + b[j]``."""
         stacked = np.stack(np.broadcast_arrays(*sources), axis=-1)
+        if stacked.size == 0:
+            return list(np.moveaxis(stacked, -1, 0))
         flat = stacked.reshape(-1, self._band.shape[1]).T
         x, _ = lapack.dtbtrs(self._band, flat, "L", "T" if backward else "N", "U", overwrite_b=True)
         return list(np.ascontiguousarray(np.moveaxis(x.T.reshape(stacked.shape), -1, 0)))

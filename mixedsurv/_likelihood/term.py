@@ -117,19 +117,21 @@ class LeafDesign:
         return sparse.csr_array(parts, shape=(n_rows, m * self.n_leaves))
 
     @cached_property
-    def _gather(self) -> sparse.csc_array:
+    def gather(self) -> sparse.csc_array:
         return self._spread.T
 
     def times(self, coefficients: Array) -> Array:
         """Multiply each row by its leaf's (m, n, c) coefficients, giving (rows, c)."""
-        return self._spread @ coefficients.reshape(-1, coefficients.shape[-1])
+        return self._spread @ coefficients.reshape(
+            self.width * self.n_leaves, coefficients.shape[-1]
+        )
 
     def sums(self, other: Array) -> Array:
         """Sum each column times (rows, ...) values within leaves, giving (m, n, ...)."""
         shape = (self.width, self.n_leaves, *other.shape[1:])
         if self.width == 0 or other.size == 0:
             return np.zeros(shape)
-        return (self._gather @ other.reshape(len(other), -1)).reshape(shape)
+        return (self.gather @ other.reshape(len(other), -1)).reshape(shape)
 
     def block(self, rows: slice, start: int, stop: int) -> "LeafDesign":
         return LeafDesign(self.values[rows], self.leaf[rows] - start, stop - start)

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._data.frame import Table
 from .._data.hierarchy import Grouping
 from .._data.messages import some
-from .._formula.parse import Link
+from .._formula.parse import Formula, Link
 from .._integrate.time import stencil
 from .._likelihood.conditional import FactorLayout
 from .._likelihood.expression import Expression, weighted_sum
@@ -19,13 +19,22 @@ from .._likelihood.term import Term
 from .._storage import stored
 from .._typing import Array
 from .levels import Level, LevelBuilder, effect_starts, factor_layout
-from .measured import MeasuredOutcome, MeasuredSpec
 from .parameters import Parameters
 from .predictor import Builder
 from .records import Sample
-from .survival import SurvivalOutcome, SurvivalSpec
+from .survival import SurvivalOutcome
 
-Spec = MeasuredSpec | SurvivalSpec
+
+class Spec(Protocol):
+    """What the user asked of an outcome."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def formula(self) -> Formula: ...
+
+    def build(self, builder: Builder, sample: Sample) -> Any: ...
 
 
 @stored("model")
@@ -33,7 +42,7 @@ Spec = MeasuredSpec | SurvivalSpec
 class Model:
     """All that was learned from the data before optimising: designs, knots and scales."""
 
-    outcomes: dict[str, MeasuredOutcome | SurvivalOutcome]
+    outcomes: dict[str, Any]  # each has at least a name and a predictor
     levels: tuple[Level, ...]
     parameters: Parameters
     time_unit: float

@@ -83,11 +83,11 @@ def cumulative_hazard(
         placement = np.repeat(posterior.placement[:, leaves], m, axis=1)
         steps = at_nodes(model, theta, terms, placement, posterior.nodes)
         log_survival = steps.reshape(len(leaves), m, -1).cumsum(axis=1)
-        result[leaves] = -_log_mean_exp(log_survival, posterior.weights[leaves, None, :])
+        result[leaves] = -log_mean_exp(log_survival, posterior.weights[leaves, None, :])
     return result[:, back] + 0.0
 
 
-def _log_mean_exp(values: Array, weights: Array) -> Array:
+def log_mean_exp(values: Array, weights: Array) -> Array:
     with np.errstate(all="ignore"):
         near_one = np.log1p((np.expm1(values) * weights).sum(axis=2))  # exactly 0 without hazard
         small = ~(near_one > -1)

@@ -2,7 +2,7 @@
 
 from ._load import load_cgd, load_gbsg, load_kidney, load_pbc
 from ._longitudinal import make_iou, make_log_gamma
-from ._survival import make_joint
+from ._survival import make_joint, make_recurrent
 
 __all__ = [
     "load_cgd",
@@ -12,4 +12,5 @@ __all__ = [
     "make_iou",
     "make_joint",
     "make_log_gamma",
+    "make_recurrent",
 ]

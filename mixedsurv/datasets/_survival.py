@@ -95,3 +95,69 @@ def make_joint(
     columns |= {f"x{k + 1}": column[subject] for k, column in enumerate(covariates.T)}
     X = pd.DataFrame(columns | dict(zip(names, values.T, strict=True)))
     return X, Surv(time[subject], (time < censoring)[subject])
+
+
+def make_recurrent(
+    n_subjects: int = 500,
+    *,
+    n_clusters: int = 10,
+    n_episodes: int = 4,
+    coefficients: tuple[float, float] = (0.7, -0.3),
+    cluster_variance: float = 0.3,
+    variance: float = 1.0,
+    phi: float = 0.6,
+    follow_up: float = 6.0,
+    random_state: Any = None,
+) -> tuple[pd.DataFrame, Array]:
+    """Simulate gap times between recurrent events, with cluster effects and AR(1) frailties.
+
+    The baseline hazard is 1. A subject leaves after `n_episodes` or at the end of `follow_up`,
+    which censors the episode under way.
+
+    Parameters
+    ----------
+    n_subjects : int, default=500
+    n_clusters : int, default=10
+    n_episodes : int, default=4
+    coefficients : pair of float, default=(0.7, -0.3)
+        The log hazard ratios of a subject's binary ``x`` and of an episode's standard normal ``z``.
+    cluster_variance : float, default=0.3
+    variance : float, default=1.0
+        The marginal variance of the frailties.
+    phi : float, default=0.6
+        Their correlation from one episode to the next; 1 is a shared frailty.
+    follow_up : float, default=6.0
+    random_state : int or RandomState, optional
+
+    Returns
+    -------
+    X : DataFrame
+        A row per episode with ``center``, ``id``, ``episode``, ``x`` and ``z``.
+    y : structured array
+        The gap times.
+    """
+    counts = {"n_subjects": n_subjects, "n_clusters": n_clusters, "n_episodes": n_episodes}
+    for name, count in counts.items():
+        check_count(name, count)
+    check_positive("follow_up", follow_up)
+    if min(cluster_variance, variance) < 0 or abs(phi) > 1:
+        raise ValueError("Variances must not be negative, and phi must lie between -1 and 1.")
+    rng, n = check_random_state(random_state), n_subjects
+    center, x = np.arange(n) % n_clusters, rng.binomial(1, 0.5, n)
+    z, frailty = rng.standard_normal((2, n, n_episodes))
+    for k in range(1, n_episodes):
+        frailty[:, k] = phi * frailty[:, k - 1] + np.sqrt(1 - phi**2) * frailty[:, k]
+    shared = coefficients[0] * x + rng.normal(0, np.sqrt(cluster_variance), n_clusters)[center]
+    gap = rng.exponential(
+        np.exp(-shared[:, None] - coefficients[1] * z - np.sqrt(variance) * frailty)
+    )
+    left = follow_up - (np.cumsum(gap, axis=1) - gap)
+    seen = subject, episode = np.nonzero(left > 0)
+    X = {
+        "center": center[subject] + 1,
+        "id": subject + 1,
+        "episode": episode + 1,
+        "x": x[subject],
+        "z": z[seen],
+    }
+    return pd.DataFrame(X), Surv(np.minimum(gap, left)[seen], (gap < left)[seen])

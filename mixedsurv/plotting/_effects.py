@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.messages import check_choice
+from .._data.messages import check_choice, check_level
 from ._axes import axes
 
 
@@ -19,6 +19,45 @@ def _choose(model: Any, effect: str | None, level: str | None) -> tuple[str, str
     effect = model.random_effects_[level].columns[0] if effect is None else effect
     check_choice("effect", effect, model.random_effects_[level].columns)
     return effect, level
+
+
+def plot_caterpillar(
+    model: Any,
+    effect: str | None = None,
+    *,
+    level: str | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Plot each group's predicted effect with its interval, in rising order.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    effect : str, optional
+        A column of ``random_effects_``, by default the first.
+    level : str, optional
+        By default the innermost.
+    alpha : float, default=0.05
+        One minus the level of the intervals.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    check_level(alpha)
+    (effect, level), ax = _choose(model, effect, level), axes(ax)
+    values = model.random_effects_[level][effect]
+    order, places, few = np.argsort(values.to_numpy()), np.arange(len(values)), len(values) <= 40
+    middle = values.to_numpy()[order]
+    width = stats.norm.isf(alpha / 2) * model.random_effects_se_[level][effect].to_numpy()[order]
+    ax.hlines(places, middle - width, middle + width, color="0.65", linewidth=1.5 if few else 0.5)
+    ax.plot(middle, places, "o", markersize=5 if few else 1.5)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(*((places, [str(label) for label in values.index[order]]) if few else ([],)))
+    ax.set(xlabel=f"Predicted {effect}", ylabel=level)
+    return ax
 
 
 def plot_effect_distribution(

@@ -1,0 +1,32 @@
+"""Bias, coverage and convergence of MultilevelFrailtyAR1."""
+
+from functools import partial
+
+from study import n_replicates, print_recovery, replicate
+
+from mixedsurv import MultilevelFrailtyAR1
+from mixedsurv.datasets import make_recurrent
+
+TRUTH = {
+    ("survival", "x"): 0.7,
+    ("survival", "z"): -0.3,
+    ("center", "variance"): 0.3,
+    ("id", "variance"): 1.0,
+    ("id", "theta"): 0.64,
+    ("id", "phi"): 0.6,
+}
+
+
+def fit(n_subjects, n_clusters, seed):
+    model = MultilevelFrailtyAR1(subject="id", cluster="center", order="episode")
+    return model.fit(*make_recurrent(n_subjects, n_clusters=n_clusters, random_state=seed))
+
+
+if __name__ == "__main__":
+    n = n_replicates(__doc__)
+    for size in ((93, 6), (500, 20)):
+        models = replicate(partial(fit, *size), n)
+        most = max(model.n_iter_ for model in models)
+        print_recovery(
+            "{} subjects in {} clusters, at most {} iterations".format(*size, most), models, TRUTH
+        )

@@ -1,0 +1,507 @@
+"""The Cox model with cluster effects and autoregressive frailties."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.frame import Frame, complete_rows
+from .._data.hierarchy import Grouping, outermost_first
+from .._data.leaks import refuse_target_copies
+from .._data.messages import check_choice, some
+from .._data.target import SurvivalTarget
+from .._formula.parse import INTERCEPT, Bar, Formula, read_groupings
+from .._inference.convergence import diagnose
+from .._inference.estimates import Estimates, inverse_information
+from .._integrate.adaptation import NoMode
+from .._likelihood.frailty import FrailtyData, Spread
+from .._likelihood.partial import Partial
+from .._likelihood.penalized import Mode, find_mode, null_curvature
+from .._model.episodes import CoxSpec, Episodes, FrailtyRoles, cox_design, read_order
+from .._model.frailty_fit import FrailtyFitter, FrailtyModel, plain_cox
+from .._model.levels import Level, effect_starts
+from .._model.model import Model
+from .._optimize.driver import Driver
+from .._predict.curves import row_index
+from .._predict.frailty import FrailtyHistory, StepBaseline
+from .._predict.groups import EFFECTS, known_units
+from .._storage import stored
+from .._typing import Array
+from .base import Estimator, Result
+from .survival import RowSurvivalMixin
+
+
+@stored("frailty_fit")
+@dataclass(frozen=True)
+class _Fit:
+    """Forecasts need each training row's frailty, which `history` keeps."""
+
+    spec: FrailtyModel
+    roles: FrailtyRoles
+    beta: Array
+    theta: Array
+    baseline: StepBaseline
+    history: FrailtyHistory | None
+
+
+class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
+    """Cox model with nested cluster effects and AR(1) frailties over a subject's episodes.
+
+    Parameters
+    ----------
+    formula : str, default="."
+        The covariates. Bar terms such as ``(1 + trt | center)`` add random slopes.
+    subject : str, optional
+        The id column; ``"center/id"`` if ids restart in each cluster. Without it there are no
+        frailties, and without clusters either this is the plain Cox model.
+    cluster : str or list of str, optional
+        Nested cluster levels, outermost first. Each gets a random intercept.
+    order : str, optional
+        The column that numbers a subject's episodes; a hole counts as that many steps. By default
+        the order of the rows.
+    correlation : {"ar1", "shared", "independent"}, default="ar1"
+        How a subject's frailties are related.
+    method : {"reml", "ml"}, default="reml"
+        Wang et al.'s REML equations, or the Laplace-integrated partial likelihood as in R's coxme.
+    ties : {"breslow", "efron"}, default="breslow"
+    strata : str or list of str, optional
+        Columns whose combinations have baselines of their own.
+    missing : {"raise", "drop"}, default="raise"
+    max_iter : int, default=200
+    tol : float, default=1e-7
+    warm_start : bool, default=False
+    verbose : int, default=0
+        As in `GeneralHazard`.
+
+    Attributes
+    ----------
+    random_effects_, random_effects_se_ : dict of DataFrame
+        Best linear unbiased predictions and their errors by level. Frailties of single episodes
+        are indexed by subject and order. The other attributes are those of `GeneralHazard`.
+
+    Examples
+    --------
+    >>> from mixedsurv import MultilevelFrailtyAR1, Surv
+    >>> from mixedsurv.datasets import load_cgd
+    >>> cgd = load_cgd()
+    >>> model = MultilevelFrailtyAR1("treated + age", subject="id", order="enum")
+    >>> model.fit(cgd, Surv(cgd.gap, cgd.status)).boundary_
+    ['id: phi = 1, so the frailty is shared']
+    """
+
+    __module__ = "mixedsurv"
+    _state: _Fit
+
+    def __init__(
+        self,
+        formula: str = ".",
+        *,
+        subject: str | None = None,
+        cluster: str | Sequence[str] | None = None,
+        order: str | None = None,
+        correlation: str = "ar1",
+        method: str = "reml",
+        ties: str = "breslow",
+        strata: str | Sequence[str] | None = None,
+        missing: str = "raise",
+        max_iter: int = 200,
+        tol: float = 1e-7,
+        warm_start: bool = False,
+        verbose: int = 0,
+    ) -> None:
+        self.formula = formula
+        self.subject = subject
+        self.cluster = cluster
+        self.order = order
+        self.correlation = correlation
+        self.method = method
+        self.ties = ties
+        self.strata = strata
+        self.missing = missing
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "MultilevelFrailtyAR1":
+        """Fit the coefficients, the effects and their variances.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            One row per episode: ids, order, strata and covariates.
+        y : structured array of shape (n_rows,)
+            Gap times, or with ``entry`` intervals on one time scale, from `Surv`.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row's top-level cluster.
+
+        Returns
+        -------
+        self
+        """
+        check_choice("correlation", self.correlation, ("ar1", "shared", "independent"))
+        check_choice("method", self.method, ("reml", "ml"))
+        check_choice("ties", self.ties, ("breslow", "efron"))
+        check_choice("missing", self.missing, ("raise", "drop"))
+        frame = Frame.of(X)
+        formula, roles = self._formula(frame)
+        episodes = Episodes.read(frame, y, sample_weight, roles, self.missing)
+        refuse_target_copies(episodes.sample.table, roles.covariates, SurvivalTarget.of(y))
+        if (
+            roles.serial
+            and self.correlation == "ar1"
+            and episodes.hierarchy.tree.n_leaves == len(episodes.order)
+        ):
+            raise ValueError(
+                f"Every {self.subject} has a single episode, so there is no serial correlation to "
+                'estimate. Use correlation="shared".'
+            )
+        with_effects = [
+            g for g in roles.groupings if g.name in {own.name for own in formula.groupings}
+        ]
+        model = Model.build(
+            [CoxSpec("survival", formula)],
+            episodes.sample,
+            with_effects,
+            "auto",
+            name_outcomes=False,
+        )
+        spec = FrailtyModel(
+            model, *((roles.groupings[-1].name, self.correlation) if roles.serial else (None, None))
+        )
+        try:
+            with Driver(self.max_iter, self.tol, self.verbose) as driver, np.errstate(all="ignore"):
+                state, result = self._solve(spec, roles, episodes, driver)
+        except (NoMode, np.linalg.LinAlgError):
+            raise ValueError(
+                "The frailties grow without bound, as when they can order the events perfectly. Use "
+                'more data, fewer levels, or correlation="shared".'
+            ) from None
+        self._publish(X, frame, state, result)
+        return self
+
+    def _formula(self, frame: Frame) -> tuple[Formula, FrailtyRoles]:
+        formula = Formula.parse(self.formula)
+        if formula.response is not None or formula.latents:
+            raise ValueError(
+                "The formula may hold covariates, offsets and bar terms only; the target is y."
+            )
+        clusters, strata = (
+            [v] if isinstance(v, str) else list(v or ()) for v in (self.cluster, self.strata)
+        )
+        levels = [Grouping(name, tuple(clusters[: k + 1])) for k, name in enumerate(clusters)]
+        if self.subject is not None:
+            plain = self.subject in frame.names or "/" not in self.subject
+            levels.append(
+                Grouping(self.subject, (self.subject,))
+                if plain
+                else read_groupings(self.subject, self.subject)[-1]
+            )
+        if len({level.name for level in levels}) < len(levels):
+            raise ValueError(
+                f"cluster and subject must name different columns, not {self.cluster!r} and {self.subject!r}."
+            )
+        serial = self.subject is not None and self.correlation != "shared"
+        given = {bar.grouping.name for bar in formula.bars if INTERCEPT in bar.terms}
+        if serial and levels[-1].name in given:
+            raise ValueError(
+                f"The frailties already hold an intercept of {levels[-1].name}; "
+                'write (0 + x | ...) or use correlation="shared".'
+            )
+        implied = [
+            Bar((INTERCEPT,), g, False)
+            for g in levels[: len(levels) - serial]
+            if g.name not in given
+        ]
+        formula = replace(formula, bars=(*implied, *formula.bars))
+        keys = [key for grouping in (*levels, *formula.groupings) for key in grouping.keys]
+        ordered = outermost_first(
+            [*formula.groupings, *levels], {k: frame.labels(k) for k in keys}, np.arange(len(frame))
+        )
+        if self.subject is not None:
+            ordered = (
+                *(g for g in ordered if g.name != levels[-1].name),
+                *(g for g in ordered if g.name == levels[-1].name),
+            )
+        formula = formula.expand(
+            [name for name in frame.names if name not in (*keys, *strata, self.order)]
+        )
+        by_strata = Grouping(":".join(strata), tuple(strata)) if strata else None
+        order = self.order if serial else None
+        return formula, FrailtyRoles(
+            tuple(formula.variables), ordered, serial, order, by_strata, self.ties == "efron"
+        )
+
+    def _solve(
+        self, spec: FrailtyModel, roles: FrailtyRoles, episodes: Episodes, driver: Driver
+    ) -> tuple[_Fit, Result]:
+        data, p, reml = episodes.data(spec.model, roles), spec.n_fixed, self.method == "reml"
+        centre = data.x.mean(axis=0)
+        data = replace(data, x=data.x - centre)
+        plain, theta = plain_cox(data, driver), spec.start
+        failure = diagnose(plain, spec.names, lambda beta: spec.natural(np.r_[beta, theta]))
+        beta, covariance, value = plain.theta, inverse_information(plain), plain.value
+        partial, variances = (
+            Partial(data.sets, data.offset + data.x @ beta),
+            np.zeros((len(theta), len(theta))),
+        )
+        extra: dict[str, Any] = {}
+        history, log_det = (
+            None,
+            float(np.log(np.diag(spec.model.parameters.transform)[1 : p + 1]).sum()),
+        )
+        if spec.free.any():
+            # Directions in which the coefficients are infinite stay where the plain fit left them.
+            curvature, axes = np.linalg.eigh(plain.information)
+            finite = curvature > (1e-3 if failure else 0)
+            held, axes = axes[:, ~finite], axes[:, finite]
+            data = replace(
+                data, x=data.x @ axes, offset=data.offset + data.x @ held @ held.T @ beta
+            )
+            fitter = FrailtyFitter(spec, null_curvature(data, axes.T @ beta), driver)
+            optimum = (fitter.restricted if reml else fitter.maximum_likelihood)(self._start(spec))
+            theta, mode = optimum.theta, fitter.mode(optimum.theta)
+            spread, partial = mode.factorization.spread(), mode.factorization.curvature.partial
+            beta = held @ held.T @ beta + axes @ mode.effects.beta
+            covariance = axes @ mode.factorization.beta_covariance() @ axes.T + 1e12 * held @ held.T
+            if reml:
+                optimum = replace(
+                    optimum, information=fitter.restricted_information(mode, spread, optimum)
+                )
+            failure = failure or diagnose(
+                optimum, spec.names, lambda own: spec.natural(np.r_[beta, own])
+            )
+            variances = inverse_information(optimum)
+            value = mode.integrated + reml * (
+                p * np.log(2 * np.pi) / 2 + log_det - mode.factorization.log_det_beta / 2
+            )
+            extra, history = _effects(spec, roles, episodes, data, theta, mode, spread)
+        full = np.r_[beta, theta]
+        estimates = Estimates.by_delta_method(
+            spec.names, spec.scales, spec.natural, full, linalg.block_diag(covariance, variances)
+        )
+        result = Result(
+            estimates=estimates,
+            log_likelihood=value,
+            n_parameters=p + int(spec.free.sum()),
+            n_units=float(data.sets.mass.sum()),
+            n_iter=driver.n_iter,
+            failure=failure,
+            boundary=spec.boundary(theta),
+            facts=self._facts(spec, episodes, data),
+            coef=estimates.part("survival"),
+            data_key=(*episodes.sample.key(), roles.efron, episodes.stratum.max()),
+            restricted_key=(p, log_det) if reml and spec.free.any() else None,
+            ratios={"survival": "hazard ratio"},
+            **extra,
+        )
+        sets = data.sets
+        baseline = StepBaseline(
+            episodes.strata, sets.stratum, sets.time, partial.hazard, partial.shift + centre @ beta
+        )
+        return _Fit(spec, roles, beta, theta, baseline, history), result
+
+    def _start(self, spec: FrailtyModel) -> Array:
+        if not (
+            self.warm_start
+            and self.__sklearn_is_fitted__()
+            and self._state.spec.names == spec.names
+        ):
+            return spec.start
+        last = self._state.theta
+        return np.where((last == 0) | (np.abs(last) == np.pi / 2), spec.start, last)
+
+    def _facts(self, spec: FrailtyModel, episodes: Episodes, data: FrailtyData) -> dict[str, str]:
+        facts = {"Formula": self.formula, "Frailty": self.correlation if self.subject else "none"}
+        facts |= episodes.hierarchy.size_facts(episodes.n_wanted) | {
+            "Events": str(data.sets.event.sum())
+        }
+        method = self.method.upper() if spec.free.any() else "partial likelihood"
+        facts["Method"] = f"{method}, {self.ties.capitalize()} ties"
+        if episodes.strata is not None:
+            facts["Strata"] = str(len(episodes.strata))
+        if spec.free.any():
+            facts["Traces"] = (
+                "exact"
+                if data.is_exact
+                else f"approximate, with events in {data.bins[-1] + 1} bins"
+            )
+        return facts
+
+    def log_likelihood(
+        self, X: Any, y: Any, sample_weight: Any = None, *, accurate: bool = False
+    ) -> float:
+        """Evaluate the integrated partial likelihood of any data at the fitted parameters.
+
+        Risk sets are formed within these data, and all their effects are integrated out by
+        Laplace's method, whether or not `fit` saw the groups. The baseline plays no part.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+        accurate : bool, default=False
+            Has no effect, since there is one method.
+
+        Returns
+        -------
+        float
+        """
+        frame, fit = self._frame(X), self._state
+        data = Episodes.read(frame, y, sample_weight, fit.roles, self.missing).data(
+            fit.spec.model, fit.roles
+        )
+        data = replace(data, x=data.x[:, :0], offset=data.offset + data.x @ fit.beta)
+        if not fit.spec.free.any():
+            return Partial(data.sets, data.offset).value
+        with np.errstate(all="ignore"):
+            return find_mode(
+                null_curvature(data, np.zeros(0)), fit.spec.prior(fit.theta), 1e-9
+            ).integrated
+
+    def _predictor(self, frame: Frame, effects: str) -> tuple[Array, Array, Array]:
+        """Return the rows that can be predicted, and their predictor's mean and unexplained variance."""
+        check_choice("effects", effects, EFFECTS)
+        fit, table = self._state, frame.table(self._state.roles.covariates)
+        rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), self.missing))
+        design, prior = cox_design(fit.spec.model, table, rows), fit.spec.prior(fit.theta)
+        mean, variance, levels = (
+            design.offset + design.x @ fit.beta,
+            np.zeros(len(rows)),
+            fit.spec.levels,
+        )
+
+        def units(grouping: Grouping, known: pd.Index) -> Array:
+            return (
+                known_units(frame, grouping, known, rows)
+                if effects == "auto"
+                else np.full(len(rows), -1)
+            )
+
+        for level, start in zip(levels, effect_starts(levels), strict=False):
+            known, z = (
+                self.random_effects_[_key(fit.spec, level)],
+                design.z[:, start : start + level.size],
+            )
+            unit, own = (
+                units(level.grouping, known.index),
+                np.linalg.solve(level.basis, known.to_numpy().T).T,
+            )
+            mean += (unit >= 0) * (z * own[unit]).sum(axis=1)
+            variance += (unit < 0) * ((z @ level.factor(fit.theta)) ** 2).sum(axis=1)
+        if fit.history is not None:
+            subject, order = units(fit.roles.groupings[-1], fit.history.subjects), None
+            if fit.roles.order in frame.names:
+                order = read_order(frame, fit.roles.order)[rows]
+                if np.isnan(order[subject >= 0]).any():
+                    raise ValueError(
+                        f"Column {fit.roles.order!r} is missing for a known subject. Give the episode's "
+                        "number, or drop the column to predict each subject's next episode."
+                    )
+                order = np.nan_to_num(order)
+            forecast, rest = fit.history.forecast(subject, order, prior.variance, prior.phi)
+            mean, variance = mean + forecast, variance + rest
+        return rows, mean, variance * (effects != "fixed")
+
+    def predict(self, X: Any, *, effects: str = "auto") -> Array:
+        """Predict risk scores: the log hazard ratio, with the effects of known groups.
+
+        A known subject gets the frailty of the episode that the `order` column names: its own
+        prediction if `fit` saw it, else the AR(1) forecast. Without that column every row is the
+        subject's next episode.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            As in `GeneralHazard.predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        frame = self._frame(X)
+        (rows, mean, _), risk = self._predictor(frame, effects), np.full(len(frame), np.nan)
+        risk[rows] = mean
+        return risk
+
+    def _cumulative_hazard(
+        self, X: Any, effects: str
+    ) -> tuple[Callable[[Array], Array], pd.Index, Array]:
+        frame, fit = self._frame(X), self._state
+        rows, mean, variance = self._predictor(frame, effects)
+        stratum = np.zeros(len(rows), int)
+        if fit.roles.strata is not None:
+            stratum = known_units(frame, fit.roles.strata, fit.baseline.strata, rows)
+            if (stratum < 0).any():
+                raise ValueError(
+                    f"Rows {some(rows[stratum < 0])} are in a stratum of {fit.roles.strata.name!r} that "
+                    "the fit did not see, so they have no baseline. Merge it with another."
+                )
+
+        def function(times: Array) -> Array:
+            result = np.full((len(frame), len(times)), np.nan)
+            result[rows] = fit.baseline.cumulative_hazard(stratum, mean, variance, times)
+            return result
+
+        return function, row_index(X, len(frame)), np.unique(fit.baseline.time)
+
+    def baseline_cumulative_hazard(self) -> pd.DataFrame:
+        """Return Breslow's cumulative hazard for covariates and effects of zero.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by event time, with a column per stratum.
+        """
+        check_is_fitted(self)
+        return self._state.baseline.table()
+
+
+def _key(spec: FrailtyModel, level: Level) -> str:
+    """Name a level's table of effects; the subject's own name is taken by its frailties."""
+    return f"{level.name} slopes" if level.name == spec.subject else level.name
+
+
+def _effects(
+    spec: FrailtyModel,
+    roles: FrailtyRoles,
+    episodes: Episodes,
+    data: FrailtyData,
+    theta: Array,
+    mode: Mode,
+    spread: Spread,
+) -> tuple[dict[str, Any], FrailtyHistory | None]:
+    means, errors, covariances, labels = {}, {}, {}, episodes.hierarchy.labels
+    for level, start, first in zip(
+        spec.levels, effect_starts(spec.levels), data.tree.first_leaves, strict=False
+    ):
+        own, root = slice(start, start + level.size), level.basis @ level.factor(theta)
+        name, axes = _key(spec, level), (labels[level.name], level.effects)
+        means[name] = pd.DataFrame(mode.effects.paths[first, own] @ root.T, *axes)
+        errors[name] = pd.DataFrame(np.linalg.norm(root @ spread.paths[first, own], axis=2), *axes)
+        covariances[name] = pd.DataFrame(root @ root.T, level.effects, level.effects)
+    history = None
+    if spec.subject is not None:
+        leaf, subjects = episodes.hierarchy.leaf, labels[spec.subject]
+        history = FrailtyHistory(subjects, leaf, episodes.order, mode.effects.frailties)
+        order = pd.Index(episodes.order.astype(int), name=roles.order or "order")
+        table = pd.DataFrame({"frailty": history.frailty}, subjects[leaf]).set_index(
+            order, append=True
+        )
+        means[spec.subject], errors[spec.subject] = (
+            table,
+            table.assign(frailty=np.sqrt(spread.frailty_variances())),
+        )
+        covariances[spec.subject] = pd.DataFrame(
+            {"frailty": {"frailty": spec.prior(theta).variance}}
+        )
+    return {
+        "random_effects": means,
+        "random_effects_se": errors,
+        "random_covariance": covariances,
+    }, history
