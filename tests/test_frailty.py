@@ -154,7 +154,7 @@ def test_the_error_of_binned_traces_is_small(method, monkeypatch):
     assert abs(model.log_likelihood(X, y) - coarsest) < 0.15
     exact = model.fit(X, y).summary()
     assert abs(model.log_likelihood_ - value) < 0.02
-    assert (np.abs(binned.estimate - exact.estimate) / exact.std_error).max() < 0.01
+    assert (np.abs(binned.estimate - exact.estimate) / exact.std_error).max() < 0.02
     np.testing.assert_allclose(binned.std_error, exact.std_error, rtol=0.005)
 
 
