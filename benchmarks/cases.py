@@ -9,7 +9,7 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 
-from mixedsurv import LMEIOU, JointLongSurv, MultilevelFrailtyAR1, Surv
+from mixedsurv import LMEIOU, JointLongSurv, MultilevelFrailtyAR1, MultiOutcomeModel, Outcome, Surv
 from mixedsurv.datasets import load_pbc, make_iou, make_recurrent
 
 
@@ -95,6 +95,35 @@ def fit_frailty(cluster, data):
     return answer(model.fit(data, Surv(data.time, data.event)), "survival", ["x", "z"])
 
 
+def spiders():
+    return load_pbc().dropna(subset="spiders").rename(columns={"spiders": "y", "year": "time"})
+
+
+def counts():
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(1000), 6)
+    time, trt, b = (
+        np.tile(np.arange(6) / 3, 1000),
+        subject % 2,
+        rng.normal(0, [0.7, 0.3], (1000, 2))[subject],
+    )
+    mean = np.exp(0.5 + b[:, 0] + (0.2 + b[:, 1]) * time - 0.4 * trt)
+    return pd.DataFrame({"id": subject, "time": time, "trt": trt, "y": rng.poisson(mean)})
+
+
+def glmm(data, family, effects):
+    """Both sides use GLMMadaptive's default of 11 nodes per dimension."""
+
+    def fit(data):
+        outcome = Outcome(f"y ~ time + trt + ({effects} | id)", family)
+        return answer(
+            MultiOutcomeModel([outcome], integration="aghq", n_points=11).fit(data),
+            "y",
+            ["time", "trt"],
+        )
+
+    return Case(data, fit, {"GLMMadaptive": ["GLMMadaptive", family, effects]})
+
+
 # JMbayes2 reports posterior means under a spline baseline, so it agrees less closely.
 CASES = {
     "pbc_joint": Case(partial(pbc, 1), fit_joint, {"JM": ["JM"]}),
@@ -119,4 +148,7 @@ CASES = {
     "nested_frailty": Case(
         partial(recurrent, 0.3), partial(fit_frailty, "center"), {"coxme": ["coxme", "center/id"]}
     ),
+    "logistic_intercept": glmm(spiders, "bernoulli", "1"),
+    "logistic_slope": glmm(spiders, "bernoulli", "1 + time"),
+    "poisson_slope": glmm(counts, "poisson", "1 + time"),
 }

@@ -10,8 +10,8 @@ import time
 
 import numpy as np
 
-from mixedsurv import LMEIOU, MultilevelFrailtyAR1, Surv
-from mixedsurv.datasets import make_iou, make_recurrent
+from mixedsurv import LMEIOU, GeneralHazard, JointLongSurv, MultilevelFrailtyAR1, Surv
+from mixedsurv.datasets import load_pbc, make_iou, make_recurrent
 
 
 def ar1(n_rows):
@@ -25,7 +25,39 @@ def iou(n_subjects, n_visits=None):
     return model, *make_iou(n_subjects, n_visits=n_visits, random_state=0)
 
 
+def three_levels(n_rows):
+    X, y = make_recurrent(
+        n_rows // 4, n_clusters=n_rows // 500, phi=1.0, follow_up=np.inf, random_state=0
+    )
+    return (
+        GeneralHazard("x + z + (1 | center/id)"),
+        X,
+        Surv(np.minimum(y["time"], 2.0), y["time"] < 2.0),
+    )
+
+
+def five_markers(n_effects):
+    """Three Gaussian markers with four effects each, two binary ones with two, and two causes."""
+    curved = [
+        f"{name} ~ rcs(year, 3) + (rcs(year, 3) | id)"
+        for name in ("log_bili", "albumin", "log_ast")
+    ]
+    binary = {"hepato": "bernoulli", "spiders": "bernoulli"}
+    links = (
+        "value(log_bili) + value(albumin) + value(log_ast) + predictor(hepato) + predictor(spiders)"
+    )
+    markers = curved + [f"{name} ~ year + (1 + year | id)" for name in binary]
+    pbc = load_pbc()
+    return (
+        JointLongSurv(markers, survival=links, time="year", family=binary),
+        pbc,
+        Surv(pbc.years, pbc.status),
+    )
+
+
 CASES = {
+    "three_level_royston_parmar": (three_levels, [5_000, 50_000]),
+    "five_markers_effects": (five_markers, [16]),
     "ar1_frailty": (ar1, [20_000, 200_000]),
     "iou_subjects": (iou, [2_000, 20_000]),
     "iou_series_length": (lambda n: iou(20, n), [500, 5_000]),

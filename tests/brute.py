@@ -76,3 +76,32 @@ class WeibullJoint:
     def survival(self, rows, landmark, horizon):
         ahead = np.exp(-self.cumulative(landmark, horizon, rows.trt.iloc[0]))
         return (self.posterior(rows, landmark) * ahead).sum()
+
+
+def log_expectation(log_density, covariance, df=None, n=2**12):
+    """Integrate exp(log_density((q, k) effects)) over normal or t effects, by importance sampling."""
+    values, axes = np.linalg.eigh(np.atleast_2d(covariance))
+    root, q = axes * np.sqrt(np.maximum(values, 0)), len(values)
+    prior = (
+        stats.multivariate_normal(np.zeros(q))
+        if df is None
+        else stats.multivariate_t(np.zeros(q), df=df)
+    )
+
+    def target(z):
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(log_density(root @ z.T) + prior.logpdf(z), nan=-np.inf)
+
+    uniform = stats.qmc.Sobol(q + 1, seed=0).random(n)
+    draws = special.ndtri(uniform[:, 1:]) / np.sqrt(stats.chi2.ppf(uniform[:, :1], 4) / 4)
+    log_proposal = stats.multivariate_t(np.zeros(q), df=4).logpdf(draws)
+    centre, spread = np.zeros(q), np.eye(q)
+    for size in (*[512] * 10, n):  # move the proposal onto the posterior
+        z = centre + draws[:size] @ spread.T
+        log_weights = target(z) - log_proposal[:size] + np.linalg.slogdet(spread)[1]
+        weights = special.softmax(log_weights)
+        centre = weights @ z
+        spread = np.linalg.cholesky(
+            (z - centre).T * weights @ (z - centre) * 0.6 + 0.3 * spread @ spread.T
+        )
+    return special.logsumexp(log_weights) - np.log(n)

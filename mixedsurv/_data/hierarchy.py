@@ -72,6 +72,9 @@ class Hierarchy:
         units: list[Array] = []
         for level, grouping in enumerate(groupings):
             own = _combine(ids[key].codes[rows].astype(np.int64) + 1 for key in grouping.keys)
+            absent = ids[grouping.keys[-1]].codes[rows] < 0
+            if level and absent.any():  # rows of an outer level only share a nameless unit
+                own = _combine([own, absent * (units[-1] + 1)])
             units.append(_combine([units[-1], own]) if level else own)
             if units[-1].max() > own.max():
                 first = np.unique(units[-1], return_index=True)[1]

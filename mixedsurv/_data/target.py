@@ -12,7 +12,9 @@ from .frame import as_pandas
 from .messages import some
 
 
-def Surv(time: Any, event: Any, *, entry: Any = None, censored: Any = None) -> Array:
+def Surv(
+    time: Any, event: Any, *, entry: Any = None, censored: Any = None, lower: Any = None
+) -> Array:
     """Build a survival target.
 
     Parameters
@@ -26,13 +28,16 @@ def Surv(time: Any, event: Any, *, entry: Any = None, censored: Any = None) -> A
         Time at which observation starts.
     censored : scalar, optional
         The code of a censored row, if it is not 0.
+    lower : array-like of shape (n_rows,), optional
+        For interval censoring: the event happened after `lower`, and by `time`. It is NaN where
+        the event's time is known, and is ignored for censored rows.
 
     Returns
     -------
     ndarray of shape (n_rows,)
-        A structured array with fields ``event``, ``time`` and, if given, ``entry``. With one
-        cause ``event`` is boolean, as in scikit-survival. With several it holds the causes,
-        and 0 (or an empty text) where censored.
+        A structured array with fields ``event``, ``time`` and, if given, ``entry`` and ``lower``.
+        With one cause ``event`` is boolean, as in scikit-survival. With several it holds the
+        causes, and 0 (or an empty text) where censored.
 
     Examples
     --------
@@ -40,9 +45,11 @@ def Surv(time: Any, event: Any, *, entry: Any = None, censored: Any = None) -> A
     array([( True, 2. ), (False, 3.5)],
           dtype=[('event', '?'), ('time', '<f8')])
     """
-    given = {"event": event, "time": time, "entry": entry}
+    given = {"event": event, "time": time, "entry": entry, "lower": lower}
     series = {
-        name: as_series(v, name) for name, v in given.items() if v is not None or name != "entry"
+        name: as_series(v, name)
+        for name, v in given.items()
+        if v is not None or name in ("event", "time")
     }
     if len({len(values) for values in series.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(values)}" for name, values in series.items())
@@ -50,8 +57,10 @@ def Surv(time: Any, event: Any, *, entry: Any = None, censored: Any = None) -> A
     labels = {name: _label(name, values) for name, values in series.items()}
     fields = {name: read_numbers(series[name], labels[name]) for name in series if name != "event"}
     present = ~np.isnan(fields["time"])
-    for name, values in series.items():
-        _refuse(present & values.isna().to_numpy(), f"{labels[name]} is missing", "Fill it in")
+    for name in {"event", "entry"} & set(series):
+        _refuse(
+            present & series[name].isna().to_numpy(), f"{labels[name]} is missing", "Fill it in"
+        )
     fields = {"event": _event_field(series["event"], censored, labels["event"]), **fields}
     _refuse(~present & _happened(fields["event"]), f"{labels['time']} is missing", "Fill it in")
     target = np.empty(len(present), [(name, values.dtype) for name, values in fields.items()])
@@ -113,6 +122,14 @@ def _check_times(target: Array, labels: dict[str, str]) -> None:
         _refuse(target["entry"] < 0, f"{labels['entry']} is negative", origin)
         late = target["entry"] >= time
         _refuse(late, f"{labels['entry']} is at or after its time", "Correct the times")
+    if "lower" in labels:
+        entry = target["entry"] if "entry" in labels else 0
+        outside = _happened(target["event"]) & (
+            (target["lower"] < entry) | (target["lower"] > time)
+        )
+        _refuse(
+            outside, f"{labels['lower']} is not between entry and its time", "Correct the times"
+        )
 
 
 @dataclass(frozen=True)
@@ -123,6 +140,7 @@ class SurvivalTarget:
     cause: Array
     entry: Array
     causes: tuple[Any, ...]
+    lower: Array  # equal to the time, unless an event is interval-censored
 
     @classmethod
     def of(cls, y: Any) -> "SurvivalTarget":
@@ -131,7 +149,9 @@ class SurvivalTarget:
         causes = np.unique(event[happened])
         entry = y["entry"] if "entry" in y.dtype.fields else np.zeros(len(y))
         cause = np.where(happened, 1 + np.searchsorted(causes, event), 0)
-        return cls(y["time"].copy(), cause, entry.copy(), tuple(causes.tolist()))
+        lower = y["lower"] if "lower" in y.dtype.fields else y["time"]
+        lower = np.where(happened & ~np.isnan(lower), lower, y["time"])
+        return cls(y["time"].copy(), cause, entry.copy(), tuple(causes.tolist()), lower)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -145,7 +165,9 @@ class SurvivalTarget:
         return ~np.isnan(self.time)
 
     def take(self, rows: Array) -> "SurvivalTarget":
-        return SurvivalTarget(self.time[rows], self.cause[rows], self.entry[rows], self.causes)
+        return SurvivalTarget(
+            self.time[rows], self.cause[rows], self.entry[rows], self.causes, self.lower[rows]
+        )
 
     def single_cause(self, estimator: str) -> "SurvivalTarget":
         if len(self.causes) > 1:
@@ -161,14 +183,16 @@ def _as_structured(y: Any) -> Any:
     if names is not None and len(names) >= 2:
         by_name = {"event", "time"} <= set(names)  # scikit-survival goes by position
         event, time = (y[name] for name in (("event", "time") if by_name else names[:2]))
-        entry = y["entry"] if "entry" in names else None
+        others = {name: y[name] for name in ("entry", "lower") if name in names}
         if event.dtype.kind in "iU" and (event.dtype.kind == "U" or by_name):
-            return _recheck_causes(event, time, entry)
-        return Surv(time, event, entry=entry)
+            return _recheck_causes(event, time, others)
+        return Surv(time, event, **others)
     if hasattr(y, "columns"):
         frame = as_pandas(y, "y")
         if {"time", "event"} <= set(frame.columns):
-            return Surv(frame["time"], frame["event"], entry=frame.get("entry"))
+            return Surv(
+                frame["time"], frame["event"], entry=frame.get("entry"), lower=frame.get("lower")
+            )
     found = "requires y to be passed, but the target y is None" if y is None else "got another y"
     raise ValueError(
         f"A survival model {found}. Pass Surv(time, event), scikit-survival's structured array, "
@@ -176,9 +200,9 @@ def _as_structured(y: Any) -> Any:
     )
 
 
-def _recheck_causes(event: Array, time: Array, entry: Array | None) -> Array:
+def _recheck_causes(event: Array, time: Array, others: dict[str, Array]) -> Array:
     """Check a target with cause codes; a subset may lack censored rows or some causes."""
-    checked = Surv(time, _happened(event), entry=entry)
+    checked = Surv(time, _happened(event), **others)
     fields = [
         (name, event.dtype if name == "event" else float) for name in checked.dtype.names or ()
     ]

@@ -1,7 +1,7 @@
 """What all estimators share: results, their presentation, and their storage."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,9 @@ from .._data.frame import Frame
 from .._data.hierarchy import read_weights
 from .._inference.estimates import Estimates
 from .._inference.report import Report, make_report
+from .._inference.robust import Sandwich
+from .._inference.tests import TestResult, wald
+from .._optimize.constraint import Held
 from .._storage import FORMAT_VERSION, from_plain, stored, to_plain
 from .._typing import Array
 
@@ -145,6 +148,25 @@ class Estimator(BaseEstimator):
         }
         return make_report(type(self).__name__, facts, summary, result.ratios)
 
+    def wald_test(self, hypotheses: Any, values: Any = 0.0) -> TestResult:
+        """Test linear hypotheses about the parameters of `summary`, jointly.
+
+        Parameters
+        ----------
+        hypotheses : key, dict, or list of them
+            A key is ``(part, term)``, or a term that only one part has. A dict gives the weights
+            of a linear combination, as in ``{"a": 1, "b": -1}``.
+        values : float or array-like, default=0
+            What each hypothesis says that its parameter or combination equals.
+
+        Returns
+        -------
+        TestResult
+            With ``statistic``, ``df``, ``p_value`` and ``null_distribution``.
+        """
+        check_is_fitted(self)
+        return wald(self._result.estimates, hypotheses, values)
+
     def __getstate__(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, "attributes": to_plain(dict(vars(self)))}
 
@@ -157,6 +179,16 @@ class Estimator(BaseEstimator):
         # Arguments that were added since the model was stored take their defaults.
         defaults = type(self).__init__.__kwdefaults__ or {}
         self.__dict__ = defaults | from_plain(state["attributes"])
+
+
+def inference_facts(
+    names: Sequence[tuple[str, str]], held: Held, sandwich: Sandwich | None
+) -> dict[str, str]:
+    values = [
+        f"{names[k][1]} ({names[k][0]}) = {v:g}"
+        for k, v in zip(held.places, held.values, strict=True)
+    ]
+    return ({"Fixed": ", ".join(values)} if values else {}) | (sandwich.facts if sandwich else {})
 
 
 def mean_r2(observed: Array, predicted: Array, sample_weight: Any) -> float:

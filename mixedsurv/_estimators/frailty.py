@@ -1,12 +1,11 @@
 """The Cox model with cluster effects and autoregressive frailties."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame, complete_rows
@@ -15,14 +14,16 @@ from .._data.leaks import refuse_target_copies
 from .._data.messages import check_choice, some
 from .._data.target import SurvivalTarget
 from .._formula.parse import INTERCEPT, Bar, Formula, read_groupings
-from .._inference.convergence import diagnose
-from .._inference.estimates import Estimates, inverse_information
+from .._inference.estimates import Estimates
+from .._inference.names import read_values
+from .._inference.robust import Sandwich, robust_columns
 from .._integrate.adaptation import NoMode
-from .._likelihood.frailty import FrailtyData, Spread
+from .._likelihood.frailty import FrailtyData
 from .._likelihood.partial import Partial
-from .._likelihood.penalized import Mode, find_mode, null_curvature
+from .._likelihood.penalized import find_mode, null_curvature
 from .._model.episodes import CoxSpec, Episodes, FrailtyRoles, cox_design, read_order
-from .._model.frailty_fit import FrailtyFitter, FrailtyModel, plain_cox
+from .._model.frailty_fit import FrailtyModel
+from .._model.frailty_solution import FrailtySolution, solve_frailty
 from .._model.levels import Level, effect_starts
 from .._model.model import Model
 from .._optimize.driver import Driver
@@ -31,7 +32,7 @@ from .._predict.frailty import FrailtyHistory, StepBaseline
 from .._predict.groups import EFFECTS, known_units
 from .._storage import stored
 from .._typing import Array
-from .base import Estimator, Result
+from .base import Estimator, Result, inference_facts
 from .survival import RowSurvivalMixin
 
 
@@ -71,6 +72,9 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     strata : str or list of str, optional
         Columns whose combinations have baselines of their own.
     missing : {"raise", "drop"}, default="raise"
+    robust : bool or str, default=False
+    fixed : dict, optional
+    start : dict, optional
     max_iter : int, default=200
     tol : float, default=1e-7
     warm_start : bool, default=False
@@ -107,6 +111,9 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         method: str = "reml",
         ties: str = "breslow",
         strata: str | Sequence[str] | None = None,
+        robust: bool | str = False,
+        fixed: Mapping[Any, float] | None = None,
+        start: Mapping[Any, float] | None = None,
         missing: str = "raise",
         max_iter: int = 200,
         tol: float = 1e-7,
@@ -121,6 +128,9 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         self.method = method
         self.ties = ties
         self.strata = strata
+        self.robust = robust
+        self.fixed = fixed
+        self.start = start
         self.missing = missing
         self.max_iter = max_iter
         self.tol = tol
@@ -175,7 +185,13 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         )
         try:
             with Driver(self.max_iter, self.tol, self.verbose) as driver, np.errstate(all="ignore"):
-                state, result = self._solve(spec, roles, episodes, driver)
+                state, result = self._solve(
+                    spec,
+                    roles,
+                    episodes,
+                    driver,
+                    Sandwich.of(self.robust, frame, episodes.hierarchy),
+                )
         except (NoMode, np.linalg.LinAlgError):
             raise ValueError(
                 "The frailties grow without bound, as when they can order the events perfectly. Use "
@@ -228,7 +244,11 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
                 *(g for g in ordered if g.name == levels[-1].name),
             )
         formula = formula.expand(
-            [name for name in frame.names if name not in (*keys, *strata, self.order)]
+            [
+                name
+                for name in frame.names
+                if name not in (*keys, *strata, self.order, *robust_columns(self.robust))
+            ]
         )
         by_strata = Grouping(":".join(strata), tuple(strata)) if strata else None
         order = self.order if serial else None
@@ -237,71 +257,50 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         )
 
     def _solve(
-        self, spec: FrailtyModel, roles: FrailtyRoles, episodes: Episodes, driver: Driver
+        self,
+        spec: FrailtyModel,
+        roles: FrailtyRoles,
+        episodes: Episodes,
+        driver: Driver,
+        sandwich: Sandwich | None,
     ) -> tuple[_Fit, Result]:
-        data, p, reml = episodes.data(spec.model, roles), spec.n_fixed, self.method == "reml"
-        centre = data.x.mean(axis=0)
-        data = replace(data, x=data.x - centre)
-        plain, theta = plain_cox(data, driver), spec.start
-        failure = diagnose(plain, spec.names, lambda beta: spec.natural(np.r_[beta, theta]))
-        beta, covariance, value = plain.theta, inverse_information(plain), plain.value
-        partial, variances = (
-            Partial(data.sets, data.offset + data.x @ beta),
-            np.zeros((len(theta), len(theta))),
+        held, p = read_values(self.fixed, spec.names, spec.scales, "fixed"), spec.n_fixed
+        data, reml = (
+            episodes.data(spec.model, roles),
+            self.method == "reml" and bool(spec.free.any()),
         )
-        extra: dict[str, Any] = {}
-        history, log_det = (
-            None,
-            float(np.log(np.diag(spec.model.parameters.transform)[1 : p + 1]).sum()),
-        )
-        if spec.free.any():
-            # Directions in which the coefficients are infinite stay where the plain fit left them.
-            curvature, axes = np.linalg.eigh(plain.information)
-            finite = curvature > (1e-3 if failure else 0)
-            held, axes = axes[:, ~finite], axes[:, finite]
-            data = replace(
-                data, x=data.x @ axes, offset=data.offset + data.x @ held @ held.T @ beta
+        solution = solve_frailty(spec, data, driver, reml, self._start(spec), held)
+        covariance = solution.covariance.copy()
+        if sandwich:
+            cluster = episodes.hierarchy.tree.units[0][episodes.hierarchy.leaf]
+            covariance[:p, :p] = replace(sandwich, groups=sandwich.groups[cluster]).covariance(
+                solution.influence()
             )
-            fitter = FrailtyFitter(spec, null_curvature(data, axes.T @ beta), driver)
-            optimum = (fitter.restricted if reml else fitter.maximum_likelihood)(self._start(spec))
-            theta, mode = optimum.theta, fitter.mode(optimum.theta)
-            spread, partial = mode.factorization.spread(), mode.factorization.curvature.partial
-            beta = held @ held.T @ beta + axes @ mode.effects.beta
-            covariance = axes @ mode.factorization.beta_covariance() @ axes.T + 1e12 * held @ held.T
-            if reml:
-                optimum = replace(
-                    optimum, information=fitter.restricted_information(mode, spread, optimum)
-                )
-            failure = failure or diagnose(
-                optimum, spec.names, lambda own: spec.natural(np.r_[beta, own])
-            )
-            variances = inverse_information(optimum)
-            value = mode.integrated + reml * (
-                p * np.log(2 * np.pi) / 2 + log_det - mode.factorization.log_det_beta / 2
-            )
-            extra, history = _effects(spec, roles, episodes, data, theta, mode, spread)
-        full = np.r_[beta, theta]
+        beta, theta, sets = solution.beta, solution.theta, data.sets
         estimates = Estimates.by_delta_method(
-            spec.names, spec.scales, spec.natural, full, linalg.block_diag(covariance, variances)
+            spec.names, spec.scales, spec.natural, np.r_[beta, theta], covariance, held
         )
+        extra, history = _effects(spec, roles, episodes, solution)
         result = Result(
             estimates=estimates,
-            log_likelihood=value,
-            n_parameters=p + int(spec.free.sum()),
-            n_units=float(data.sets.mass.sum()),
+            log_likelihood=solution.value,
+            n_parameters=p + int(spec.free.sum()) - len(held),
+            n_units=float(sets.mass.sum()),
             n_iter=driver.n_iter,
-            failure=failure,
+            failure=solution.failure,
             boundary=spec.boundary(theta),
-            facts=self._facts(spec, episodes, data),
+            facts=self._facts(spec, episodes, data) | inference_facts(spec.names, held, sandwich),
             coef=estimates.part("survival"),
             data_key=(*episodes.sample.key(), roles.efron, episodes.stratum.max()),
-            restricted_key=(p, log_det) if reml and spec.free.any() else None,
+            restricted_key=solution.design_key
+            if self.method == "reml" and spec.free.any()
+            else None,
             ratios={"survival": "hazard ratio"},
             **extra,
         )
-        sets = data.sets
+        shift = solution.partial.shift + data.x.mean(axis=0) @ beta
         baseline = StepBaseline(
-            episodes.strata, sets.stratum, sets.time, partial.hazard, partial.shift + centre @ beta
+            episodes.strata, sets.stratum, sets.time, solution.partial.hazard, shift
         )
         return _Fit(spec, roles, beta, theta, baseline, history), result
 
@@ -311,7 +310,8 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
             and self.__sklearn_is_fitted__()
             and self._state.spec.names == spec.names
         ):
-            return spec.start
+            given = read_values(self.start, spec.names, spec.scales, "start")
+            return given.subset(given.places >= spec.n_fixed).reach(spec.variances, spec.start)
         last = self._state.theta
         return np.where((last == 0) | (np.abs(last) == np.pi / 2), spec.start, last)
 
@@ -471,11 +471,12 @@ def _effects(
     spec: FrailtyModel,
     roles: FrailtyRoles,
     episodes: Episodes,
-    data: FrailtyData,
-    theta: Array,
-    mode: Mode,
-    spread: Spread,
+    solution: FrailtySolution,
 ) -> tuple[dict[str, Any], FrailtyHistory | None]:
+    mode, theta = solution.mode, solution.theta
+    if mode is None:
+        return {}, None
+    data, spread = mode.factorization.data, mode.factorization.spread()
     means, errors, covariances, labels = {}, {}, {}, episodes.hierarchy.labels
     for level, start, first in zip(
         spec.levels, effect_starts(spec.levels), data.tree.first_leaves, strict=False

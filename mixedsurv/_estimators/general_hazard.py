@@ -2,25 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._data.frame import Frame, Table, check_lengths, complete_rows
+from .._data.frame import Frame, check_lengths, complete_rows
 from .._data.hierarchy import Grouping, Hierarchy, outermost_first, read_weights
 from .._data.leaks import refuse_target_copies
 from .._data.messages import check_choice
 from .._data.target import SurvivalTarget
 from .._formula.parse import Formula
 from .._model.baselines import ACCELERATED, PROPORTIONAL
-from .._model.model import Model
 from .._model.records import Sample, Spells
+from .._model.responses import expected_at_events
 from .._model.survival import SurvivalSpec
 from .._predict.curves import row_index
-from .._predict.expectations import cumulative_hazard, expectation
-from .._predict.groups import group_posteriors
+from .._predict.groups import RowPredictor
 from .._storage import stored
 from .._typing import Array
+from ..families import UserHazard
 from .marginal import MarginalEstimator, Prepared
 from .survival import RowSurvivalMixin
 
@@ -30,6 +31,8 @@ from .survival import RowSurvivalMixin
 class _Roles:
     covariates: tuple[str, ...]
     groupings: tuple[Grouping, ...]
+    expected: str | None
+    marginal_entry: bool
 
 
 class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
@@ -40,16 +43,22 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
     formula : str, default="."
         The predictor, such as ``"age + trt + trt:log(t) + (1 | id)"``. The dot is every column
         that has no other role.
-    baseline : str, default="royston_parmar"
+    baseline : str or UserHazard, default="royston_parmar"
         "exponential", "weibull", "gompertz", "royston_parmar", "piecewise" or "spline", whose
-        coefficients are log hazard ratios; "lognormal" or "loglogistic", whose coefficients are
-        log time ratios.
+        coefficients are log hazard ratios; "lognormal", "loglogistic" or "gengamma", whose
+        coefficients are log time ratios.
     df : int, default=3
         Degrees of freedom of a spline baseline, or the number of pieces.
     knots : sequence of float, optional
         Interior knots on the scale of time, in place of quantiles of the event times.
     time : str, optional
         The name that stands for the running time in `formula`. It need not be a column.
+    expected_hazard : str, optional
+        The column of the population's hazard at each row's exit. The model is then one of the
+        excess hazard, and predicts relative survival.
+    truncation : {"conditional", "marginal"}, default="conditional"
+        What delayed entry means: rows are not at risk before it, or their cluster was seen only
+        because they survived to it.
     integration : str or dict by level, default="auto"
         "aghq", "ghq", "laplace", "sobol", "halton" or "mc". "auto" picks by dimension and
         refines the rule until a finer one agrees.
@@ -57,8 +66,17 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         Nodes per dimension, or draws.
     n_time_points : int, optional
         Nodes of the cumulative hazard integral. By default they are refined as needed.
+    random_distribution : {"normal", "t"} or dict by level, default="normal"
+    random_df : float or dict by level, default=3
+        The degrees of freedom of t effects, whose ``sd`` is then the scale.
     covariance : {"auto", "unstructured", "diagonal", "by_outcome"}, default="auto"
         Which effects of one level are correlated; by default those of single-bar terms.
+    robust : bool or str, default=False
+        Use sandwich errors over the top-level clusters, or over the groups of the named column.
+    fixed : dict, optional
+        Values at which to hold parameters, by ``(part, term)`` or by term as in `summary`.
+    start : dict, optional
+        Values from which to start, named likewise.
     missing : {"raise", "drop"}, default="raise"
         What to do with rows that lack a covariate. Dropped rows are predicted as NaN.
     max_iter : int, default=200
@@ -111,14 +129,21 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         self,
         formula: str = ".",
         *,
-        baseline: str = "royston_parmar",
+        baseline: str | UserHazard = "royston_parmar",
         df: int = 3,
         knots: Sequence[float] | None = None,
+        expected_hazard: str | None = None,
         time: str | None = None,
+        truncation: str = "conditional",
         integration: str | Mapping[str, str] = "auto",
         n_points: int | Mapping[str, int] | None = None,
         n_time_points: int | None = None,
+        random_distribution: str | Mapping[str, str] = "normal",
+        random_df: float | Mapping[str, float] = 3,
         covariance: str = "auto",
+        robust: bool | str = False,
+        fixed: Mapping[Any, float] | None = None,
+        start: Mapping[Any, float] | None = None,
         missing: str = "raise",
         max_iter: int = 200,
         tol: float = 1e-7,
@@ -131,11 +156,18 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         self.baseline = baseline
         self.df = df
         self.knots = knots
+        self.expected_hazard = expected_hazard
         self.time = time
+        self.truncation = truncation
         self.integration = integration
         self.n_points = n_points
         self.n_time_points = n_time_points
+        self.random_distribution = random_distribution
+        self.random_df = random_df
         self.covariance = covariance
+        self.robust = robust
+        self.fixed = fixed
+        self.start = start
         self.missing = missing
         self.max_iter = max_iter
         self.tol = tol
@@ -161,32 +193,45 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         self
         """
         self._check_shared()
-        check_choice("baseline", self.baseline, PROPORTIONAL + ACCELERATED)
+        check_choice("truncation", self.truncation, ("conditional", "marginal"))
+        if not isinstance(self.baseline, UserHazard):
+            check_choice("baseline", self.baseline, PROPORTIONAL + ACCELERATED)
         frame, formula = Frame.of(X), Formula.parse(self.formula)
         if formula.response is not None:
             raise ValueError(
                 f"The target is y, so leave '{formula.response} ~' out of the formula."
             )
         keys = [key for grouping in formula.groupings for key in grouping.keys]
-        formula = formula.expand([name for name in frame.names if name not in (*keys, self.time)])
+        formula = formula.expand(
+            [
+                name
+                for name in frame.names
+                if name not in (*keys, self.time, self.expected_hazard, *self._reserved())
+            ]
+        )
         ids = {key: frame.labels(key) for key in keys}
         roles = _Roles(
             tuple(name for name in formula.variables if name != self.time),
             outermost_first(formula.groupings, ids, np.arange(len(frame))),
+            self.expected_hazard,
+            self.truncation == "marginal",
         )
         data = self._prepare(frame, y, sample_weight, roles)
         refuse_target_copies(data.sample.table, roles.covariates, SurvivalTarget.of(y))
         spec = SurvivalSpec(
             "survival", "baseline", formula, self.time, self.baseline, self.df, self.knots
         )
-        model = Model.build(
-            [spec], data.sample, roles.groupings, self.covariance, name_outcomes=False
+        model = self._build([spec], data, roles.groupings, name_outcomes=False)
+        kind = self.baseline if isinstance(self.baseline, str) else "user-defined"
+        data = replace(data, facts={"Formula": self.formula, "Baseline": kind} | data.facts)
+        ratio = (
+            "time ratio"
+            if kind in ACCELERATED
+            else "hazard ratio"
+            if kind in PROPORTIONAL
+            else None
         )
-        data = replace(
-            data, facts={"Formula": self.formula, "Baseline": self.baseline} | data.facts
-        )
-        ratio = "time ratio" if self.baseline in ACCELERATED else "hazard ratio"
-        self._fit(X, frame, model, data, roles, {"survival": ratio, "baseline": None})
+        self._fit(X, frame, model, data, roles, {"survival": ratio, "baseline": None}, ["survival"])
         return self
 
     def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: _Roles) -> Prepared:
@@ -197,23 +242,31 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         wanted = target.present
         if sample_weight is not None:
             wanted = wanted & (read_weights(sample_weight, len(frame)) > 0)
-        rows = np.flatnonzero(complete_rows({**table.columns, **ids}, wanted, self.missing))
+        expected = expected_at_events(frame, roles.expected, target)
+        rows = np.flatnonzero(
+            complete_rows({**table.columns, **ids, **expected}, wanted, self.missing)
+        )
         hierarchy = Hierarchy.of(roles.groupings, ids, rows)
-        own = target.take(hierarchy.rows)
-        spells = Spells(hierarchy.rows, hierarchy.leaf, own.entry, own.time, own.event)
+        rows, own = hierarchy.rows, target.take(hierarchy.rows)
+        rates = expected[roles.expected][rows] if roles.expected else None
+        spells = Spells(rows, hierarchy.leaf, own.entry, own.time, own.event, own.lower, rates)
+        spells, entry = spells.split_at_entry(roles.marginal_entry)
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
-        sample = Sample(table, hierarchy.tree, weights, {"survival": spells.clipped(0.0, np.inf)})
+        sample = Sample(
+            table,
+            hierarchy.tree,
+            weights,
+            {"survival": spells},
+            {"survival": entry} if entry else {},
+        )
         facts = hierarchy.size_facts(int(wanted.sum())) | {"Events": str(own.event.sum())}
         return Prepared(sample, hierarchy, facts)
 
-    def _rows(self, X: Any) -> tuple[Frame, Table, Array]:
+    def _rows(self, X: Any, effects: str) -> RowPredictor:
         frame = self._frame(X)
         table = frame.table(self._state.roles.covariates)
-        return (
-            frame,
-            table,
-            np.flatnonzero(complete_rows(table.columns, frame.filled(), self.missing)),
-        )
+        rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), self.missing))
+        return RowPredictor(self._state, frame, table, rows, effects)
 
     def predict(self, X: Any, *, effects: str = "auto") -> Array:
         """Predict risk scores; a higher score means an earlier event.
@@ -233,41 +286,14 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         -------
         ndarray of shape (n_rows,)
         """
-        (frame, table, rows), fit = self._rows(X), self._state
-        (outcome,) = fit.model.survival_outcomes
-        risk = np.full(len(frame), np.nan)
-        effects = "fixed" if effects == "marginal" else effects  # the predictor is linear in them
-        for which, posterior in group_posteriors(
-            frame, rows, fit.model.groupings, fit.modes, effects
-        ):
-            time = np.full(len(which), np.median(outcome.event_times))
-            eta = outcome.predictor.expression(fit.model, table.take(rows[which]), time)
-            risk[rows[which]] = expectation(fit.model, fit.theta, eta, posterior)
-        return outcome.baseline.risk_sign * risk
+        return self._rows(X, effects).risk(self._state.model.outcomes["survival"])
 
     def _cumulative_hazard(
         self, X: Any, effects: str
     ) -> tuple[Callable[[Array], Array], Any, Array]:
-        (frame, table, rows), fit = self._rows(X), self._state
-        model, outcomes = fit.model, fit.model.survival_outcomes
-        posteriors = list(group_posteriors(frame, rows, model.groupings, fit.modes, effects))
-
-        def function(times: Array) -> Array:
-            result = np.full((len(frame), len(times)), np.nan)
-            for which, posterior in posteriors:
-                zero = np.zeros(len(which))
-                paths = Spells(rows[which], np.arange(len(which)), zero, zero + np.inf, zero > 0)
-                result[rows[which]] = cumulative_hazard(
-                    model,
-                    fit.theta,
-                    outcomes,
-                    table,
-                    paths,
-                    posterior,
-                    zero,
-                    times,
-                    fit.plan.time_points,
-                )
-            return result
-
-        return function, row_index(X, len(frame)), outcomes[0].event_times
+        predictor, outcomes = self._rows(X, effects), self._state.model.survival_outcomes
+        return (
+            partial(predictor.cumulative_hazard, outcomes),
+            row_index(X, len(predictor.frame)),
+            outcomes[0].event_times,
+        )

@@ -1,28 +1,27 @@
 """Joint models of longitudinal markers and a time to event."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._data.frame import Frame
-from .._data.hierarchy import outermost_first, read_weights
+from .._data.hierarchy import read_weights
 from .._data.leaks import refuse_target_copies
 from .._data.messages import check_choice, some
 from .._data.target import SurvivalTarget
-from .._formula.parse import INTERCEPT, Factor, Formula, quote, unquote
-from .._model.baselines import PROPORTIONAL
-from .._model.measured import MeasuredSpec
-from .._model.model import Model, Spec
+from .._model.joint import events_by_cause, joint_specs
 from .._model.records import Records, Sample
-from .._model.survival import SurvivalSpec
+from .._model.responses import non_negative
+from .._model.survival import SurvivalOutcome, SurvivalSpec
 from .._model.visits import JointRoles, Visits
 from .._predict.concordance import concordance
 from .._predict.curves import present_curves, read_times
 from .._predict.dynamic import Landmarks
+from .._predict.groups import EFFECTS, known_units
 from .._typing import Array
 from .marginal import MarginalEstimator, Prepared
 
@@ -37,34 +36,41 @@ class JointLongSurv(MarginalEstimator):
     ----------
     longitudinal : str or list of str
         A formula per marker, such as ``"log_bili ~ year + (1 + year | id)"``. The grouping
-        column identifies the subject.
-    survival : str, optional
+        column identifies the subject; with nested levels, the innermost does.
+    survival : str or dict by cause, optional
         The predictor of the log hazard, such as ``"trt + value(log_bili) + slope(log_bili)"``.
         By default, every other column that is constant within subjects, and each marker's value.
+        Competing causes in ``y`` each get their own coefficients and baseline.
     time : str
         The column of visit times. In `survival` it stands for the running time.
-    family : "gaussian", default="gaussian"
-        The markers' distribution.
-    baseline : str, default="weibull"
+    family : str, UserFamily or dict by marker, default="gaussian"
+        As in `Outcome`.
+    sigma : str or dict by marker, optional
+        A formula for the log residual standard deviation of the Gaussian markers, random effects
+        included. By marker, it may describe any family's second parameter.
+    baseline : str, UserHazard or dict by cause, default="weibull"
         "exponential", "weibull", "gompertz", "royston_parmar", "piecewise" or "spline".
     df : int, default=3
         Degrees of freedom of a spline baseline, or the number of pieces.
     knots : sequence of float, optional
         Interior knots on the scale of time, in place of quantiles of the event times.
+    expected_hazard : str, optional
+        The column of the population's hazard at the subject's exit, for one cause.
     truncation : {"marginal", "conditional"}, default="marginal"
         What delayed entry means: subjects were seen only because they survived to entry, or
         they were not at risk before it.
     method : "ml", default="ml"
         Maximum likelihood.
-    integration, n_points, n_time_points, covariance, missing
+    integration, n_points, n_time_points, random_distribution, random_df, covariance
         As in `GeneralHazard`. By default the effects of all markers are correlated.
-    max_iter, tol, warm_start, n_jobs, random_state, verbose
+    robust, fixed, start, missing, max_iter, tol, warm_start, n_jobs, random_state, verbose
         As in `GeneralHazard`.
 
     Attributes
     ----------
     coef_ : Series
-        The survival coefficients by term. The other attributes are those of `GeneralHazard`.
+        The survival coefficients by term, or with several causes by ``(part, term)``. The other
+        attributes are those of `GeneralHazard`.
 
     Examples
     --------
@@ -83,18 +89,25 @@ class JointLongSurv(MarginalEstimator):
         self,
         longitudinal: str | Sequence[str] | None = None,
         *,
-        survival: str | None = None,
+        survival: str | Mapping[Any, str] | None = None,
         time: str | None = None,
         family: Any = "gaussian",
-        baseline: str = "weibull",
+        sigma: str | Mapping[str, str] | None = None,
+        baseline: Any = "weibull",
         df: int = 3,
         knots: Sequence[float] | None = None,
+        expected_hazard: str | None = None,
         truncation: str = "marginal",
         method: str = "ml",
         integration: str | Mapping[str, str] = "auto",
         n_points: int | Mapping[str, int] | None = None,
         n_time_points: int | None = None,
+        random_distribution: str | Mapping[str, str] = "normal",
+        random_df: float | Mapping[str, float] = 3,
         covariance: str = "auto",
+        robust: bool | str = False,
+        fixed: Mapping[Any, float] | None = None,
+        start: Mapping[Any, float] | None = None,
         missing: str = "raise",
         max_iter: int = 200,
         tol: float = 1e-7,
@@ -107,15 +120,22 @@ class JointLongSurv(MarginalEstimator):
         self.survival = survival
         self.time = time
         self.family = family
+        self.sigma = sigma
         self.baseline = baseline
         self.df = df
         self.knots = knots
+        self.expected_hazard = expected_hazard
         self.truncation = truncation
         self.method = method
         self.integration = integration
         self.n_points = n_points
         self.n_time_points = n_time_points
+        self.random_distribution = random_distribution
+        self.random_df = random_df
         self.covariance = covariance
+        self.robust = robust
+        self.fixed = fixed
+        self.start = start
         self.missing = missing
         self.max_iter = max_iter
         self.tol = tol
@@ -141,118 +161,103 @@ class JointLongSurv(MarginalEstimator):
         self
         """
         self._check_shared()
-        check_choice("baseline", self.baseline, PROPORTIONAL)
         check_choice("truncation", self.truncation, ("marginal", "conditional"))
         check_choice("method", self.method, ("ml",))
-        for family in self.family.values() if isinstance(self.family, Mapping) else [self.family]:
-            check_choice("family", family, ("gaussian",))
-        frame = Frame.of(X)
-        markers, survival, roles = self._formulas(frame)
+        frame, target = Frame.of(X), SurvivalTarget.of(y)
+        specs, roles = joint_specs(self, frame, target, self._reserved())
         data = self._prepare(frame, y, sample_weight, roles)
-        refuse_target_copies(data.sample.table, roles.baseline, SurvivalTarget.of(y))
-        specs: list[Spec] = [MeasuredSpec(name, own, roles.time) for name, own in markers.items()]
-        specs.append(
-            SurvivalSpec(
-                "survival", "baseline", survival, roles.time, self.baseline, self.df, self.knots
-            )
-        )
-        follow_up = float(np.nanmean(SurvivalTarget.of(y).time))
-        model = Model.build(
+        refuse_target_copies(data.sample.table, roles.baseline, target)
+        model = self._build(
             specs,
-            data.sample,
+            data,
             roles.groupings,
-            self.covariance,
             name_outcomes=True,
-            time_unit=follow_up,
+            time_unit=float(np.nanmean(target.time)),
         )
-        facts = {f"Marker {name}": formula.text for name, formula in markers.items()}
-        facts |= {"Survival": survival.text, "Baseline": self.baseline}
-        data = replace(data, facts=facts | data.facts)
-        self._fit(X, frame, model, data, roles, {"survival": "hazard ratio", "baseline": None})
+        facts: dict[str, str] = {}
+        parts: dict[str, str | None] = {}
+        for spec in specs:
+            kind = spec.baseline if isinstance(spec, SurvivalSpec) else spec.family
+            facts[spec.name] = (
+                f"{spec.formula.text} ({kind if isinstance(kind, str) else 'user-defined'})"
+            )
+            if isinstance(spec, SurvivalSpec):
+                parts |= {
+                    spec.name: "hazard ratio" if isinstance(kind, str) else None,
+                    spec.baseline_part: None,
+                }
+        self._fit(
+            X,
+            frame,
+            model,
+            replace(data, facts=facts | data.facts),
+            roles,
+            parts,
+            list(roles.causes),
+        )
         return self
 
-    def _formulas(self, frame: Frame) -> tuple[dict[str, Formula], Formula, JointRoles]:
-        if not isinstance(self.time, str):
-            raise ValueError('Name the column of visit times, as in time="year".')
-        texts = (
-            self.longitudinal
-            if isinstance(self.longitudinal, list | tuple)
-            else [self.longitudinal]
-        )
-        formulas = [Formula.parse(text) for text in texts]
-        names = [unquote(formula.response or "") for formula in formulas]
-        if not names or not all(names) or len(set(names)) < len(names):
-            raise ValueError(
-                "longitudinal needs one formula per marker, with the marker on its left, as in "
-                f"'log_bili ~ year + (1 + year | id)'; got {self.longitudinal!r}."
-            )
-        survival = Formula.parse("1" if self.survival is None else self.survival)
-        if survival.response is not None:
-            raise ValueError(f"The target is y, so leave '{survival.response} ~' out of survival.")
-        groupings = [g for formula in (*formulas, survival) for g in formula.groupings]
-        keys = [key for grouping in groupings for key in grouping.keys]
-        levels = outermost_first(
-            groupings, {key: frame.labels(key) for key in keys}, np.arange(len(frame))
-        )
-        if len(levels) != 1:
-            raise ValueError(
-                "The formulas must have random effects of one grouping column, the subject, as in "
-                f"(1 + {self.time} | id); they have {some(level.name for level in levels) or 'none'}."
-            )
-        free = [name for name in frame.names if name not in (*keys, *names, self.time)]
-        markers = {
-            name: formula.expand(free) for name, formula in zip(names, formulas, strict=True)
-        }
-        used = [name for formula in markers.values() for name in formula.variables]
-        if self.survival is None:
-            survival = _default_survival(frame, keys, free, used, names)
-        else:
-            survival = survival.expand(free)
-        for name in set(survival.variables + used) & set(names):
-            raise ValueError(
-                f"{name!r} is a marker, so a formula must refer to it as value({quote(name)})."
-            )
-        baseline = tuple(name for name in survival.variables if name != self.time)
-        covariates = tuple(name for name in dict.fromkeys([*used, *baseline]) if name != self.time)
-        return (
-            markers,
-            survival,
-            JointRoles(levels, self.time, tuple(names), covariates, baseline, self.truncation),
-        )
-
     def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: JointRoles) -> Prepared:
-        target = SurvivalTarget.of(y).single_cause("JointLongSurv")
         wanted = read_weights(1.0 if sample_weight is None else sample_weight, len(frame)) > 0
         visits = Visits.read(frame, roles, self.missing, wanted)
-        own, hierarchy = visits.subject_targets(frame, target, roles), visits.hierarchy
-        zero = np.zeros(len(own))
-        selected = roles.truncation == "marginal" and own.entry.any()
-        records: dict[str, Records] = {
-            **visits.markers,
-            "survival": visits.at_risk(zero if selected else own.entry, own.time, own.event),
-        }
-        selection: dict[str, Records] = (
-            {"survival": visits.at_risk(zero, own.entry, zero > 0)} if selected else {}
+        own, hierarchy = (
+            visits.subject_targets(frame, SurvivalTarget.of(y), roles),
+            visits.hierarchy,
         )
+        zero, expected = np.zeros(len(own)), None
+        if roles.expected:
+            expected = non_negative(frame, roles.expected)[hierarchy.rows[hierarchy.first_rows]]
+        selected = roles.truncation == "marginal" and own.entry.any()
+        records: dict[str, Records] = dict(visits.markers)
+        selection: dict[str, Records] = {}
+        events = events_by_cause(own, roles)
+        for name, event in events.items():
+            records[name] = visits.events(own, zero if selected else own.entry, event, expected)
+            selection |= {name: visits.at_risk(zero, own.entry, zero > 0)} if selected else {}
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
-        counts = ", ".join(f"{len(marker.row)} {name}" for name, marker in visits.markers.items())
         facts = hierarchy.size_facts(visits.n_wanted) | {
-            "Measurements": counts,
-            "Events": str(own.event.sum()),
+            "Measurements": ", ".join(
+                f"{len(own.row)} {name}" for name, own in visits.markers.items()
+            ),
+            "Events": ", ".join(str(event.sum()) for event in events.values()),
         }
         return Prepared(
             Sample(visits.table, hierarchy.tree, weights, records, selection), hierarchy, facts
         )
 
-    def _visits(self, frame: Frame) -> Visits:
-        return Visits.read(frame, self._state.roles, self.missing, np.ones(len(frame), bool))
+    def _history(
+        self, X: Any, effects: str
+    ) -> tuple[Frame, Visits, Callable[[Array, Array], Landmarks]]:
+        """Read visits, and return with them a function from subjects and times to landmarks."""
+        check_choice("effects", effects, EFFECTS)
+        frame, fit = self._frame(X), self._state
+        visits = Visits.read(frame, fit.roles, self.missing, np.ones(len(frame), bool))
+        rows = visits.hierarchy.rows[visits.hierarchy.first_rows]
+        outer = [np.zeros((len(rows), 0))]
+        for level in fit.model.levels[:-1]:
+            table = fit.modes[level.name]
+            units = known_units(frame, level.grouping, table.index, rows)
+            known = np.where(units[:, None] < 0, np.nan, table.to_numpy()[units])
+            outer.append(
+                known
+                if effects == "auto"
+                else np.full_like(known, 0.0 if effects == "fixed" else np.nan)
+            )
+        return frame, visits, partial(Landmarks, fit, visits, np.hstack(outer))
 
-    def _landmarks(self, visits: Visits, leaves: Array, times: Array) -> Landmarks:
-        return Landmarks(
-            self._state.model, self._state.theta, self._state.plan, visits, leaves, times
-        )
+    def _causes(self, cause: Any) -> list[SurvivalOutcome]:
+        causes = self._state.roles.causes
+        if cause is not None and cause not in causes.values():
+            raise ValueError(
+                f"cause={cause!r} is not one of the fit's causes, {some(causes.values())}."
+            )
+        return [
+            self._state.model.outcomes[name]
+            for name, code in causes.items()
+            if cause in (None, code)
+        ]
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, cause: Any = None, effects: str = "auto") -> Array:
         """Predict each visit's risk score from the subject's rows up to and including it.
 
         The score is the expected log hazard at the visit, without the baseline, given the markers
@@ -262,22 +267,28 @@ class JointLongSurv(MarginalEstimator):
         ----------
         X : data frame or array of shape (n_rows, n_columns)
             One row per visit.
+        cause : optional
+            Under competing risks, the cause to score. By default the causes' hazards are summed,
+            baselines included.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            As in `GeneralHazard.predict`, for the levels above the subject. A subject's own
+            effects always come from its rows in `X`.
 
         Returns
         -------
         ndarray of shape (n_rows,)
         """
-        frame = self._frame(X)
-        visits, risk = self._visits(frame), np.full(len(frame), np.nan)
+        frame, visits, at = self._history(X, effects)
+        risk = np.full(len(frame), np.nan)
         rows, leaf = visits.hierarchy.rows, visits.hierarchy.leaf
-        risk[rows] = self._landmarks(visits, leaf, visits.time[rows]).risk()
+        risk[rows] = at(leaf, visits.time[rows]).risk(self._causes(cause))
         return risk
 
     def score(self, X: Any, y: Any) -> float:
         """Return the concordance on the intervals between visits.
 
         At each event, the subject's latest risk score is compared with the latest scores of
-        the subjects still at risk.
+        the subjects still at risk. Under competing risks, events of any cause count.
 
         Parameters
         ----------
@@ -290,19 +301,18 @@ class JointLongSurv(MarginalEstimator):
         -------
         float
         """
-        frame = self._frame(X)
-        visits, target = self._visits(frame), SurvivalTarget.of(y).single_cause("JointLongSurv")
+        (frame, visits, at), target = self._history(X, "auto"), SurvivalTarget.of(y)
         leaf, time = visits.hierarchy.leaf, visits.time[visits.hierarchy.rows]
         own = visits.subject_targets(frame, target, self._state.roles).take(leaf)
         following = np.where(np.diff(leaf, append=-1) == 0, np.r_[time[1:], 0.0], np.inf)
         start, stop = np.maximum(time, own.entry), np.minimum(following, own.time)
         keep = stop > start
-        risk = self._landmarks(visits, leaf[keep], time[keep]).risk()
+        risk = at(leaf[keep], time[keep]).risk(self._causes(None))
         return concordance(start[keep], stop[keep], (own.event & (stop == own.time))[keep], risk)
 
-    def _subjects(self, X: Any, landmark: Any) -> tuple[Landmarks, pd.Index, Array]:
+    def _subjects(self, X: Any, landmark: Any, effects: str) -> tuple[Landmarks, pd.Index, Array]:
         """Put each subject at its landmark, in order of first appearance."""
-        visits = self._visits(self._frame(X))
+        _, visits, at = self._history(X, effects)
         hierarchy = visits.hierarchy
         leaves = np.argsort(np.minimum.reduceat(hierarchy.rows, hierarchy.first_rows))
         index = list(hierarchy.labels.values())[-1][leaves]
@@ -314,11 +324,11 @@ class JointLongSurv(MarginalEstimator):
             times = np.repeat(read_times(landmark, "landmark"), len(leaves))
         else:
             raise ValueError("landmark must be one time, or a Series or dict of times by subject.")
-        event_times = self._state.model.survival_outcomes[0].event_times
-        return self._landmarks(visits, leaves, times), index, event_times
+        event_times = np.unique(np.concatenate([own.event_times for own in self._causes(None)]))
+        return at(leaves, times), index, event_times
 
     def predict_cumulative_hazard_function(
-        self, X: Any, times: Any = None, *, landmark: Any = None
+        self, X: Any, times: Any = None, *, landmark: Any = None, effects: str = "auto"
     ) -> Any:
         """Predict the cumulative hazard, minus the log of `predict_survival_function`.
 
@@ -328,18 +338,20 @@ class JointLongSurv(MarginalEstimator):
             One row per visit.
         times : array-like of shape (n_times,), optional
             Where to evaluate the curves, on the scale of the survival time.
-        landmark : float, or Series or dict by subject, optional
+        landmark, effects
             As in `predict_survival_function`.
 
         Returns
         -------
         DataFrame of shape (n_subjects, n_times), or without `times` an array of callables
         """
-        subjects, index, event_times = self._subjects(X, landmark)
+        subjects, index, event_times = self._subjects(X, landmark, effects)
         return present_curves(subjects.cumulative_hazard, times, index, event_times)
 
-    def predict_survival_function(self, X: Any, times: Any = None, *, landmark: Any = None) -> Any:
-        """Predict survival given the markers up to a landmark, and survival until then.
+    def predict_survival_function(
+        self, X: Any, times: Any = None, *, landmark: Any = None, effects: str = "auto"
+    ) -> Any:
+        """Predict survival from all causes given the markers up to a landmark, and survival until then.
 
         Parameters
         ----------
@@ -350,31 +362,15 @@ class JointLongSurv(MarginalEstimator):
             survival is 1.
         landmark : float, or Series or dict by subject, optional
             The time of the prediction, by default each subject's last visit. Later rows are ignored.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            As in `predict`.
 
         Returns
         -------
         DataFrame of shape (n_subjects, n_times), or without `times` an array of callables
             Subjects are in order of first appearance, and indexed by id.
         """
-        subjects, index, event_times = self._subjects(X, landmark)
+        subjects, index, event_times = self._subjects(X, landmark, effects)
         return present_curves(
             lambda at: np.exp(-subjects.cumulative_hazard(at)), times, index, event_times
         )
-
-
-def _default_survival(
-    frame: Frame, keys: list[str], free: list[str], used: list[str], markers: list[str]
-) -> Formula:
-    """Take the columns that are constant within subjects, and each marker's value."""
-    by_subject = frame.data[free].groupby([frame.labels(key).codes for key in keys])
-    varying = [name for name in free if by_subject[name].nunique().max() > 1]
-    if ignored := [name for name in varying if name not in used]:
-        warnings.warn(
-            f"The columns {some(ignored)} vary within subjects and are in no formula, so the model "
-            "ignores them. Drop them from X, or give survival= a formula.",
-            stacklevel=4,
-        )
-    factors = [Factor(name, "lookup") for name in free if name not in varying]
-    factors += [Factor(f"value({quote(name)})", "python") for name in markers]
-    text = " + ".join(quote(f.text) if f.kind == "lookup" else f.text for f in factors)
-    return Formula(text, None, text, (INTERCEPT, *((factor,) for factor in factors)), ())

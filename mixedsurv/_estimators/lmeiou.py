@@ -1,5 +1,6 @@
 """The linear mixed model with an integrated Ornstein-Uhlenbeck process."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,8 @@ from .._data.messages import check_choice, check_level, some
 from .._formula.parse import Formula, unquote
 from .._inference.convergence import diagnose
 from .._inference.estimates import Estimates, inverse_information
+from .._inference.names import read_values
+from .._inference.robust import Sandwich, robust_columns
 from .._model.linear import LinearRows, read_outcomes, require_repeats, subject_grouping
 from .._model.measured import MeasuredSpec
 from .._model.model import Model
@@ -26,6 +29,7 @@ from .._model.process_fit import (
     read_schedule,
 )
 from .._model.records import Measurements, Records, Sample, ranges
+from .._optimize.constraint import Held
 from .._optimize.driver import Driver
 from .._optimize.newton import Optimum
 from .._predict.curves import row_index
@@ -34,7 +38,7 @@ from .._predict.groups import EFFECTS, known_units
 from .._predict.patterns import covariance_pattern
 from .._storage import stored
 from .._typing import Array
-from .base import Estimator, Result, mean_r2
+from .base import Estimator, Result, inference_facts, mean_r2
 
 _PROCESS_NAMES = {
     "iou": "integrated Ornstein-Uhlenbeck",
@@ -89,6 +93,8 @@ class LMEIOU(RegressorMixin, Estimator):
         or from values by term, such as ``{"alpha": 1.0, "tau": 0.1}``.
     missing : {"raise", "drop"}, default="raise"
         What to do with measurements that lack a covariate. A missing response is always skipped.
+    robust : bool or str, default=False
+    fixed : dict, optional
     max_iter : int, default=500
     tol : float, default=1e-7
     warm_start : bool, default=False
@@ -125,6 +131,8 @@ class LMEIOU(RegressorMixin, Estimator):
         parameterization: str = "auto",
         algorithm: Any = "nr",
         start: Any = "mixed",
+        robust: bool | str = False,
+        fixed: Mapping[Any, float] | None = None,
         missing: str = "raise",
         max_iter: int = 500,
         tol: float = 1e-7,
@@ -139,6 +147,8 @@ class LMEIOU(RegressorMixin, Estimator):
         self.parameterization = parameterization
         self.algorithm = algorithm
         self.start = start
+        self.robust = robust
+        self.fixed = fixed
         self.missing = missing
         self.max_iter = max_iter
         self.tol = tol
@@ -181,9 +191,18 @@ class LMEIOU(RegressorMixin, Estimator):
             )
         spec = ProcessModel(model, self.process, float(np.sqrt(np.mean(time**2))) or 1.0)
         rows = _linear_rows(spec, roles, sample.table, sample.records["response"])
-        likelihood = spec.likelihood(rows, sample.weights, self.method == "reml")
+        held, sandwich = (
+            read_values(self.fixed, spec.names, spec.scales, "fixed"),
+            Sandwich.of(self.robust, frame, hierarchy),
+        )
+        p, parameters = spec.n_fixed, model.parameters
+        coefficients = base, axes, _ = held.linear(
+            parameters.transform[:p, :p], parameters.shift[:p]
+        )
+        free_rows = replace(rows, x=rows.x @ axes, offset=rows.offset + rows.x @ base)
+        likelihood = spec.likelihood(free_rows, sample.weights, self.method == "reml")
         with Driver(self.max_iter, self.tol, self.verbose) as driver, np.errstate(all="ignore"):
-            fitter = ProcessFitter(spec, rows, likelihood, driver)
+            fitter = ProcessFitter(spec, free_rows, likelihood, driver)
             warm = (
                 self.warm_start
                 and hasattr(self, "params_")
@@ -194,10 +213,18 @@ class LMEIOU(RegressorMixin, Estimator):
                 if warm
                 else fitter.start(self.start)
             )
-            optimum = fitter.finish(fitter.follow(theta, self.parameterization, schedule))
-            estimate, result = self._result_of(fitter, optimum, sample)
+            if variances := held.subset(held.places >= p):
+                optimum = fitter.holding(theta, variances)
+            else:
+                optimum = fitter.unprofiled(
+                    fitter.finish(fitter.follow(theta, self.parameterization, schedule))
+                )
+            estimate, result = self._result_of(
+                fitter, optimum, sample, coefficients, held, sandwich
+            )
         facts = {"Formula": self.formula, "Process": _PROCESS_NAMES[self.process]}
         facts |= hierarchy.size_facts(n_wanted) | {"Method": self.method.upper()}
+        facts |= inference_facts(spec.names, held, sandwich)
         result = replace(result, facts=facts, **_effects(estimate, rows, hierarchy))
         self._publish(
             X,
@@ -219,6 +246,7 @@ class LMEIOU(RegressorMixin, Estimator):
             *(grouping.keys if grouping else ()),
             self.time,
             unquote(formula.response or ""),
+            *robust_columns(self.robust),
         )
         formula = formula.expand([name for name in frame.names if name not in reserved])
         return formula, _Roles(
@@ -234,39 +262,51 @@ class LMEIOU(RegressorMixin, Estimator):
         )
 
     def _result_of(
-        self, fitter: ProcessFitter, optimum: Optimum, sample: Sample
+        self,
+        fitter: ProcessFitter,
+        optimum: Optimum,
+        sample: Sample,
+        coefficients: tuple[Array, Array, float],
+        held: Held,
+        sandwich: Sandwich | None,
     ) -> tuple[ProcessEstimate, Result]:
-        spec, theta, p = fitter.spec, optimum.theta, fitter.spec.n_fixed
-        profile = fitter.likelihood.profile(theta, spec.n_free)
-        # Undo the profiling: the log scale follows theta, and has its own error given theta.
-        follows = np.vstack([profile.log_scale_slope, np.eye(len(theta))])
-        covariance = linalg.block_diag(
-            np.zeros((p, p)), follows @ inverse_information(optimum) @ follows.T
+        spec, log_scale, theta, (base, axes, log_det) = (
+            fitter.spec,
+            optimum.theta[0],
+            optimum.theta[1:],
+            coefficients,
         )
-        covariance[:p, :p] = profile.beta_covariance
-        covariance[p, p] += 0.5 / profile.dof
-        head = np.r_[profile.beta, profile.log_scale]
+        profile, p = fitter.likelihood.profile(theta, 0), spec.n_fixed
+        own = profile.beta_covariance * np.exp(2 * (log_scale - profile.log_scale))
+        covariance = linalg.block_diag(own, inverse_information(optimum))
+        if sandwich:
+            covariance = sandwich.covariance(
+                covariance
+                @ fitter.likelihood.subject_scores(theta, spec.n_free, profile.beta, log_scale)
+            )
+        beta, widen = (
+            base + axes @ profile.beta,
+            linalg.block_diag(axes, np.eye(len(optimum.theta))),
+        )
+        full = np.r_[beta, optimum.theta]
         estimates = Estimates.by_delta_method(
-            spec.names, spec.scales, spec.natural, np.r_[head, theta], covariance
+            spec.names, spec.scales, spec.natural, full, widen @ covariance @ widen.T, held
         )
         n_rows, reml = float(sample.weights[fitter.rows.leaf].sum()), self.method == "reml"
-        log_det = float(np.log(np.abs(np.diag(spec.model.parameters.transform)[:p])).sum())
         result = Result(
             estimates=estimates,
             log_likelihood=optimum.value - n_rows * np.log(spec.unit) + reml * log_det,
-            n_parameters=len(spec.model.parameters) + spec.n_free,
+            n_parameters=len(spec.model.parameters) + spec.n_free - len(held),
             n_units=n_rows,
             n_iter=optimum.n_iter,
-            failure=diagnose(optimum, spec.names, lambda own: spec.natural(np.r_[head, own])),
+            failure=diagnose(optimum, spec.names, lambda own: spec.natural(np.r_[beta, own])),
             boundary=spec.boundary(theta),
             facts={},
             coef=estimates.part("response").iloc[:p],
             data_key=sample.key(),
-            restricted_key=(p, log_det, float(fitter.rows.offset.sum())) if reml else None,
+            restricted_key=(len(own), log_det, float(fitter.rows.offset.sum())) if reml else None,
         )
-        return ProcessEstimate(
-            spec, theta, profile.beta, profile.beta_covariance, profile.log_scale
-        ), result
+        return ProcessEstimate(spec, theta, beta, axes @ own @ axes.T, float(log_scale)), result
 
     def _observed(
         self, X: Any, y: Any, sample_weight: Any = None

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
@@ -18,20 +17,23 @@ from .._data.messages import check_choice, check_count, check_positive, some
 from .._formula.parse import Formula
 from .._inference.convergence import diagnose
 from .._inference.estimates import Estimates
+from .._inference.names import read_values
 from .._inference.profile import ProfileLikelihood, profile_kappa
-from .._inference.tests import TestResult
+from .._inference.robust import Sandwich, robust_columns
+from .._inference.tests import TestResult, chi_squared
 from .._likelihood.log_gamma import Kernel, LogGammaLikelihood, SubjectSums
 from .._model.linear import LinearRows, read_outcomes, require_repeats, subject_grouping
 from .._model.measured import MeasuredSpec
 from .._model.model import Model
 from .._model.records import Measurements
 from .._model.skew_fit import DIRECTIONS, SkewFitter, SkewModel
+from .._optimize.constraint import Held
 from .._optimize.driver import Driver
 from .._predict.groups import EFFECTS, known_units
 from .._predict.skewed import draw_effects, effect_moments
 from .._storage import stored
 from .._typing import Array
-from .base import Estimator, Result, mean_r2
+from .base import Estimator, Result, inference_facts, mean_r2
 
 
 @stored("skew_fit")
@@ -42,6 +44,7 @@ class _Fit:
     spec: SkewModel
     theta: Array
     covariance: Array
+    held: Held
     sums: SubjectSums
     constant: float
     normal_log_likelihood: float
@@ -74,6 +77,9 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         errors use the observed information.
     missing : {"raise", "drop"}, default="raise"
         What to do with measurements that lack a covariate. Gaps in `y` are always allowed.
+    robust : bool or str, default=False
+    fixed : dict, optional
+    start : dict, optional
     max_iter : int, default=500
     tol : float, default=1e-7
     warm_start : bool, default=False
@@ -109,6 +115,9 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         kappa: float | None = None,
         scale: float | None = None,
         algorithm: str = "newton",
+        robust: bool | str = False,
+        fixed: Mapping[Any, float] | None = None,
+        start: Mapping[Any, float] | None = None,
         missing: str = "raise",
         max_iter: int = 500,
         tol: float = 1e-7,
@@ -121,6 +130,9 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         self.kappa = kappa
         self.scale = scale
         self.algorithm = algorithm
+        self.robust = robust
+        self.fixed = fixed
+        self.start = start
         self.missing = missing
         self.max_iter = max_iter
         self.tol = tol
@@ -167,8 +179,15 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             model, rows, [self.skewed] if isinstance(self.skewed, str) else self.skewed
         )
         likelihood, constant = spec.sums(rows, sample.weights)
+        scales, sandwich = (
+            [*model.parameters.scales, "log"],
+            Sandwich.of(self.robust, frame, hierarchy),
+        )
+        held = read_values(
+            self.fixed, spec.names[:-1], scales, "fixed"
+        )  # kappa has its own argument
         with Driver(self.max_iter, self.tol, self.verbose) as driver:
-            fitter = SkewFitter(spec, likelihood, driver, self.algorithm == "gauss_newton")
+            fitter = SkewFitter(spec, likelihood, driver, held, self.algorithm == "gauss_newton")
             normal = fitter.with_angle(self._start(spec), 0.0)
             solution = fitter.solve(normal, self.skew, self.kappa, self.scale)
         optimum, theta, level = (
@@ -176,9 +195,13 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             solution.theta,
             spec.level,
         )
-        scales = [*model.parameters.scales, "log"]
+        covariance = solution.covariance
+        if sandwich:
+            covariance = sandwich.covariance(
+                covariance @ likelihood.differentiate(theta, True, True)[1]
+            )
         estimates = Estimates.by_delta_method(
-            spec.names, scales, spec.natural, theta, solution.covariance
+            spec.names, scales, spec.natural, theta, covariance, held
         )
         direction = {1: "negative", -1: "positive", 0: "none"}[int(spec.direction(theta))]
         skewed = [
@@ -198,13 +221,14 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             estimates=estimates,
             log_likelihood=optimum.value + constant,
             n_parameters=len(theta)
+            - len(held)
             - (self.kappa is not None)
             - (self.scale is not None and self.kappa != np.inf),
             n_units=float(sample.weights.sum()),
             n_iter=optimum.n_iter,
             failure=diagnose(optimum, spec.names, lambda x: spec.natural(solution.expand(x))),
             boundary=spec.boundary(theta) if self.kappa is None else level.boundary(theta),
-            facts=facts,
+            facts=facts | inference_facts(spec.names, held, sandwich),
             coef=pd.Series(estimates.values, estimates.index, name="estimate").iloc[fixed],
             data_key=sample.key(),
             integration_error=abs(
@@ -223,7 +247,8 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         state = _Fit(
             spec,
             theta,
-            solution.covariance,
+            covariance,
+            held,
             likelihood.data,
             constant,
             normal.value + constant,
@@ -260,7 +285,11 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             for grouping in formula.groupings
             for key in grouping.keys
         ]
-        free = [name for name in frame.names if name not in (*keys, *outcomes)]
+        free = [
+            name
+            for name in frame.names
+            if name not in (*keys, *outcomes, *robust_columns(self.robust))
+        ]
         return {name: formula.expand(free) for name, formula in formulas.items()}
 
     def _start(self, spec: SkewModel) -> Array:
@@ -269,7 +298,9 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             and self.__sklearn_is_fitted__()
             and self._state.spec.names == spec.names
         ):
-            return spec.start()
+            return read_values(
+                self.start, spec.names[:-1], spec.model.parameters.scales, "start"
+            ).reach(spec.natural, spec.start())
         natural = self._state.spec.natural(self._state.theta)[:-1]
         theta = np.r_[spec.model.standardized(natural)[spec.order], 0.0]
         theta[spec.level.parameters] = spec.level.standardized(natural[spec.level.parameters])
@@ -471,7 +502,10 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
 
         def profile(angle: float) -> float:
             fitter = SkewFitter(
-                fit.spec, fit.spec.likelihood(fit.sums), Driver(self.max_iter, self.tol, 0)
+                fit.spec,
+                fit.spec.likelihood(fit.sums),
+                Driver(self.max_iter, self.tol, 0),
+                fit.held,
             )
             return fitter.with_angle(fit.theta, sign * angle).value + fit.constant
 
@@ -492,10 +526,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         """
         fit = self._require_free_shape("lack_of_fit_test")
         statistic = max(2 * (self.log_likelihood_ - fit.normal_log_likelihood), 0.0)
-        tail = float(stats.chi2.sf(statistic, 1))
-        if fit.skew == "auto":
-            return TestResult(statistic, 1, tail, "chi2(1)")
-        return TestResult(statistic, 1, tail / 2 if statistic else 1.0, "0.5 chi2(0) + 0.5 chi2(1)")
+        return chi_squared(statistic, 1, on_boundary=fit.skew != "auto")
 
 
 def _responses(y: Any, expected: list[str] | None = None) -> dict[str, Array]:

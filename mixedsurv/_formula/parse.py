@@ -165,7 +165,7 @@ def call_arguments(text: str, function: str) -> tuple[list[str], dict[str, str]]
     match = re.fullmatch(rf"{function}\s*\((.*)\)", text.strip(), re.DOTALL)
     if match is None:
         return None
-    pieces = [_split(piece, "=", text) for piece in _split(match[1], ",", text)]
+    pieces = [_split(piece, "(?<!=)=(?!=)", text) for piece in _split(match[1], ",", text)]
     positional = [unquote(piece[0]) for piece in pieces if len(piece) == 1]
     return positional, {piece[0].strip(): unquote(piece[1]) for piece in pieces if len(piece) > 1}
 

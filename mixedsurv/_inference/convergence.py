@@ -22,7 +22,7 @@ def diagnose(
         """Return the cosine between a direction and each parameter's gradient."""
         slopes = np.nan_to_num(jacobian(natural, optimum.theta))
         sizes = np.linalg.norm(slopes, axis=1) * np.linalg.norm(direction)
-        return np.abs(slopes @ direction) / np.maximum(sizes, 1e-300)
+        return np.abs(slopes @ optimum.tangent @ direction) / np.maximum(sizes, 1e-300)
 
     def involved(direction: Array) -> str:
         moved = change(direction)
@@ -41,7 +41,7 @@ def diagnose(
             f"no step in {involved(optimum.direction)} raises the likelihood, although it is not at "
             "a maximum. Simplify the model, or integrate with more points."
         )
-    curvature, axes = np.linalg.eigh(optimum.information[np.ix_(optimum.free, optimum.free)])
+    curvature, axes = np.linalg.eigh(optimum.information[np.ix_(optimum.active, optimum.active)])
     direction = optimum.direction
     if optimum.status is Status.CONVERGED:
         if len(curvature) == 0 or curvature[0] > max(
@@ -49,7 +49,7 @@ def diagnose(
         ):
             return None
         direction = np.zeros(len(direction))
-        direction[optimum.free] = axes[:, 0]
+        direction[optimum.active] = axes[:, 0]
     if curvature[0] > 0 and change(direction).max() < 0.01:
         return None  # the factor of a nearly singular covariance can turn without changing it
     return (

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from .._data.messages import check_level
+from .._optimize.constraint import Held
 from .._optimize.newton import Optimum
 from .._storage import stored
 from .._typing import Array
@@ -23,14 +24,14 @@ def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
 
 def inverse_information(optimum: Optimum) -> Array:
     """Return the covariance of the free parameters, 0 for those held, or NaN if there is none."""
-    places = np.ix_(optimum.free, optimum.free)
+    places = np.ix_(optimum.active, optimum.active)
     covariance = np.zeros_like(optimum.information)
     try:
         root = np.linalg.inv(np.linalg.cholesky(optimum.information[places]))
         covariance[places] = root.T @ root
     except np.linalg.LinAlgError:
         covariance[places] = np.nan
-    return covariance
+    return optimum.tangent @ covariance @ optimum.tangent.T
 
 
 @stored("estimates")
@@ -51,6 +52,7 @@ class Estimates:
         natural: Callable[[Array], Array],
         theta: Array,
         covariance: Array,
+        held: Held | None = None,
     ) -> "Estimates":
         with np.errstate(all="ignore"):
             values = natural(theta)
@@ -60,6 +62,8 @@ class Estimates:
         on_edge = (np.array(scales) == "correlation") & (np.abs(np.abs(values) - 1) < 1e-9)
         values[on_edge] = np.sign(values[on_edge])
         on_edge |= (np.diag(result) == 0) | ~np.isfinite(values)
+        if held is not None:
+            values[held.places], on_edge[held.places] = held.values, True
         result[on_edge] = result[:, on_edge] = np.nan
         return cls(list(names), list(scales), values, (result + result.T) / 2)
 

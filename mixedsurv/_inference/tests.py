@@ -1,6 +1,16 @@
-"""Hypothesis tests."""
+"""Wald and likelihood-ratio tests."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._data.messages import some
+from .compare import check_comparable
+from .estimates import Estimates
+from .names import locate
 
 
 @dataclass(frozen=True)
@@ -13,3 +23,84 @@ class TestResult:
     null_distribution: str
 
     __test__ = False  # not a test for pytest to collect
+
+
+def chi_squared(statistic: float, df: int, on_boundary: bool = False) -> TestResult:
+    """Refer a statistic to chi-squared, or with one parameter on the boundary to the even mixture."""
+    tail = float(stats.chi2.sf(statistic, df))
+    if not on_boundary:
+        return TestResult(statistic, df, tail, f"chi2({df})")
+    lower = float(stats.chi2.sf(statistic, df - 1)) if df > 1 else float(statistic == 0)
+    return TestResult(statistic, df, (lower + tail) / 2, f"0.5 chi2({df - 1}) + 0.5 chi2({df})")
+
+
+def wald(estimates: Estimates, hypotheses: Any, values: Any) -> TestResult:
+    rows = hypotheses if isinstance(hypotheses, list) else [hypotheses]
+    matrix = np.zeros((len(rows), len(estimates.names)))
+    for row, hypothesis in zip(matrix, rows, strict=True):
+        for key, weight in (
+            hypothesis if isinstance(hypothesis, Mapping) else {hypothesis: 1.0}
+        ).items():
+            row[locate(key, estimates.names, "The hypothesis")] += weight
+    used = np.flatnonzero(matrix.any(axis=0))
+    matrix, covariance = matrix[:, used], estimates.covariance[np.ix_(used, used)]
+    if np.isnan(covariance).any():
+        lacking = some(estimates.names[k] for k in used[np.isnan(np.diag(covariance))])
+        raise ValueError(
+            f"{lacking} is held or on the boundary, and has no Wald test. Use likelihood_ratio_test."
+        )
+    if len(rows) == 0 or np.linalg.matrix_rank(matrix) < len(rows):
+        raise ValueError(
+            "The hypotheses are empty or repeat each other. Keep independent ones only."
+        )
+    gap = matrix @ estimates.values[used] - values
+    return chi_squared(float(gap @ np.linalg.solve(matrix @ covariance @ matrix.T, gap)), len(rows))
+
+
+def likelihood_ratio_test(null: Any, alternative: Any) -> TestResult:
+    """Test a model against a larger one that contains it.
+
+    Where the larger model adds a variance, the null lies on the boundary, and the statistic is
+    referred to an even mixture of chi-squared with ``df - 1`` and ``df`` degrees of freedom. That
+    is the limit for one added variance, and conservative for several.
+
+    Parameters
+    ----------
+    null, alternative : fitted estimators
+        Fitted to the same data. That one is nested in the other is for the caller to ensure.
+
+    Returns
+    -------
+    TestResult
+        With ``statistic``, ``df``, ``p_value`` and ``null_distribution``.
+    """
+    check_comparable({"null": null, "alternative": alternative})
+    small, large = null._result, alternative._result
+    df, statistic = (
+        large.n_parameters - small.n_parameters,
+        2 * (large.log_likelihood - small.log_likelihood),
+    )
+    if df < 1:
+        raise ValueError(
+            "The alternative must have more parameters than the null. Swap them, or use compare."
+        )
+    if (
+        small.failure
+        or large.failure
+        or statistic < -1e-3 - 4 * (small.integration_error + large.integration_error)
+    ):
+        raise ValueError(
+            "A model has not converged, or the null fits better and so is not nested in the other."
+        )
+    on_boundary = _n_variances(large.estimates) > _n_variances(small.estimates)
+    return chi_squared(max(statistic, 0.0), df, on_boundary)
+
+
+def _n_variances(estimates: Estimates) -> int:
+    """Count the parameters whose absence puts a model on the boundary of a larger one."""
+    return sum(
+        scale == "sd"
+        or term in ("variance", "omega")
+        or (term, scale) in (("alpha", "log"), ("phi", "log"))
+        for (_, term), scale in zip(estimates.names, estimates.scales, strict=True)
+    )

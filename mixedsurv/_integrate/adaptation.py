@@ -60,13 +60,14 @@ def posterior_mode(
         value, gradient, precision = expand(mode)
         if not np.isfinite(value).all():
             raise NoMode
-    one_step = all(term.is_quadratic for term in terms)
+    one_step, largest = all(term.is_quadratic for term in terms), np.inf
     for _ in range(_MAX_STEPS):
         elimination = Elimination(tree, sizes, precision)
         step = elimination.solve(gradient[:, :, None])[:, :, 0]
         decrement = tree.sum_to_clusters(np.einsum("nq,nq->n", gradient, step))
-        # The second bound is what rounding leaves of a very sharp posterior.
-        if one_step or (decrement < tol**2 + 1e-26 * precision.max() * (1 + value**2)).all():
+        # Rounding, or the differences of a user's function, can stall the steps short of `tol`.
+        last, largest = largest, decrement.max()
+        if one_step or largest < tol**2 or 0.01 * last < largest < 1e-11:
             return mode + step, elimination
         for _ in range(30):
             trial, gradient, precision = expand(mode + step)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from math import prod
 from typing import Any
 
@@ -65,6 +66,10 @@ class Plan:
 
 def _finer(rule: Rule) -> Rule:
     """Return a rule whose error is much smaller."""
+    return replace(_finer_nodes(rule), df=rule.df)
+
+
+def _finer_nodes(rule: Rule) -> Rule:
     if rule.dimension == 0:
         return rule
     if rule.method in SAMPLING:
@@ -114,6 +119,7 @@ def make_plan(
     n_points: Any = None,
     n_time_points: int | None = None,
     seed: int = 0,
+    dfs: Sequence[float | None] = (),
 ) -> Plan:
     """Check the settings and choose the first rules."""
     levels = levels or [""]
@@ -134,6 +140,7 @@ def make_plan(
             else rule
             for rule, free in zip(rules, open_rules, strict=True)
         )
+    rules = tuple(replace(rule, df=df) for rule, df in zip_longest(rules, dfs))
     plan = Plan(rules, open_rules, int(time_points), n_time_points is None)
     if plan.n_nodes > MAX_NODES:
         raise ValueError(

@@ -27,6 +27,7 @@ class Rule:
     n_points: int
     dimension: int
     seed: int = 0
+    df: float | None = None  # of t effects; None for normal ones
 
     @property
     def adaptive(self) -> bool:
@@ -64,8 +65,18 @@ def nodes_and_weights(rule: Rule) -> tuple[Array, Array]:
         return np.zeros((0, 1)), np.zeros(1)
     if rule.method in QUADRATURE:
         line, weights = special.roots_hermitenorm(rule.n_points)
-        grid = np.indices((rule.n_points,) * q).reshape(q, -1)
-        return line[grid], np.log(weights / weights.sum())[grid].sum(axis=0)
+        grid, log_weights = (
+            np.indices((rule.n_points,) * q).reshape(q, -1),
+            np.log(weights / weights.sum()),
+        )
+        if rule.df is not None:  # stretch the outer nodes, to reach into polynomial tails
+            rate = min(0.6 / np.sqrt(rule.df), 5 / max(line[-1], 1))
+            stretched = np.sinh(rate * line) / rate
+            line, log_weights = (
+                stretched,
+                log_weights + np.log(np.cosh(rate * line)) + (line**2 - stretched**2) / 2,
+            )
+        return line[grid], log_weights[grid].sum(axis=0)
     half = np.sqrt(q) * np.eye(q) if rule.method == "axes" else _draws(rule).T
     return np.hstack([half, -half]), np.full(rule.size, -np.log(rule.size))
 

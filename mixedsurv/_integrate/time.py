@@ -37,10 +37,8 @@ def stencil(kind: str, time: Array, unit: float) -> list[tuple[Array, Array]]:
     if kind == "area":
         line, weights = special.roots_sh_legendre(20)
         return [(2 * u * w * time, u**2 * time) for u, w in zip(line, weights, strict=True)]
-    size = (1e-5 if kind == "slope" else 1e-3) * np.maximum(time, 1e-2 * unit)
-    # Stay on positive times, where logs and roots are defined.
-    h = np.where(time > 0, np.minimum(size, 0.05 * time), size)
-    centre = np.where(time > 0, time, h)
+    h = (1e-4 if kind == "slope" else 3e-3) * np.maximum(time, 0.1 * unit)
+    centre = np.maximum(time, 2 * h)  # stay on positive times, where logs and roots are defined
     if kind == "slope":
         return [(0.5 / h, centre + h), (-0.5 / h, centre - h)]
     return [(h**-2, centre + h), (-2 * h**-2, centre), (h**-2, centre - h)]

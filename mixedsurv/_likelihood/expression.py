@@ -99,6 +99,12 @@ def weighted_sum(summands: Iterable[tuple[Array, Expression]]) -> Expression:
     return add(*(multiply(Affine.known(weight), summand) for weight, summand in summands))
 
 
+def take(expression: Expression, rows: Array) -> Expression:
+    if isinstance(expression, Affine):
+        return Affine({key: column[rows] for key, column in expression.columns.items()})
+    return Composite(expression.function, tuple(take(own, rows) for own in expression.arguments))
+
+
 class Monomials:
     """Products of parameters, with their derivatives."""
 

@@ -166,8 +166,8 @@ class Factorization:
             own = own - self.frailty.times(taken)
         return Effects(beta, paths, own, levels + own)
 
-    def beta_covariance(self) -> Array:
-        """Return the coefficients' block of the exact inverse, by refining the binned solution."""
+    def beta_directions(self) -> list[Effects]:
+        """Return the coefficients' columns of the exact inverse, by refining the binned solution."""
         data, curvature, columns = self.data, self.curvature, []
         for unit in np.eye(data.x.shape[1]):
             effects = self.solve(np.zeros(len(data.x)), unit)
@@ -179,8 +179,8 @@ class Factorization:
                 last, effects = effects, self.solve(missed, unit)
                 if np.abs(effects.beta - last.beta).max() <= 1e-8 * np.abs(last.beta).max():
                     break
-            columns.append(effects.beta)
-        return np.array(columns).reshape(len(columns), len(columns))
+            columns.append(effects)
+        return columns
 
     def spread(self) -> "Spread":
         """Write the posterior as independent parts; those of different units share a column."""

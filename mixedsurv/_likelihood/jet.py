@@ -4,8 +4,10 @@ A row's log density is an elementwise function of a few linear indexes. A `Jet` 
 that function's value and its derivatives with respect to those indexes.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,15 @@ def _times(a: Any, b: Any) -> Any:
 
 def _add_into(partials: dict[Any, Any], key: Any, value: Any) -> None:
     partials[key] = partials[key] + value if key in partials else value
+
+
+def _add_cross(second: dict[tuple[int, int], Any] | None, a: "Jet", b: "Jet") -> None:
+    """Add the product rule's term in the first derivatives of both factors."""
+    if second is not None:
+        for i, left in a.first.items():
+            for j, right in b.first.items():
+                cross = _times(left, right)
+                _add_into(second, (min(i, j), max(i, j)), 2 * cross if i == j else cross)
 
 
 @dataclass(frozen=True)
@@ -59,13 +70,7 @@ class Jet:
         value = self.value * other.value
         left, right = self._scaled(value, other.value), other._scaled(np.zeros(()), self.value)
         product = left + right
-        if product.second is not None:
-            for i, a in self.first.items():
-                for j, b in other.first.items():
-                    cross = _times(a, b)
-                    _add_into(
-                        product.second, (min(i, j), max(i, j)), 2 * cross if i == j else cross
-                    )
+        _add_cross(product.second, self, other)
         return product
 
     __radd__ = __add__
@@ -119,7 +124,8 @@ class Jet:
         return self.chain(value, lambda: (slope, (power - 1) * slope / self.value))
 
     def exp(self) -> "Jet":
-        value = np.exp(self.value)
+        value = np.minimum(self.value, 200.0)  # far nodes have no weight, but must stay finite
+        np.exp(value, out=value)
         return self.chain(value, lambda: (value, value))
 
     def log(self) -> "Jet":
@@ -138,3 +144,32 @@ class Jet:
             return np.where(self.value > 0, inverse, tail * inverse), tail * inverse**2
 
         return self.chain(np.maximum(self.value, 0) + np.log1p(tail), derivatives)
+
+
+def numerical(
+    function: Callable[..., Array],
+    jets: Sequence[Jet],
+    units: Sequence[float],
+    data: Sequence[Array],
+) -> Jet:
+    """Apply an elementwise function, differentiating it by central differences in each argument."""
+    steps = [1e-4 * unit for unit in units]
+
+    def at(sign: float, *moved: int) -> Array:
+        return function(
+            *(x.value + sign * steps[k] if k in moved else x.value for k, x in enumerate(jets)),
+            *data,
+        )
+
+    result, bends = Jet(at(0.0), {}, None), {}
+    for i in (k for k, x in enumerate(jets) if x.first):
+        up, down = at(1, i), at(-1, i)
+        bends[i] = up + down - 2 * result.value
+        derivatives = (up - down) / (2 * steps[i]), bends[i] / steps[i] ** 2
+        result = result + jets[i].chain(np.zeros(()), functools.partial(tuple, derivatives))
+    for i, j in combinations(bends if result.second is not None else (), 2):
+        mixed = (at(1, i, j) + at(-1, i, j) - 2 * result.value - bends[i] - bends[j]) / (
+            2 * steps[i] * steps[j]
+        )
+        _add_cross(result.second, jets[i]._scaled(np.zeros(()), mixed), jets[j])
+    return result

@@ -118,9 +118,15 @@ class LogGammaLikelihood:
     def __call__(self, theta: Array, outer_product: bool = False, shape: bool = True) -> Evaluation:
         """Evaluate; `shape` asks for the derivatives in the angle, which are differences."""
         try:
-            kernel = self.kernel(theta)
+            return self.differentiate(theta, outer_product, shape)[0]
         except np.linalg.LinAlgError:
             return Evaluation.impossible(len(theta))
+
+    def differentiate(
+        self, theta: Array, outer_product: bool, shape: bool
+    ) -> tuple[Evaluation, Array]:
+        """Return an evaluation with each subject's weighted score, (p, n)."""
+        kernel = self.kernel(theta)
         data, layout, parts, weights = self.data, self.layout, kernel.parts, self.data.weights
         parts.differentiate()
         posterior, p, n = kernel.posterior(), data.x.shape[2], len(weights)
@@ -151,7 +157,9 @@ class LogGammaLikelihood:
             hessian[-1, -1] = weights @ bend / _ANGLE_STEP**2
         value = float(weights @ (kernel.base + posterior.log_integral))
         if outer_product:
-            return Evaluation(value, scores @ weights, (scores * weights) @ scores.T)
+            return Evaluation(
+                value, scores @ weights, (scores * weights) @ scores.T
+            ), scores * weights
 
         raw = weights * np.vstack([np.ones(n), moments])
         mean = r - moments[0][:, None] * d
@@ -172,4 +180,4 @@ class LogGammaLikelihood:
         covariance = weights * np.einsum("ank,bnk->abn", centred * posterior.weights, centred)
         carried = np.einsum("abn,bpn->apn", covariance, by_power[1:])
         hessian += np.tensordot(by_power[1:], carried, axes=([0, 2], [0, 2]))
-        return Evaluation(value, scores @ weights, -hessian)
+        return Evaluation(value, scores @ weights, -hessian), scores * weights

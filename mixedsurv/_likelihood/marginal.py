@@ -25,6 +25,7 @@ from .._typing import Array
 from .conditional import Coefficients, Conditional, FactorLayout
 from .expression import Coefficient
 from .quadratic import HALF_LOG_2PI, NormalPrior
+from .student import StudentPrior
 from .term import Nodes, Term
 
 BLOCK_SIZE = 2**19  # numbers per array in a block: large enough to hide Python's overhead
@@ -159,8 +160,14 @@ class MarginalLikelihood:
             parts = self._map(self._differentiate, theta)
         except NoMode:
             return Evaluation.impossible(len(theta))
-        value, score, hessian = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-        return Evaluation(float(value), score, -hessian)
+        values, scores, hessians = zip(*parts, strict=True)
+        return Evaluation(
+            float(sum(values)), np.hstack(scores).sum(axis=1), -np.sum(hessians, axis=0)
+        )
+
+    def cluster_scores(self, theta: Array) -> Array:
+        """Return each top-level cluster's weighted score, (p, clusters)."""
+        return np.hstack([scores for _, scores, _ in self._map(self._differentiate, theta)])
 
     def value(self, theta: Array) -> float:
         def block_value(block: _Block, coefficients: Coefficients) -> float:
@@ -220,7 +227,7 @@ class MarginalLikelihood:
             scores, hessian = total.score_moments(given.score(placement.motion), joint)
             if order == 2:
                 hessian += given.hessian(joint[-1], placement.motion)
-            return float(block.weights @ total.by_cluster), scores @ block.weights, hessian
+            return float(block.weights @ total.by_cluster), scores * block.weights, hessian
 
         value, score, hessian = on(self.hessian_grid, 2)
         if not self.has_exact_hessian:
@@ -234,5 +241,10 @@ def _priors(tree: Tree, rules: Sequence[Rule]) -> Iterator[Term]:
         if rule.dimension:
             carries = np.zeros(tree.n_leaves)
             carries[first] = 1.0
-            yield NormalPrior([Coefficient((), start + k) for k in range(rule.dimension)], carries)
+            keys = [Coefficient((), start + k) for k in range(rule.dimension)]
+            yield (
+                NormalPrior(keys, carries)
+                if rule.df is None
+                else StudentPrior(keys, carries, rule.df)
+            )
         start += rule.dimension

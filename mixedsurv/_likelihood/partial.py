@@ -128,6 +128,26 @@ class Partial:
     def gradient(self) -> Array:
         return self.sets.event - self.expected
 
+    def influence(self, fixed: Array, random: Array | float) -> Array:
+        """Return each row's weighted score residual along a direction of the predictor.
+
+        At a penalised mode, the penalty takes back the gradient along the random part.
+        """
+        sets = self.sets
+        means = self.hazard / sets.mass * sets.over_rows(self.risk * (fixed + random))
+        cumulative, first = (
+            np.r_[0.0, np.cumsum(means)],
+            sets.last - 1 if sets.tied is None else sets.tied,
+        )
+        own = (
+            sets.event
+            * (cumulative[sets.last] - cumulative[first])
+            / np.maximum(sets.last - first, 1)
+        )
+        return sets.weights * (
+            self.gradient * fixed - own + self.risk * sets.over_events(self.hazard * means)
+        )
+
     def information_times(self, columns: Array) -> Array:
         """Multiply (n_rows, m) columns by minus the Hessian."""
         sets, product = self.sets, self.expected[:, None] * columns

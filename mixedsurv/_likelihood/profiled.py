@@ -29,7 +29,21 @@ class Profile:
     beta_covariance: Array
     log_scale: float
     log_scale_slope: Array
+    log_scale_bend: Array
     dof: float
+
+    def with_scale(self, log_scale: float) -> Evaluation:
+        """Evaluate in the log scale followed by theta, at a scale that need not be the best."""
+        gap, slopes = log_scale - self.log_scale, np.r_[1.0, -self.log_scale_slope]
+        ratio, own = np.exp(-2 * gap), self.evaluation
+        pull = self.dof * (ratio - 1)
+        information = np.pad(own.information + pull * self.log_scale_bend, (1, 0))
+        information += 2 * self.dof * ratio * np.outer(slopes, slopes)
+        return Evaluation(
+            own.value - self.dof * gap - pull / 2,
+            np.r_[0.0, own.score] + pull * slopes,
+            information,
+        )
 
 
 class ProfiledLikelihood:
@@ -125,8 +139,24 @@ class ProfiledLikelihood:
         )
         covariance = rss / dof * inverse[:-1, :-1]
         log_scale = float(np.log(rss / dof) / 2)
-        return Profile(
-            evaluation, -residual[:-1], covariance, log_scale, np.pad(rss_first / 2, held), dof
+        slope, bend = (
+            np.pad(v / 2, held) for v in (rss_first, rss_second - np.outer(rss_first, rss_first))
+        )
+        return Profile(evaluation, -residual[:-1], covariance, log_scale, slope, bend, dof)
+
+    def subject_scores(self, theta: Array, n_free: int, beta: Array, log_scale: float) -> Array:
+        """Return each subject's weighted score in the fixed effects, the log scale and theta."""
+        parts, precision = self.woodbury(theta, n_free), np.exp(-2 * log_scale)
+        parts.differentiate()
+        x, residual = self.xy[:, :, :-1], self.xy @ np.r_[-beta, 1.0]
+        omega = precision * residual[:, :, None] * residual[:, None, :]
+        if self.reml:
+            omega += x @ np.linalg.inv(self._total(parts.s)[:-1, :-1]) @ x.swapaxes(1, 2)
+        by_beta = precision * np.einsum("nup,nuv,nv->pn", x, parts.s, residual, optimize=True)
+        by_scale = np.einsum("nuv,nuv->n", omega, parts.s) - np.bincount(self.leaf)
+        by_theta = -(parts.log_det_first + np.einsum("nuv,knuv->kn", omega, parts.s_first)) / 2
+        return self.weights * np.vstack(
+            [by_beta, by_scale, by_theta, np.zeros((2 - n_free, len(x)))]
         )
 
     def at(self, theta: Array, beta: Array, log_scale: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from .expression import Affine, Coefficient
-from .term import Index, Nodes, kronecker, rows_of
+from .term import Index, Nodes, TermAtNodes, kronecker, rows_of
 
 HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
@@ -129,7 +129,7 @@ class NormalPrior:
     def block(self, start: int, stop: int) -> "NormalPrior":
         return replace(self, carries=self.carries[start:stop])
 
-    def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "_PriorAtNodes":
+    def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> TermAtNodes:
         return _PriorAtNodes(self.carries[:, None], random, nodes)
 
 

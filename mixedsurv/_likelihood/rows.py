@@ -94,7 +94,9 @@ class RowTerm:
                 coefficients = index.random.times(random[self.random_places[k]])
                 coefficients[:, :1] += value
                 value = nodes.evaluate(coefficients)
-            jets.append(Jet.variable(value, k, order))
+            jets.append(
+                Jet.variable(value, k, order if index.fixed.width + index.random.width else 0)
+            )
         return _RowsAtNodes(self, self.density(jets, *self.data), nodes)
 
 

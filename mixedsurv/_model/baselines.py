@@ -10,19 +10,19 @@ from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from .._data.messages import check_count, some
 from .._formula.bases import quantile_knots, restricted_cubic
 from .._integrate.time import time_nodes
+from .._likelihood.errors import ERRORS
 from .._likelihood.expression import Affine, Composite, Expression, add, multiply
 from .._likelihood.jet import Jet
-from .._likelihood.quadratic import HALF_LOG_2PI
 from .._storage import stored
 from .._typing import Array
+from .ancillary import Wanted
 
 PROPORTIONAL = ("exponential", "weibull", "gompertz", "royston_parmar", "piecewise", "spline")
-ACCELERATED = ("lognormal", "loglogistic")
+ACCELERATED = tuple(ERRORS)
 
 
 class Risk(Protocol):
@@ -85,7 +85,7 @@ class LogHazard:
     power: float
     stepwise: bool
 
-    ancillary_names = ()
+    ancillaries = ()
     risk_sign = 1.0
 
     @property
@@ -131,9 +131,7 @@ class SplineCumulativeBaseline(LogHazard):
         return multiply(level, self._slope(risk, time))
 
 
-def _difference(
-    function: Callable[[Array, Array], Expression], start: Array, stop: Array
-) -> Pieces:
+def difference(function: Callable[[Array, Array], Expression], start: Array, stop: Array) -> Pieces:
     """Return ``H(stop) - H(start)`` for a cumulative hazard in closed form."""
     ends = np.column_stack([start, stop])
     spell, end = np.nonzero(ends > 0)
@@ -147,7 +145,7 @@ class LogCumulativeHazard:
 
     basis: TimeBasis
 
-    ancillary_names = ()
+    ancillaries = ()
     risk_sign = 1.0
     needs_nodes = False
 
@@ -166,35 +164,11 @@ class LogCumulativeHazard:
         def cumulative(which: Array, time: Array) -> Expression:
             return Composite(Jet.exp, (self._log_cumulative(risk, which, time),))
 
-        return _difference(cumulative, start, stop)
-
-
-def _normal_cumulative_hazard(w: Jet) -> Jet:
-    value = -special.log_ndtr(-w.value)
-
-    def derivatives() -> tuple[Array, Array]:
-        hazard = np.exp(value - w.value**2 / 2 - HALF_LOG_2PI)
-        return hazard, hazard * (hazard - w.value)
-
-    return w.chain(value, derivatives)
-
-
-def _normal_log_hazard(w: Jet) -> Jet:
-    return _normal_cumulative_hazard(w) - w * w * 0.5 - HALF_LOG_2PI
-
-
-def _logistic_log_hazard(w: Jet) -> Jet:
-    return -(-w).softplus()
+        return difference(cumulative, start, stop)
 
 
 def _standardize(residual: Jet, log_sigma: Jet) -> Jet:
     return residual * (-log_sigma).exp()
-
-
-_ERRORS: dict[str, tuple[Callable[..., Jet], Callable[..., Jet]]] = {
-    "lognormal": (_normal_log_hazard, _normal_cumulative_hazard),
-    "loglogistic": (_logistic_log_hazard, Jet.softplus),
-}
 
 
 @stored("accelerated_time")
@@ -208,8 +182,8 @@ class AcceleratedTime:
     needs_nodes = False
 
     @property
-    def ancillary_names(self) -> tuple[tuple[str, str], ...]:
-        return (("sigma", "log"),)
+    def ancillaries(self) -> list[Wanted]:
+        return [Wanted("sigma")] + [Wanted("Q", "identity", 0.5)] * (self.basis.kind == "gengamma")
 
     def guess(self, time: Array, rate: float) -> Array:
         return np.full(len(time), -np.log(rate))
@@ -224,16 +198,16 @@ class AcceleratedTime:
     def log_hazard(self, risk: Risk, which: Array, time: Array) -> Expression:
         slope = _negative(risk.eta_slope(which, time), len(time))
         return add(
-            Composite(_ERRORS[self.basis.kind][0], self._error(risk, which, time)),
+            Composite(ERRORS[self.basis.kind][0], self._error(risk, which, time)),
             Composite(Jet.log, (add(Affine.known(np.ones(len(time))), slope),)),
             _negative(add(risk.ancillary(which, time)[0], Affine.known(np.log(time))), len(time)),
         )
 
     def cumulative_hazard(self, risk: Risk, start: Array, stop: Array, n_points: int) -> Pieces:
         def cumulative(which: Array, time: Array) -> Expression:
-            return Composite(_ERRORS[self.basis.kind][1], self._error(risk, which, time))
+            return Composite(ERRORS[self.basis.kind][1], self._error(risk, which, time))
 
-        return _difference(cumulative, start, stop)
+        return difference(cumulative, start, stop)
 
 
 def _negative(expression: Expression, n_rows: int) -> Expression:
@@ -241,6 +215,11 @@ def _negative(expression: Expression, n_rows: int) -> Expression:
 
 
 Baseline = LogHazard | LogCumulativeHazard | AcceleratedTime
+
+
+def substitution_power(event_times: Array) -> float:
+    # Log Weibull times have sd 1.28 / shape, and the substitution should outweigh a small shape.
+    return float(np.clip(np.round(2 * np.log(event_times).std()), 3, 12))
 
 
 def make_baseline(
@@ -260,8 +239,7 @@ def make_baseline(
         return AcceleratedTime(basis)
     if (kind == "royston_parmar" and not linked) or (kind == "weibull" and not varies):
         return LogCumulativeHazard(basis)
-    # Log Weibull times have sd 1.28 / shape, and the substitution should outweigh a small shape.
-    power = float(np.clip(np.round(2 * np.log(event_times).std()), 3, 12))
+    power = substitution_power(event_times)
     if kind == "royston_parmar":
         return SplineCumulativeBaseline(basis, power, False)
     return LogHazard(basis, power, not varies and kind in ("exponential", "piecewise"))

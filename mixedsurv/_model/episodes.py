@@ -12,8 +12,7 @@ from .._data.hierarchy import Grouping, Hierarchy, read_weights
 from .._data.messages import some
 from .._data.target import SurvivalTarget
 from .._data.tree import Tree
-from .._formula.parse import Formula
-from .._likelihood.expression import Expression
+from .._formula.parse import Formula, Link
 from .._likelihood.frailty import FrailtyData
 from .._likelihood.partial import RiskSets
 from .._likelihood.term import LeafDesign
@@ -52,14 +51,15 @@ class CoxOutcome:
     def predictors(self) -> tuple[Predictor, ...]:
         return (self.predictor,)
 
-    def mean(self, eta: Expression) -> Expression:
-        return eta
-
 
 @dataclass(frozen=True)
 class CoxSpec:
     name: str
     formula: Formula
+
+    @property
+    def links(self) -> list[Link]:
+        return []
 
     def build(self, builder: Builder, sample: Sample) -> CoxOutcome:
         rows = sample.records[self.name].row
@@ -126,6 +126,10 @@ class Episodes:
         else:
             position = np.arange(len(rows)) - hierarchy.first_rows[leaf] + 1.0
         own = target.take(rows)
+        if (own.lower < own.time).any():
+            raise ValueError(
+                "A partial likelihood needs event times. For interval censoring use GeneralHazard."
+            )
         if not own.event.any():
             raise ValueError(
                 "There are no events: every time is censored. Check the coding of the event, and in "

@@ -1,13 +1,15 @@
 """Estimating the variance parameters of a frailty model, by REML or by Laplace's likelihood."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._integrate.adaptation import NoMode
-from .._likelihood.frailty import Curvature, Factorization, FrailtyData, Prior, Spread
+from .._likelihood.frailty import Curvature, Factorization, FrailtyData, Prior
 from .._likelihood.partial import Partial
 from .._likelihood.penalized import Mode, find_mode
+from .._optimize.constraint import Constraint, Held
 from .._optimize.differences import by_differences
 from .._optimize.driver import Driver
 from .._optimize.newton import Evaluation, Optimum, Status
@@ -86,6 +88,10 @@ class FrailtyModel:
         own = [variance, variance * (1 - phi**2), phi if full[_SD].real else np.nan]
         return np.r_[values[1:], own[: len(self._own_terms)]]
 
+    def variances(self, theta: Array) -> Array:
+        """Like `natural`, with the coefficients at 0."""
+        return self.natural(np.r_[np.zeros(self.n_fixed), theta])
+
     def snap(self, theta: Array, information: Array) -> tuple[Array, Array]:
         theta, free = snap_levels(self.levels, theta, information)
         for k, distance in ((_ANGLE, np.cos(theta[_ANGLE])), (_SD, theta[_SD])):
@@ -114,12 +120,12 @@ def plain_cox(data: FrailtyData, driver: Driver) -> Optimum:
     """Fit the coefficients without random effects."""
 
     def objective(beta: Array) -> Evaluation:
-        partial, weighted = (
+        own, weighted = (
             Partial(data.sets, data.offset + data.x @ beta),
             data.x.T * data.sets.weights,
         )
         return Evaluation(
-            partial.value, weighted @ partial.gradient, weighted @ partial.information_times(data.x)
+            own.value, weighted @ own.gradient, weighted @ own.information_times(data.x)
         )
 
     return driver.run("no frailty", objective, np.zeros(data.x.shape[1]))
@@ -128,8 +134,11 @@ def plain_cox(data: FrailtyData, driver: Driver) -> Optimum:
 class FrailtyFitter:
     """Each search for a mode starts from the last one."""
 
-    def __init__(self, spec: FrailtyModel, curvature: Curvature, driver: Driver) -> None:
+    def __init__(
+        self, spec: FrailtyModel, curvature: Curvature, driver: Driver, held: Held
+    ) -> None:
         self.spec, self.curvature, self.driver = spec, curvature, driver
+        self.hold = partial(held.constraint, spec.variances)
 
     def mode(self, theta: Array, tol: float = 1e-9) -> Mode:
         mode = find_mode(self.curvature, self.spec.prior(theta), tol)
@@ -147,7 +156,7 @@ class FrailtyFitter:
             return by_differences(value, theta, self.spec.free, 2 * _STEP)
 
         return self.driver.run_to_boundary(
-            "variances", objective, start, self.spec.snap, self.spec.free
+            "variances", objective, start, self.spec.snap, self.spec.free, self.hold
         )
 
     def restricted(self, start: Array) -> Optimum:
@@ -158,13 +167,16 @@ class FrailtyFitter:
                 return optimum
             optimum = self._fixed_point(theta, free & optimum.free)
 
-    def _equations(self, theta: Array, free: Array) -> Array:
+    def _equations(self, theta: Array, free: Array, constraint: Constraint | None) -> Array:
         """Evaluate the paper's estimating equations: the working model's score at its own prior."""
-        criterion, prior = self.mode(theta, 1e-8).restricted_around, self.spec.prior
+        expand = constraint.expand if constraint else np.asarray
+        mode = self.mode(expand(theta), 1e-8)
+
+        def criterion(x: Array) -> float:
+            return mode.restricted_around(self.spec.prior(expand(x)))
+
         shifts = _STEP * np.eye(len(theta))[free]
-        return np.array(
-            [criterion(prior(theta + h)) - criterion(prior(theta - h)) for h in shifts]
-        ) / (2 * _STEP)
+        return np.array([criterion(theta + h) - criterion(theta - h) for h in shifts]) / (2 * _STEP)
 
     def _fixed_point(self, theta: Array, free: Array) -> Optimum:
         """Solve the equations by Newton's method.
@@ -173,13 +185,19 @@ class FrailtyFitter:
         and turned away from roots that the paper's iteration would leave.
         """
         driver, n_flat, radius, longest = self.driver, 0, 0.3, np.inf
-        step, information = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+        given, free, constraint = free, free.copy(), self.hold(theta, free)
+        if constraint is not None:
+            theta, free[constraint.pivots] = constraint.start, False
+        step, information = np.zeros(len(theta)), np.diag(1e12 * (given & ~free))
         while True:
-            score = self._equations(theta, free)
+            score = self._equations(theta, free, constraint)
             if (
                 longest > 0.01 or driver.n_iter % 5 == 0
             ):  # near the root the Jacobian hardly changes
-                moved = [self._equations(theta + h, free) for h in _STEP * np.eye(len(theta))[free]]
+                moved = [
+                    self._equations(theta + h, free, constraint)
+                    for h in _STEP * np.eye(len(theta))[free]
+                ]
                 jacobian = (score - np.reshape(moved, (len(score), len(score)))).T / _STEP
                 rates, axes = np.linalg.eig(jacobian)
                 jacobian = (
@@ -200,9 +218,12 @@ class FrailtyFitter:
                 driver.n_iter += 1
                 driver.show("variances", self.curvature.partial.value)
                 continue
-            return Optimum(theta, np.nan, information, status, driver.n_iter, step, free)
+            theta = constraint.expand(theta) if constraint else theta
+            return Optimum(
+                theta, np.nan, information, status, driver.n_iter, step, given, constraint
+            )
 
-    def restricted_information(self, mode: Mode, spread: Spread, optimum: Optimum) -> Array:
+    def restricted_information(self, mode: Mode, optimum: Optimum) -> Array:
         """Return the paper's ``tr(P dV P dV) / 2``, from the log determinant's second differences.
 
         They equal it for a covariance that is linear in the parameters. So the levels move along
@@ -229,9 +250,10 @@ class FrailtyFitter:
         found = by_differences(log_det, theta, optimum.free, float(np.clip(near / 10, 1e-4, _STEP)))
         information = found.information
         if optimum.free[_ANGLE]:
+            spread = mode.factorization.spread()
             down, middle, up = (
                 spread.correlation_trace(np.sin(theta[_ANGLE] + h)) for h in (-_STEP, 0, _STEP)
             )
             information[_ANGLE, _ANGLE] += centre.variance * (up - 2 * middle + down) / _STEP**2 / 2
             information[[_SD, _ANGLE], [_ANGLE, _SD]] += 2 * found.score[_ANGLE] / theta[_SD]
-        return information
+        return optimum.constraint.project(information, theta) if optimum.constraint else information

@@ -11,18 +11,21 @@ import numpy as np
 from .._data.frame import Table
 from .._data.hierarchy import Grouping
 from .._data.messages import some
-from .._formula.parse import Formula, Link
+from .._formula.parse import Link
 from .._integrate.time import stencil
 from .._likelihood.conditional import FactorLayout
 from .._likelihood.expression import Expression, weighted_sum
 from .._likelihood.term import Term
 from .._storage import stored
 from .._typing import Array
-from .levels import Level, LevelBuilder, effect_starts, factor_layout
+from .ancillary import Scalar
+from .levels import Level, LevelBuilder, effect_starts, factor_layout, snap_levels
 from .parameters import Parameters
 from .predictor import Builder
 from .records import Sample
 from .survival import SurvivalOutcome
+
+_VANISHED = -30.0
 
 
 class Spec(Protocol):
@@ -32,7 +35,7 @@ class Spec(Protocol):
     def name(self) -> str: ...
 
     @property
-    def formula(self) -> Formula: ...
+    def links(self) -> list[Link]: ...
 
     def build(self, builder: Builder, sample: Sample) -> Any: ...
 
@@ -99,8 +102,9 @@ class Model:
         outcome = self.outcomes[link.outcome]
 
         def at(time: Array | None) -> Expression:
-            eta = outcome.predictor.expression(self, table, time)
-            return eta if link.kind == "predictor" else outcome.mean(eta)
+            return (outcome.predictor.expression if link.kind == "predictor" else outcome.mean)(
+                self, table, time
+            )
 
         if link.kind in ("value", "predictor"):
             return at(time)
@@ -125,12 +129,38 @@ class Model:
             outcome.to_reported(values)
         return values
 
+    def _vanishing(self) -> list[tuple[str, int]]:
+        """Return the overdispersions, whose limit of 0 is the Poisson model."""
+        counts = [
+            o for o in self.outcomes.values() if getattr(o, "family", None) == "negative_binomial"
+        ]
+        return [
+            (o.name, o.ancillary[0].place) for o in counts if isinstance(o.ancillary[0], Scalar)
+        ]
+
+    def snap(self, theta: Array, information: Array) -> tuple[Array, Array]:
+        theta, free = snap_levels(self.levels, theta, information)
+        for _, k in self._vanishing():
+            if theta[k] < -8 and abs(information[k, k]) < 1e-4:
+                theta[k], free[k] = _VANISHED, False
+        return theta, free
+
+    def boundary(self, theta: Array) -> list[str]:
+        found = [text for level in self.levels for text in level.boundary(theta)]
+        return found + [
+            f"{name}: alpha = 0, so it is Poisson"
+            for name, k in self._vanishing()
+            if theta[k] == _VANISHED
+        ]
+
     def standardized(self, natural: Array) -> Array:
         """Invert `natural`."""
         values = np.nan_to_num(natural)
         for outcome in self.survival_outcomes:
             outcome.from_reported(values)
         theta = self.parameters.standardized(values)
+        for _, k in self._vanishing():
+            theta[k] = max(theta[k], -5.0)
         for level in self.levels:
             theta[level.parameters] = level.standardized(natural[level.parameters])
         return theta
@@ -144,14 +174,18 @@ def in_link_order(specs: Sequence[Spec]) -> list[Spec]:
         twice = some(name for name in names if names.count(name) > 1)
         raise ValueError(f"Two outcomes are both named {twice}. Give each its own name.")
     for spec in specs:
-        for link in spec.formula.links:
+        for link in spec.links:
             if link.outcome not in by_name:
                 others = [name for name in by_name if name != spec.name]
                 raise ValueError(
                     f"{link.kind}({link.outcome}) refers to no outcome of this model. "
-                    + (f"Use one of {some(others, 9)}." if others else "Use JointLongSurv.")
+                    + (
+                        f"Use one of {some(others, 9)}."
+                        if others
+                        else "Use JointLongSurv or MultiOutcomeModel."
+                    )
                 )
-    graph = {spec.name: [link.outcome for link in spec.formula.links] for spec in specs}
+    graph = {spec.name: [link.outcome for link in spec.links] for spec in specs}
     try:
         return [by_name[name] for name in TopologicalSorter(graph).static_order()]
     except CycleError as error:

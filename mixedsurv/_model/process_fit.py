@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .._data.messages import check_choice, check_count, some
+from .._data.messages import check_choice, check_count
+from .._inference.names import read_values
 from .._likelihood.process import BROWNIAN, STRAIGHT, Process, variance_at_one
 from .._likelihood.profiled import ProfiledLikelihood
+from .._optimize.constraint import Held
 from .._optimize.driver import Driver, simplest_best
-from .._optimize.newton import Objective, Optimum, Status
+from .._optimize.newton import Evaluation, Objective, Optimum, Status
 from .._optimize.reparameterize import Reparameterized
 from .._storage import stored
 from .._typing import Array
@@ -213,26 +215,49 @@ class ProcessFitter:
             factor[layout.rows, layout.columns], np.arctan(np.sqrt(share / noise)), log_alpha
         ]
 
+    def _natural(self, x: Array) -> Array:
+        """Map the log scale followed by theta to the natural parameters, with any fixed effects."""
+        return self.spec.natural(np.r_[np.zeros(self.spec.n_fixed), x])
+
+    def _with_scale(self, theta: Array) -> Array:
+        return np.r_[self.likelihood.profile(theta, 0).log_scale, theta]
+
     def _from_user(self, given: Mapping[Any, float]) -> Array:
-        spec, theta = self.spec, self._from_moments()
-        profile = self.likelihood.profile(theta, 0)
-        natural = spec.natural(np.r_[profile.beta, profile.log_scale, theta])
-        places = {term: k for k, (_, term) in enumerate(spec.names) if k >= spec.n_fixed}
-        values = {key[-1] if isinstance(key, tuple) else key: value for key, value in given.items()}
-        for term, value in values.items():
-            check_choice("A key of start", term, places)
-            if not (abs(value) < 1 if term.startswith("corr") else 0 < value < np.inf):
-                raise ValueError(f"start[{term!r}] = {value!r} is outside that parameter's range.")
-            natural[places[term]] = value
-        if {"alpha", "tau", "omega"} <= set(values):
-            raise ValueError(
-                f"start may set two of {some(PROCESS_TERMS['iou'])}, since omega = (tau / alpha)^2."
-            )
-        if "tau" in values and "omega" in values:
-            natural[places["alpha"]] = values["tau"] / np.sqrt(values["omega"])
-        elif "tau" in values:
-            natural[-1] = (values["tau"] / natural[places["alpha"]]) ** 2
-        return spec.standardized(natural)
+        values = read_values(given, self.spec.names, self.spec.scales, "start")
+        variances = values.subset(values.places >= self.spec.n_fixed)
+        return variances.reach(self._natural, self._with_scale(self._from_moments()))[1:]
+
+    def unprofiled(self, optimum: Optimum) -> Optimum:
+        """Put the log scale before theta, with the information of both."""
+        profile = self.likelihood.profile(optimum.theta, self.spec.n_free)
+        return replace(
+            optimum,
+            theta=np.r_[profile.log_scale, optimum.theta],
+            information=profile.with_scale(profile.log_scale).information,
+            direction=np.r_[profile.log_scale_slope @ optimum.direction, optimum.direction],
+            free=np.r_[True, optimum.free],
+        )
+
+    def holding(self, theta: Array, held: Held) -> Optimum:
+        """Maximise in the log scale and theta, since a held variance does not profile."""
+
+        def objective(x: Array) -> Evaluation:
+            try:
+                return self.likelihood.profile(x[1:], self.spec.n_free).with_scale(x[0])
+            except np.linalg.LinAlgError:
+                return Evaluation.impossible(len(x))
+
+        def snap(x: Array, information: Array) -> tuple[Array, Array]:
+            theta, free = self.spec.snap(x[1:], information[1:, 1:])
+            return np.r_[x[0], theta], np.r_[True, free]
+
+        free, hold = (
+            np.r_[True, self._free(self.spec.n_free)],
+            partial(held.constraint, self._natural),
+        )
+        return self.driver.run_to_boundary(
+            "fitting", objective, self._with_scale(theta), snap, free, hold
+        )
 
     def follow(
         self, theta: Array, parameterization: str, schedule: Sequence[tuple[str, int]]

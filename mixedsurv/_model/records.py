@@ -33,9 +33,11 @@ class Measurements(Records):
     """Observed responses."""
 
     response: Array
+    trials: Array | None = None
+    weight: Array | None = None
 
     def summands(self) -> list[Array]:
-        return [np.ones(len(self.row)), self.response, self.response**2]
+        return [~np.isnan(self.response), *np.nan_to_num([self.response, self.response**2])]
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Spells(Records):
     start: Array
     stop: Array
     event: Array
+    lower: Array | None = (
+        None  # an event happened in (lower, stop]; equal to stop if its time is known
+    )
+    expected: Array | None = None  # the population's hazard at stop
+    weight: Array | None = None
 
     def summands(self) -> list[Array]:
         return [self.event, self.stop - self.start, self.event * self.stop]
@@ -54,6 +61,14 @@ class Spells(Records):
         lower, upper = np.maximum(self.start, start), np.minimum(self.stop, stop)
         event = self.event & (self.stop <= stop)
         return replace(self, start=lower, stop=upper, event=event).take(upper > lower)
+
+    def split_at_entry(self, marginal: bool) -> tuple["Spells", "Spells | None"]:
+        """Return the spells to fit and, if entry selects clusters, those that had to be survived."""
+        if not (marginal and self.start.any()):
+            return self.clipped(0.0, np.inf), None
+        zero = np.zeros(len(self.row))
+        before = Spells(self.row, self.leaf, zero, self.start, zero > 0, weight=self.weight)
+        return replace(self, start=zero).clipped(0.0, np.inf), before.clipped(0.0, np.inf)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from .._data.messages import some
 from .._inference.estimates import inverse_information
 from .._integrate.log_gamma import angle_of, kappa_of
 from .._likelihood.log_gamma import LogGammaLikelihood, SubjectSums
+from .._optimize.constraint import Held
 from .._optimize.driver import Driver, simplest_best
 from .._optimize.newton import Objective, Optimum, Status
 from .._optimize.reparameterize import Reparameterized
@@ -69,7 +70,7 @@ class SkewModel:
         outcomes = self.model.outcomes.values()
         fixed = [k for outcome in outcomes for k in outcome.predictor.parameters]
         return np.array(
-            [*fixed, *(outcome.ancillary[0] for outcome in outcomes), *self.level.parameters]
+            [*fixed, *(outcome.ancillary[0].place for outcome in outcomes), *self.level.parameters]
         )
 
     @property
@@ -159,6 +160,7 @@ class SkewFitter:
     spec: SkewModel
     likelihood: LogGammaLikelihood
     driver: Driver
+    held: Held
     outer_product: bool = False
 
     def _run(
@@ -173,9 +175,14 @@ class SkewFitter:
         def snap(x: Array, information: Array) -> tuple[Array, Array]:
             return self.spec.snap(x, information, has_angle=expand is None)
 
+        hold = partial(
+            self.held.constraint, lambda x: self.spec.natural(expand(x) if expand else x)
+        )
         if self.outer_product:
-            theta = self.driver.run(stage, objective(True), theta, free=free, most=100).theta
-        return self.driver.run_to_boundary(stage, objective(False), theta, snap, free)
+            theta = self.driver.run(
+                stage, objective(True), theta, free=free, most=100, hold=hold
+            ).theta
+        return self.driver.run_to_boundary(stage, objective(False), theta, snap, free, hold)
 
     def with_angle(self, theta: Array, angle: float) -> Optimum:
         """Maximise with the shape held; a positive angle is a negative skew."""

@@ -3,21 +3,27 @@
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._data.frame import Table
-from .._formula.parse import Formula
+from .._formula.parse import Formula, Link
 from .._integrate.time import stencil
-from .._likelihood.expression import Affine, Expression, weighted_sum
+from .._likelihood.densities import log1mexp
+from .._likelihood.expression import Affine, Expression, take, weighted_sum
 from .._likelihood.jet import Jet
 from .._likelihood.rows import RowTerm
 from .._likelihood.term import Term
 from .._storage import stored
 from .._typing import Array
-from .baselines import Baseline, LogHazard, make_baseline
+from ..families import UserHazard
+from .ancillary import Ancillary, add_ancillaries
+from .baselines import Baseline, LogHazard, Pieces, make_baseline, substitution_power
+from .measured import HasAncillaries, extra_links
 from .predictor import Builder, Context, Leading, Predictor
 from .records import Sample, Spells
+from .user_hazard import UserBaseline
 
 
 @dataclass(frozen=True)
@@ -28,9 +34,14 @@ class SurvivalSpec:
     baseline_part: str
     formula: Formula
     time: str | None
-    baseline: str
+    baseline: str | UserHazard
     df: int
     knots: Sequence[float] | None
+    dispersion: Formula | None = None
+
+    @property
+    def links(self) -> list[Link]:
+        return self.formula.links + extra_links(self.baseline)
 
     def build(self, builder: Builder, sample: Sample) -> "SurvivalOutcome":
         spells = sample.records[self.name]
@@ -40,29 +51,39 @@ class SurvivalSpec:
                 f"The outcome {self.name!r} has no events: every time is censored. Check the "
                 "coding of the event, and in cross-validation use ClusterKFold(stratify=True)."
             )
+        if self.dispersion and (self.dispersion.links or self.time in self.dispersion.variables):
+            raise ValueError(
+                f"The dispersion of the survival outcome {self.name!r} cannot change over time."
+            )
         weights, times = sample.weights_of(spells), spells.stop[spells.event]
-        baseline = make_baseline(
-            self.baseline,
-            self.df,
-            self.knots,
-            times,
-            weights[spells.event],
-            varies=self.time in self.formula.variables,
-            linked=bool(self.formula.links),
-        )
         rate = float(weights @ spells.event / (weights @ (spells.stop - spells.start)))
+        baseline: Baseline | UserBaseline
+        if isinstance(self.baseline, UserHazard):
+            baseline = UserBaseline.calibrated(
+                self.baseline, self.name, substitution_power(times), spells.stop, rate
+            )
+        else:
+            varies, linked = self.time in self.formula.variables, bool(self.formula.links)
+            baseline = make_baseline(
+                self.baseline,
+                self.df,
+                self.knots,
+                times,
+                weights[spells.event],
+                varies=varies,
+                linked=linked,
+            )
         names = [(self.baseline_part, name) for name in baseline.basis.names]
-        predictor, _ = builder.predictor(
-            self.name,
-            self.formula,
-            sample.table.take(spells.row).with_column(self.time, spells.stop),
-            self.time,
+        table = sample.table.take(spells.row).with_column(self.time, spells.stop)
+        leading, guess = (
+            Leading(names, baseline.basis.columns(spells.stop)),
             baseline.guess(spells.stop, rate),
-            leading=Leading(names, baseline.basis.columns(spells.stop)),
         )
-        ancillary = tuple(
-            int(builder.parameters.add([(self.baseline_part, name)], scale=scale)[0])
-            for name, scale in baseline.ancillary_names
+        predictor, _ = builder.predictor(
+            self.name, self.formula, table, self.time, guess, leading=leading
+        )
+        ancillary = add_ancillaries(
+            builder, self.baseline_part, baseline.ancillaries, self.dispersion, table, None
         )
         builder.describe(self.name, (0.0, 1.0), (0.0, 1.0))
         return SurvivalOutcome(self.name, predictor, baseline, ancillary, np.unique(times))
@@ -70,39 +91,62 @@ class SurvivalSpec:
 
 @stored("survival_outcome")
 @dataclass(frozen=True)
-class SurvivalOutcome:
+class SurvivalOutcome(HasAncillaries):
     name: str
     predictor: Predictor
-    baseline: Baseline
-    ancillary: tuple[int, ...]
+    baseline: Baseline | UserBaseline
+    ancillary: tuple[Ancillary, ...]
     event_times: Array
 
     @property
-    def predictors(self) -> tuple[Predictor, ...]:
-        return (self.predictor,)
+    def user(self) -> UserHazard | None:
+        return self.baseline.family if isinstance(self.baseline, UserBaseline) else None
 
-    @property
-    def parameters(self) -> Array:
-        return np.r_[self.predictor.parameters, self.ancillary].astype(int)
+    def mean(self, context: Context, table: Table, time: Array | None) -> Expression:
+        return self.predictor.expression(context, table, time)
 
-    def mean(self, eta: Expression) -> Expression:
-        return eta
+    def log_hazard(self, context: Context, table: Table, time: Array) -> Expression:
+        return self.baseline.log_hazard(_Risk(self, context, table), np.arange(len(time)), time)
 
     def terms(
         self, context: Context, table: Table, spells: Spells, n_leaves: int, n_points: int
     ) -> list[Term]:
-        if len(spells.row) == 0:
-            return []
-        risk = _Risk(self, context, table.take(spells.row))
-        pieces = self.baseline.cumulative_hazard(risk, spells.start, spells.stop, n_points)
-        leaf = spells.leaf[pieces.spell]
-        terms: list[Term] = [
-            RowTerm.of(operator.mul, [pieces.value], [-pieces.weight], leaf, n_leaves)
-        ]
-        events = np.flatnonzero(spells.event)
-        if len(events):
-            log_hazard = self.baseline.log_hazard(risk, events, spells.stop[events])
-            terms.append(RowTerm.of(_identity, [log_hazard], [], spells.leaf[events], n_leaves))
+        def cumulative(own: Spells, start: Array, stop: Array) -> Pieces:
+            return self.baseline.cumulative_hazard(
+                _Risk(self, context, table.take(own.row)), start, stop, n_points
+            )
+
+        weight = np.ones(len(spells.row)) if spells.weight is None else spells.weight
+        stop = spells.stop if spells.lower is None else spells.lower
+        terms: list[Term] = []
+        if (survived := stop > spells.start).any():
+            own = spells.take(survived)
+            pieces = cumulative(own, own.start, stop[survived])
+            factor = -pieces.weight * weight[survived][pieces.spell]
+            terms.append(
+                RowTerm.of(operator.mul, [pieces.value], [factor], own.leaf[pieces.spell], n_leaves)
+            )
+        if (exact := spells.event & (stop == spells.stop)).any():
+            own = spells.take(exact)
+            log_hazard, data = (
+                self.log_hazard(context, table.take(own.row), own.stop),
+                [weight[exact]],
+            )
+            if own.expected is not None:
+                data.append(np.log(np.maximum(own.expected, 1e-100)))
+            density: Any = operator.mul if own.expected is None else _with_expected
+            terms.append(RowTerm.of(density, [log_hazard], data, own.leaf, n_leaves))
+        if (inside := spells.event & ~exact).any():
+            own = spells.take(inside)
+            if own.expected is not None:
+                raise ValueError(
+                    f"{self.name!r} cannot have both expected hazards and interval-censored events."
+                )
+            terms.append(
+                _interval_term(
+                    cumulative(own, stop[inside], own.stop), weight[inside], own.leaf, n_leaves
+                )
+            )
         return terms
 
     def _weibull_by_hazard(self) -> bool:
@@ -122,8 +166,30 @@ class SurvivalOutcome:
             values[shape] -= 1
 
 
-def _identity(value: Jet) -> Jet:
-    return value
+def _with_expected(log_hazard: Jet, weight: Array, log_expected: Array) -> Jet:
+    return ((log_hazard - log_expected).softplus() + log_expected) * weight
+
+
+def _interval_term(pieces: Pieces, weight: Array, leaf: Array, n_leaves: int) -> Term:
+    """Lay each interval's pieces side by side, since the chance of an event in it is not their sum."""
+    first, counts = np.searchsorted(pieces.spell, np.arange(len(leaf))), np.bincount(pieces.spell)
+    slots = [first + np.minimum(k, counts - 1) for k in range(counts.max())]
+    factors = [pieces.weight[rows] * (k < counts) for k, rows in enumerate(slots)]
+    return RowTerm.of(
+        _event_within,
+        [take(pieces.value, rows) for rows in slots],
+        [*factors, weight],
+        leaf,
+        n_leaves,
+    )
+
+
+def _event_within(*arguments: Any) -> Jet:
+    n = len(arguments) // 2
+    first, *rest = (
+        value * factor for value, factor in zip(arguments[:n], arguments[n:-1], strict=True)
+    )
+    return log1mexp(sum(rest, first)) * arguments[-1]
 
 
 @dataclass(frozen=True)
@@ -142,8 +208,9 @@ class _Risk:
         predictor = self.outcome.predictor
         if predictor.time not in predictor.variables and not predictor.links:
             return Affine.known(np.zeros(len(time)))
-        points = stencil("slope", time, 0.0)
-        return weighted_sum((weight * time, self.eta(which, at)) for weight, at in points)
+        return weighted_sum(
+            (weight * time, self.eta(which, at)) for weight, at in stencil("slope", time, 0.0)
+        )
 
     def ancillary(self, which: Array, time: Array) -> tuple[Expression, ...]:
-        return tuple(Affine.fixed(np.ones((len(time), 1)), [k]) for k in self.outcome.ancillary)
+        return tuple(self.outcome.others(self.context, self.table.take(which), time))

@@ -1,6 +1,7 @@
 """A table with one row per visit, read as each subject's markers and path of covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from .._data.tree import Tree
 from .._storage import stored
 from .._typing import Array
 from .records import Measurements, Records, Sample, Spells, regroup
+from .responses import read_response
 
 
 @stored("joint_roles")
@@ -26,6 +28,10 @@ class JointRoles:
     covariates: tuple[str, ...]
     baseline: tuple[str, ...]
     truncation: str
+    causes: dict[str, Any]  # by survival outcome, its event code; None where there is one cause
+    labels: dict[str, list[Any] | None]  # by marker, its ordered categories
+    trials: dict[str, str]  # by binomial marker, its column of trials
+    expected: str | None
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,16 @@ class Visits:
     def read(cls, frame: Frame, roles: JointRoles, missing: str, wanted: Array) -> "Visits":
         table, time = frame.table(roles.covariates), frame.numbers(roles.time)
         ids = {key: frame.labels(key) for grouping in roles.groupings for key in grouping.keys}
-        responses = {name: frame.numbers(name) for name in roles.markers}
+        responses = {name: read_response(frame, name, roles.labels[name]) for name in roles.markers}
+        trials = {
+            name: np.where(np.isnan(responses[name]), 0, frame.numbers(c))
+            for name, c in roles.trials.items()
+        }
         measured = np.any([~np.isnan(values) for values in responses.values()], axis=0)
         time = np.where(np.isnan(time) & ~measured, 0.0, time)
         wanted = wanted & frame.filled()
-        keep = complete_rows({**ids, roles.time: time, **table.columns}, wanted, missing)
+        counts = {roles.trials[name]: values for name, values in trials.items()}
+        keep = complete_rows({**ids, roles.time: time, **table.columns, **counts}, wanted, missing)
         hierarchy = Hierarchy.of(roles.groupings, ids, np.flatnonzero(keep), time)
         rows, leaf = hierarchy.rows, hierarchy.leaf
         if (time[rows] < 0).any():
@@ -67,7 +78,9 @@ class Visits:
                 )
             changes |= varies
         markers = {
-            name: Measurements(rows, leaf, values[rows]).take(~np.isnan(values[rows]))
+            name: Measurements(
+                rows, leaf, values[rows], trials[name][rows] if name in trials else None
+            ).take(~np.isnan(values[rows]))
             for name, values in responses.items()
         }
         table = Table({**table.columns, roles.time: time}, len(frame))
@@ -94,7 +107,7 @@ class Visits:
                 f"The survival target is missing for {hierarchy.name_leaves(source < 0)}. Give it on "
                 "at least one row of each subject, or drop those subjects."
             )
-        for field in ("time", "cause", "entry"):
+        for field in ("time", "cause", "entry", "lower"):
             values = getattr(target, field)
             differs = values[given] != values[source[leaf[given]]]
             if differs.any():
@@ -131,6 +144,22 @@ class Visits:
         ends = event[spells.leaf] & (spells.stop == stop[spells.leaf])
         return Spells(spells.row, spells.leaf, spells.start, spells.stop, ends)
 
+    def events(
+        self, target: SurvivalTarget, start: Array, event: Array, expected: Array | None
+    ) -> Spells:
+        """Like `at_risk` up to the target's times, with interval censoring and expected hazards."""
+        spells = self.at_risk(start, target.time, event)
+        lower = np.where(spells.event, target.lower[spells.leaf], spells.stop)
+        if (lower < spells.start).any():
+            raise ValueError(
+                f"A covariate changes inside the event's interval for "
+                f"{self.hierarchy.name_leaves(spells.leaf[lower < spells.start])}. "
+                "Start the interval at that visit."
+            )
+        return replace(
+            spells, lower=lower, expected=None if expected is None else expected[spells.leaf]
+        )
+
     def known_at(
         self, leaves: Array, landmarks: Array, outcomes: list[str]
     ) -> tuple[Sample, Spells]:
@@ -144,7 +173,8 @@ class Visits:
         stop = np.where(paths.stop > landmarks[paths.leaf], np.inf, paths.stop)
         paths = Spells(paths.row, paths.leaf, paths.start, stop, paths.event)
         records |= {name: paths.clipped(0.0, landmarks[paths.leaf]) for name in outcomes}
-        return Sample(self.table, Tree.flat(len(leaves)), np.ones(len(leaves)), records), paths
+        tree = Tree((np.arange(len(leaves)),) * len(self.hierarchy.tree.units))
+        return Sample(self.table, tree, np.ones(len(leaves)), records), paths
 
 
 def _paths(hierarchy: Hierarchy, time: Array, changes: Array) -> Spells:

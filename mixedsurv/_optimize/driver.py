@@ -9,11 +9,13 @@ import numpy as np
 
 from .._data.messages import check_count, check_positive
 from .._typing import Array
+from .constraint import Constraint
 from .newton import Objective, Optimum, Status, maximize
 
 NEGLIGIBLE = 1e-4  # a loss of log-likelihood that does not count against a simpler model
 
 Snap = Callable[[Array, Array], tuple[Array, Array]]
+Hold = Callable[[Array, Array], Constraint | None]  # from a point and its free coordinates
 
 
 class Driver:
@@ -56,31 +58,49 @@ class Driver:
         free: Array | None = None,
         tol: float | None = None,
         most: int | None = None,
+        hold: Hold | None = None,
     ) -> Optimum:
         """Maximise with the iterations that are left, or `most` of them."""
-        left = self.max_iter - self.n_iter
+        left, free = (
+            self.max_iter - self.n_iter,
+            np.ones(len(start), bool) if free is None else free,
+        )
+        active, constraint = free.copy(), hold(start, free) if hold else None
+        if constraint is not None:
+            objective, start, active[constraint.pivots] = (
+                constraint.restrict(objective),
+                constraint.start,
+                False,
+            )
         with np.errstate(all="ignore"):
             optimum = maximize(
                 objective,
                 start,
                 max_iter=left if most is None else min(left, most),
                 tol=self.tol if tol is None else max(tol, self.tol),
-                free=free,
+                free=active,
                 callback=lambda value: self.show(stage, value),
             )
         self.n_iter += optimum.n_iter
-        return replace(optimum, n_iter=self.n_iter)
+        theta = optimum.theta if constraint is None else constraint.expand(optimum.theta)
+        return replace(optimum, theta=theta, n_iter=self.n_iter, free=free, constraint=constraint)
 
     def run_to_boundary(
-        self, stage: str, objective: Objective, start: Array, snap: Snap, free: Array | None = None
+        self,
+        stage: str,
+        objective: Objective,
+        start: Array,
+        snap: Snap,
+        free: Array | None = None,
+        hold: Hold | None = None,
     ) -> Optimum:
         """Maximise, then hold on the boundary what `snap` finds there and settle the rest."""
-        optimum = self.run(stage, objective, start, free=free)
+        optimum = self.run(stage, objective, start, free=free, hold=hold)
         while np.isfinite(optimum.value):
             theta, free = snap(optimum.theta, optimum.information)
             if (free | ~optimum.free).all():
                 break
-            held = self.run(stage, objective, theta, free=free & optimum.free)
+            held = self.run(stage, objective, theta, free=free & optimum.free, hold=hold)
             if not held.value >= optimum.value - NEGLIGIBLE:
                 break
             optimum = held

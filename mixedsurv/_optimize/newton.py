@@ -8,11 +8,14 @@ radius, and is shortened until the value rises.
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from .._typing import Array
+
+if TYPE_CHECKING:
+    from .constraint import Constraint
 
 _RADIUS = 1.5
 _SETTLED_STEP = 1e-3
@@ -61,6 +64,22 @@ class Optimum:
     n_iter: int
     direction: Array
     free: Array
+    constraint: "Constraint | None" = None
+
+    @property
+    def active(self) -> Array:
+        """The free coordinates that no constraint determines; `information` is in these."""
+        pivots = [] if self.constraint is None else self.constraint.pivots
+        return self.free & ~np.isin(np.arange(len(self.free)), pivots)
+
+    @property
+    def tangent(self) -> Array:
+        """How theta moves with the active coordinates."""
+        return (
+            np.eye(len(self.free))
+            if self.constraint is None
+            else self.constraint.tangent(self.theta)
+        )
 
 
 def maximize(
@@ -75,7 +94,7 @@ def maximize(
     """Maximise over the `free` parameters until the squared Newton decrement is below `tol`."""
     free = np.ones(len(start), bool) if free is None else free
     theta, current = start, objective(start)
-    n_iter = n_drifting = 0
+    n_iter, n_drifting, radius = 0, 0, _RADIUS
 
     def end(status: Status, step: Array, gain: float = 0.0) -> Optimum:
         return Optimum(theta, current.value + gain, current.information, status, n_iter, step, free)
@@ -83,7 +102,7 @@ def maximize(
     if not current.finite:
         return end(Status.BAD_START, np.zeros(len(start)))
     while True:
-        step, decrement = _newton_step(current, free, tol)
+        step, decrement = _newton_step(current, free, tol, radius)
         if decrement < tol:
             if np.abs(step).max(initial=0) < max(_SETTLED_STEP, np.sqrt(tol)):
                 theta = theta + step
@@ -97,18 +116,22 @@ def maximize(
         found = _line_search(objective, theta, current, step)
         if found is None:
             return end(Status.FLAT if decrement < tol else Status.NO_ASCENT, step)
-        theta, current = found
+        # A step that gained all that its slope promised was too timid.
+        timid = found[1].value - current.value > max(0.75 * float(current.score @ step), 1.0)
+        theta, current, radius = *found, 2 * radius if timid else _RADIUS
         n_iter += 1
         if callback is not None:
             callback(current.value)
 
 
-def _newton_step(current: Evaluation, free: Array, tol: float) -> tuple[Array, float]:
+def _newton_step(
+    current: Evaluation, free: Array, tol: float, radius: float
+) -> tuple[Array, float]:
     """Return the safeguarded step and twice the gain that it promises."""
     curvature, axes = np.linalg.eigh(current.information[np.ix_(free, free)])
     slope = axes.T @ current.score[free]
     floor = 1e-14 * np.abs(curvature).max(initial=1.0)
-    length = slope / np.maximum(np.maximum(np.abs(curvature), floor), np.abs(slope) / _RADIUS)
+    length = slope / np.maximum(np.maximum(np.abs(curvature), floor), np.abs(slope) / radius)
     decrement = float(slope @ length)
     if decrement < tol and curvature.min(initial=0) < -1e-2:
         # A saddle, such as a variance of 0 that should be positive, has no slope to follow.

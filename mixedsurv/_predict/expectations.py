@@ -14,6 +14,7 @@ from .._likelihood.expression import Affine, Expression
 from .._likelihood.marginal import BLOCK_SIZE, Posterior
 from .._likelihood.rows import RowTerm
 from .._likelihood.term import Nodes, Term
+from .._model.fitting import MarginalFit
 from .._model.model import Model
 from .._model.records import Spells, regroup
 from .._model.survival import SurvivalOutcome
@@ -30,8 +31,11 @@ def prediction_rule(dimension: int, seed: int = 0) -> Rule:
 
 
 def prediction_plan(plan: Plan) -> Plan:
-    (rule,) = plan.rules
-    return replace(plan, rules=(prediction_rule(rule.dimension, rule.seed),))
+    *outer, inner = plan.rules
+    rules = [replace(r, method="aghq", n_points=max(3, 9 - 2 * r.dimension)) for r in outer]
+    return replace(
+        plan, rules=(*rules, replace(prediction_rule(inner.dimension, inner.seed), df=inner.df))
+    )
 
 
 def at_nodes(
@@ -55,21 +59,20 @@ def expectation(model: Model, theta: Array, expression: Expression, posterior: P
 
 
 def cumulative_hazard(
-    model: Model,
-    theta: Array,
+    fit: MarginalFit,
     outcomes: Sequence[SurvivalOutcome],
     table: Table,
     paths: Spells,
     posterior: Posterior,
     start: Array,
     times: Array,
-    n_points: int,
 ) -> Array:
     """Return minus the log of the mean chance of surviving from `start` to each time, (n, times).
 
     `paths` gives each leaf's covariates over all time. Hazards are summed over successive
     intervals, so a curve never rises through rounding.
     """
+    model, theta, n_points = fit.model, fit.theta, fit.plan.time_points
     grid, back = np.unique(times, return_inverse=True)
     n, m = len(start), len(grid)
     result = np.empty((n, m))

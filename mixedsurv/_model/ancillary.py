@@ -1,0 +1,75 @@
+"""A family's parameters besides the predictor: numbers, or one with a predictor of its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.frame import Table
+from .._formula.parse import Formula
+from .._likelihood.expression import Affine, Coefficient, Expression
+from .._storage import stored
+from .._typing import Array
+from .predictor import Builder, Context, Predictor
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """An ancillary parameter; `start` is its log if `scale` is "log"."""
+
+    name: str
+    scale: str = "log"
+    start: float = 0.0
+    unit: float = 1.0
+
+
+@stored("scalar")
+@dataclass(frozen=True)
+class Scalar:
+    """``shift + unit * theta[place]``."""
+
+    place: int
+    shift: float
+    unit: float
+
+    @property
+    def parameters(self) -> Array:
+        return np.array([self.place])
+
+    def expression(self, context: Context, table: Table, time: Array | None) -> Expression:
+        ones = np.ones(table.n_rows)
+        return Affine(
+            {Coefficient(): self.shift * ones, Coefficient((self.place,)): self.unit * ones}
+        )
+
+
+Ancillary = Scalar | Predictor
+
+
+def add_ancillaries(
+    builder: Builder,
+    part: str,
+    wanted: Sequence[Wanted],
+    dispersion: Formula | None,
+    table: Table,
+    time: str | None,
+    shift: float = 0.0,
+) -> tuple[Ancillary, ...]:
+    """Add the parameters; `dispersion` is a formula for the first, on its working scale."""
+    if dispersion is not None and not wanted:
+        raise ValueError(
+            f"The family of {part!r} has no second parameter, so it takes no dispersion formula."
+        )
+    built: list[Ancillary] = []
+    for own in wanted:
+        if dispersion is not None and not built:
+            prefix = f"log_{own.name}." if own.scale == "log" else f"{own.name}."
+            guess = np.full(table.n_rows, own.start)
+            built.append(builder.predictor(part, dispersion, table, time, guess, prefix=prefix)[0])
+        else:
+            start, unit = (own.start - shift) / own.unit, np.full((1, 1), own.unit)
+            places = builder.parameters.add(
+                [(part, own.name)], unit, shift=shift, start=start, scale=own.scale
+            )
+            built.append(Scalar(int(places[0]), shift, own.unit))
+    return tuple(built)

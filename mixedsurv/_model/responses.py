@@ -1,0 +1,224 @@
+"""Responses that are columns of X: from outcomes' left sides to records."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.frame import Frame, complete_rows
+from .._data.hierarchy import Grouping, Hierarchy, read_weights
+from .._data.messages import some
+from .._data.target import Surv, SurvivalTarget
+from .._formula.parse import call_arguments, unquote
+from .._storage import stored
+from .._typing import Array
+from .records import Measurements, Records, Sample, Spells
+
+
+def read_response(frame: Frame, column: str, labels: Sequence[Any] | None) -> Array:
+    """Read numbers, or the positions of ordered `labels`."""
+    if labels is None:
+        return frame.numbers(column)
+    series = frame.series(column)
+    codes = pd.Index(labels).get_indexer(series)
+    if (unseen := (codes < 0) & series.notna()).any():
+        raise ValueError(
+            f"The outcome {column!r} has the values {some(series[unseen])}, which the fit did not see."
+        )
+    return np.where(codes < 0, np.nan, codes)
+
+
+def ordered_labels(frame: Frame, column: str, family: Any) -> list[Any] | None:
+    """Return the categories of an ordinal or binary response that is an ordered categorical."""
+    dtype = frame.series(column).dtype
+    if (
+        family in ("ordinal", "bernoulli")
+        and isinstance(dtype, pd.CategoricalDtype)
+        and dtype.ordered
+    ):
+        return dtype.categories.tolist()
+    return None
+
+
+def non_negative(frame: Frame, column: str) -> Array:
+    values = frame.numbers(column)
+    if (values < 0).any():
+        raise ValueError(
+            f"Column {column!r} must not be negative, but has {some(values[values < 0])}."
+        )
+    return values
+
+
+def expected_at_events(
+    frame: Frame, column: str | None, target: SurvivalTarget
+) -> dict[str, Array]:
+    """Read the population's hazard, by its column's name; it matters at events only."""
+    return {column: np.where(target.event, non_negative(frame, column), 0.0)} if column else {}
+
+
+@stored("response")
+@dataclass(frozen=True)
+class Response:
+    """An outcome's columns by role, and the covariates and ids that its records need."""
+
+    name: str
+    columns: dict[str, str]
+    cause: Any = None
+    labels: list[Any] | None = None
+    marginal_entry: bool = False
+    covariates: tuple[str, ...] = ()
+    borrowed: tuple[str, ...] = ()  # those of the covariates that only linked outcomes name
+    keys: tuple[str, ...] = ()
+    users: tuple[str, ...] = ()  # of a null outcome, whose records are theirs
+
+    @classmethod
+    def parse(cls, text: str | None, name: str | None) -> "Response":
+        if text is None:
+            if name is None:
+                raise ValueError(
+                    "An outcome needs a response left of '~', or the family \"null\" and a name."
+                )
+            return cls(name, {})
+        for function, roles, options in (
+            ("Surv", ("time", "event"), ("entry", "lower")),
+            ("Binomial", ("response", "trials"), ()),
+        ):
+            if (call := call_arguments(text, function)) is not None:
+                columns = dict(zip(roles, call[0], strict=False)) | call[1]
+                if len(call[0]) > 2 or not set(roles) <= set(columns) <= {*roles, *options}:
+                    usage = ", ".join([*roles, *(f"{option}=..." for option in options)])
+                    raise ValueError(
+                        f"Cannot read the response {text!r}. Write {function}({usage}) with column names."
+                    )
+                event, equals, code = columns.get("event", "").partition("==")
+                if equals:
+                    columns["event"] = unquote(event)
+                return cls(
+                    name or columns.get("event") or columns["response"],
+                    columns,
+                    _literal(code, text) if equals else None,
+                )
+        return cls(name or unquote(text), {"response": unquote(text)})
+
+    @property
+    def is_survival(self) -> bool:
+        return "event" in self.columns
+
+    def target(self, frame: Frame) -> SurvivalTarget:
+        series = {
+            role: frame.series(self.columns[role])
+            for role in ("time", "event", "entry", "lower")
+            if role in self.columns
+        }
+        if self.cause is not None:
+            series["event"] = (
+                (series["event"] == self.cause).astype(float).where(series["event"].notna())
+            )
+        # One time column may serve several outcomes, so a record needs its event too.
+        series["time"] = series["time"].where(series["event"].notna())
+        target = SurvivalTarget.of(Surv(**series))
+        if len(target.causes) > 1:
+            event = self.columns["event"]
+            raise ValueError(
+                f"The event of outcome {self.name!r} has several codes ({some(target.causes)}). Make an "
+                f"outcome for each cause, as in Surv({self.columns['time']}, {event} == {target.causes[0]!r})."
+            )
+        return target
+
+    def records(self, frame: Frame) -> tuple[Array, Any, dict[str, Array]]:
+        """Return which rows have a record, records for all rows, and further columns that they need."""
+        rows = np.arange(len(frame))
+        extra = {
+            role: non_negative(frame, self.columns[role])
+            for role in ("weight", "trials", "expected")
+            if role in self.columns
+        }
+        needed = {self.columns[role]: values for role, values in extra.items()}
+        if not self.is_survival:
+            response = (
+                read_response(frame, self.columns["response"], self.labels)
+                if self.columns
+                else np.full(len(rows), np.nan)
+            )
+            return ~np.isnan(response), Measurements(rows, rows, response, **extra), needed
+        target = self.target(frame)
+        needed |= expected_at_events(frame, self.columns.get("expected"), target)
+        return (
+            target.present,
+            Spells(rows, rows, target.entry, target.time, target.event, target.lower, **extra),
+            needed,
+        )
+
+
+def _literal(code: str, text: str) -> Any:
+    try:
+        return ast.literal_eval(code.strip())
+    except (ValueError, SyntaxError):
+        raise ValueError(
+            f"In {text!r}, the event may only be compared with a number or quoted text."
+        ) from None
+
+
+def read_sample(
+    frame: Frame,
+    responses: Sequence[Response],
+    groupings: Sequence[Grouping],
+    missing: str,
+    sample_weight: Any,
+) -> tuple[Sample, Hierarchy, int]:
+    """Read every outcome's records; also return how many rows had one before any was dropped."""
+    table = frame.table(
+        dict.fromkeys(name for response in responses for name in response.covariates)
+    )
+    ids = {key: frame.labels(key) for grouping in groupings for key in grouping.keys}
+    weighted = read_weights(1.0 if sample_weight is None else sample_weight, len(frame)) > 0
+    everything, kept, wanted = {}, {}, np.zeros(len(frame), bool)
+    for own in responses:
+        present, everything[own.name], needed = own.records(frame)
+        needed |= {name: table[name] for name in own.covariates} | {
+            key: ids[key] for key in own.keys
+        }
+        kept[own.name] = complete_rows(needed, present & weighted, missing)
+        wanted |= present & weighted
+    for own in responses:
+        for user in own.users:
+            kept[own.name] = kept[own.name] | kept[user]
+    hierarchy = Hierarchy.of(groupings, ids, np.flatnonzero(np.any(list(kept.values()), axis=0)))
+    records: dict[str, Records] = {}
+    selection: dict[str, Records] = {}
+    for own in responses:
+        keep = kept[own.name][hierarchy.rows]
+        found = replace(everything[own.name].take(hierarchy.rows[keep]), leaf=hierarchy.leaf[keep])
+        if own.is_survival:
+            _check_layout(own, found, hierarchy, {name: table[name] for name in own.borrowed})
+            found, entry = found.split_at_entry(own.marginal_entry)
+            selection |= {own.name: entry} if entry else {}
+        records[own.name] = found
+    weights = hierarchy.cluster_weights(sample_weight, len(frame))
+    return Sample(table, hierarchy.tree, weights, records, selection), hierarchy, int(wanted.sum())
+
+
+def _check_layout(
+    response: Response, spells: Spells, hierarchy: Hierarchy, borrowed: Mapping[str, Any]
+) -> None:
+    """Refuse the two layouts of a joint model's table that would silently mean something else."""
+    same_leaf = np.diff(spells.leaf) == 0
+    repeated = same_leaf & (np.diff(spells.stop) == 0) & (np.diff(spells.start) == 0)
+    if same_leaf.sum() >= 5 and repeated.sum() == same_leaf.sum():
+        raise ValueError(
+            f"The survival outcome {response.name!r} is repeated on every row of "
+            f"{hierarchy.name_leaves(spells.leaf[1:][repeated])}, and each row would count as a record. "
+            "Keep it on one row and set it to NaN on the others, or use JointLongSurv."
+        )
+    for name, column in borrowed.items():
+        present = ~pd.isna(column)[hierarchy.rows]
+        varies = hierarchy.varies(column) & present & np.roll(present, 1)
+        if varies.any() and not same_leaf.any():
+            raise ValueError(
+                f"{response.name!r} links to an outcome whose covariate {name!r} varies within "
+                f"{hierarchy.name_leaves(hierarchy.leaf[varies])}, but has one record there. Split the "
+                "follow-up into rows with entry=, each with its value, or use JointLongSurv."
+            )
