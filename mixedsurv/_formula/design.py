@@ -4,6 +4,7 @@ import copy
 import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -18,7 +19,7 @@ from .._data.messages import some
 from .._storage import stored
 from .._typing import Array
 from .bases import FUNCTIONS
-from .parse import Factor, Terms, variables_of
+from .parse import INTERCEPT, Factor, Terms, variables_of
 
 MAX_COLUMNS = 2000
 
@@ -47,6 +48,10 @@ class Design:
         blank = cls(terms, (), (), categories, {})
         if not terms:
             return blank, np.zeros((table.n_rows, 0))
+        if blank._is_plain:
+            names = (":".join(f.text for f in t) if t != INTERCEPT else "Intercept" for t in terms)
+            design = replace(blank, names=tuple(names), term_of_column=tuple(range(len(terms))))
+            return design, design.matrix(table)
         matrix = blank._materialize(table)
         spec = matrix.model_spec
         for text, (_, state) in spec.encoder_state.items():
@@ -74,7 +79,21 @@ class Design:
     def matrix(self, table: Table) -> Array:
         if not self.names or table.n_rows == 0:
             return np.zeros((table.n_rows, len(self.names)))
-        return self._checked(self._materialize(table), table)
+        if not self._is_plain:
+            return self._checked(self._materialize(table), table)
+        columns = {name: self._column(name, table) for name in self.variables}
+        values = np.ones((len(self.terms), table.n_rows))
+        for row, term in zip(values, self.terms, strict=True):
+            for factor in term:
+                if factor.kind == "lookup":
+                    row *= columns[factor.text]
+        return values.T
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether each column is a product of numeric ones: formulaic's millisecond is not needed."""
+        factors = (f for term in self.terms if term != INTERCEPT for f in term)
+        return not self.categories and all(f.kind == "lookup" or f.latent for f in factors)
 
     def _column(self, name: str, table: Table) -> Any:
         column, levels = table[name], self.categories.get(name)

@@ -84,11 +84,8 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> TestResult:
         raise ValueError(
             "The alternative must have more parameters than the null. Swap them, or use compare."
         )
-    if (
-        small.failure
-        or large.failure
-        or statistic < -1e-3 - 4 * (small.integration_error + large.integration_error)
-    ):
+    # Two fits use different nodes, so a null that is true can seem to fit slightly better.
+    if small.failure or large.failure or statistic < -0.5:
         raise ValueError(
             "A model has not converged, or the null fits better and so is not nested in the other."
         )

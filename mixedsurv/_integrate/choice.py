@@ -16,7 +16,7 @@ MAX_TIME_POINTS = 250
 TIME_POINTS = 15
 
 _AUTO_NODES = 10_000  # "auto" refines no further than this
-_FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 3}
+_FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 4}
 _PLAIN_POINTS = {1: 61, 2: 31, 3: 15, 4: 9}
 _DRAWS = {"sobol": 256, "halton": 256, "mc": 1024}
 
@@ -46,6 +46,16 @@ class Plan:
         rules = zip(self.rules, self.open_rules, strict=True)
         finer = tuple(_finer(rule) if free or not only_open else rule for rule, free in rules)
         return replace(self, rules=finer)
+
+    def reseeded(self, shift: int) -> "Plan":
+        """Use other draws, so that the errors of several parts of a sample do not add up."""
+        rules = (replace(r, seed=r.seed + shift) if r.method in SAMPLING else r for r in self.rules)
+        return replace(self, rules=tuple(rules))
+
+    @property
+    def has_exact_hessian(self) -> bool:
+        """One node shows nothing of the posterior's spread, which the Hessian needs."""
+        return all(rule.size > 1 or not rule.dimension for rule in self.rules)
 
     def finer_time(self) -> "Plan":
         return replace(self, time_points=2 * self.time_points)

@@ -1,11 +1,14 @@
 """Integrals and derivatives in time, as weighted sums of values."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import special
 
 from .._typing import Array
+
+_legendre = cache(special.roots_sh_legendre)
 
 
 @dataclass(frozen=True)
@@ -25,20 +28,21 @@ def time_nodes(start: Array, stop: Array, n_points: int, power: float, cuts: Arr
     edges = np.clip(np.r_[0.0, cuts, np.inf], start[:, None], stop[:, None])
     interval, piece = np.nonzero(edges[:, 1:] > edges[:, :-1])
     lower, upper = (edges[interval, piece + k, None] ** (1 / power) for k in (0, 1))
-    line, weights = special.roots_sh_legendre(n_points)
+    line, weights = _legendre(n_points)
     root = lower + (upper - lower) * line
     time = root**power
     weight = (upper - lower) * weights * power * time / root
     return TimeNodes(np.repeat(interval, n_points), time.ravel(), weight.ravel())
 
 
-def stencil(kind: str, time: Array, unit: float) -> list[tuple[Array, Array]]:
-    """Return (weight, time) pairs that give a function's slope, curvature or area from 0."""
-    if kind == "area":
-        line, weights = special.roots_sh_legendre(20)
-        return [(2 * u * w * time, u**2 * time) for u, w in zip(line, weights, strict=True)]
-    h = (1e-4 if kind == "slope" else 3e-3) * np.maximum(time, 0.1 * unit)
-    centre = np.maximum(time, 2 * h)  # stay on positive times, where logs and roots are defined
-    if kind == "slope":
-        return [(0.5 / h, centre + h), (-0.5 / h, centre - h)]
-    return [(h**-2, centre + h), (-2 * h**-2, centre), (h**-2, centre - h)]
+def area_stencil(time: Array) -> list[tuple[Array, Array]]:
+    """Return (weight, time) pairs that give a function's integral from 0."""
+    line, weights = _legendre(20)
+    return [(2 * u * w * time, u**2 * time) for u, w in zip(line, weights, strict=True)]
+
+
+def difference_stencil(kind: str, time: Array, unit: float) -> tuple[list[Array], Array]:
+    """Return three even times for a "slope" or a "curvature", and the step between them."""
+    step = (1e-4 if kind == "slope" else 3e-3) * np.maximum(time, 0.1 * unit)
+    centre = np.maximum(time, 2 * step)  # stay on positive times, where logs and roots are defined
+    return [centre - step, centre, centre + step], step

@@ -47,6 +47,11 @@ class Affine:
     def is_random(self) -> bool:
         return any(key.effect is not None for key in self.columns)
 
+    def equals(self, other: "Affine") -> bool:
+        return self.columns.keys() == other.columns.keys() and all(
+            np.array_equal(column, other.columns[key]) for key, column in self.columns.items()
+        )
+
 
 @dataclass(frozen=True)
 class Composite:
@@ -116,8 +121,9 @@ class Monomials:
             row[: len(product)] = product
 
     def _without(self, theta: Array, *positions: int) -> Array:
-        factors = np.append(theta, 1.0)[self._factors]
-        factors[:, list(positions)] = 1.0
+        factors = np.concatenate([theta, [1.0]])[self._factors]
+        for position in positions:
+            factors[:, position] = 1.0
         return factors.prod(axis=1)
 
     def value(self, theta: Array) -> Array:

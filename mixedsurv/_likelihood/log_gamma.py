@@ -14,7 +14,7 @@ from .._integrate.log_gamma import SkewPosterior, integrate
 from .._optimize.newton import Evaluation
 from .._storage import stored
 from .._typing import Array
-from .conditional import FactorLayout
+from .factor import FactorLayout
 from .quadratic import HALF_LOG_2PI
 from .subjects import CrossProducts, Woodbury, block_diagonal, compress
 from .term import LeafDesign

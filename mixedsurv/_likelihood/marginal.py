@@ -6,10 +6,10 @@ is ``E[H] + Var[s]`` (Louis' identity), so one pass over the data gives all thre
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 
 from .._data.tree import Tree
 from .._integrate.adaptation import (
@@ -22,13 +22,15 @@ from .._integrate.adaptation import (
 from .._integrate.rules import Rule, nodes_and_weights, product_points
 from .._optimize.newton import Evaluation
 from .._typing import Array
-from .conditional import Coefficients, Conditional, FactorLayout
+from .._workers import in_threads
+from .conditional import Coefficients, Conditional
 from .expression import Coefficient
+from .factor import FactorLayout
 from .quadratic import HALF_LOG_2PI, NormalPrior
 from .student import StudentPrior
-from .term import Nodes, Term
+from .term import Keys, Nodes, Term
 
-BLOCK_SIZE = 2**19  # numbers per array in a block: large enough to hide Python's overhead
+BLOCK_SIZE = 2**20  # numbers per array in a block: large enough to hide Python's overhead
 
 _T = TypeVar("_T")
 
@@ -41,6 +43,14 @@ class Posterior:
     placement: Array  # (q, n, c), standardised effects
     nodes: Nodes
     weights: Array  # (n, k)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the means, (n, q), and the covariances."""
+        moments, placement = self.nodes.moments(self.weights), self.placement.swapaxes(0, 1)
+        spread = moments - moments[:, :1] * moments[:, :, :1]
+        return (placement @ moments[:, :, :1])[:, :, 0], placement @ spread @ placement.swapaxes(
+            1, 2
+        )
 
 
 @dataclass(frozen=True)
@@ -128,10 +138,10 @@ class MarginalLikelihood:
         rules: Sequence[Rule],
         weights: Array,
         modes: Array,
-        n_jobs: int | None = None,
+        n_threads: int = 1,
     ) -> None:
-        self.layout, self.rules, self.modes, self.n_jobs = layout, rules, modes, n_jobs
-        self.terms = [*terms, *_priors(tree, rules)]
+        self.layout, self.rules, self.modes, self.n_threads = layout, rules, modes, n_threads
+        self.terms = [*terms, *priors(tree, rules)]
         self.grid = _Grid(rules)
         # One node shows nothing of the posterior's spread, which the Hessian needs.
         spread = [replace(r, method="axes") if r.size == 1 and r.dimension else r for r in rules]
@@ -161,22 +171,24 @@ class MarginalLikelihood:
         except NoMode:
             return Evaluation.impossible(len(theta))
         values, scores, hessians = zip(*parts, strict=True)
-        return Evaluation(
-            float(sum(values)), np.hstack(scores).sum(axis=1), -np.sum(hessians, axis=0)
-        )
+        total = np.hstack(scores).sum(axis=1, keepdims=True)
+        score, hessian = self.layout.pull_back(theta, total, np.sum(hessians, axis=0))
+        return Evaluation(float(sum(values)), score[:, 0], -hessian)
 
     def cluster_scores(self, theta: Array) -> Array:
         """Return each top-level cluster's weighted score, (p, clusters)."""
-        return np.hstack([scores for _, scores, _ in self._map(self._differentiate, theta)])
+        scores = np.hstack([scores for _, scores, _ in self._map(self._differentiate, theta)])
+        return self.layout.jacobian(theta).T @ scores
 
-    def value(self, theta: Array) -> float:
-        def block_value(block: _Block, coefficients: Coefficients) -> float:
-            return float(block.weights @ self._integrate(block, coefficients).by_cluster)
-
+    def cluster_values(self, theta: Array) -> Array:
         try:
-            return float(sum(self._map(block_value, theta)))
+            return np.concatenate(self._map(lambda *at: self._integrate(*at).by_cluster, theta))
         except NoMode:
-            return -np.inf
+            return np.full(sum(len(block.weights) for block in self.blocks), -np.inf)
+
+    def placements(self, theta: Array) -> list[Placement]:
+        """Return each block's nodes with their motion."""
+        return self._map(partial(self._place, moving=True), theta)
 
     def posteriors(self, theta: Array) -> Iterator[Posterior]:
         coefficients = Coefficients(self.terms, self.layout, theta)
@@ -189,10 +201,7 @@ class MarginalLikelihood:
         coefficients = Coefficients(self.terms, self.layout, theta)
         # Overflow at a trial point shows in the result; error states are per thread.
         quiet = np.errstate(all="ignore")(function)
-        if len(self.blocks) == 1 or effective_n_jobs(self.n_jobs) == 1:
-            return [quiet(block, coefficients) for block in self.blocks]
-        parallel = Parallel(self.n_jobs, require="sharedmem")
-        return parallel(delayed(quiet)(block, coefficients) for block in self.blocks)
+        return in_threads(lambda block: quiet(block, coefficients), self.blocks, self.n_threads)
 
     def _place(self, block: _Block, coefficients: Coefficients, moving: bool) -> Placement:
         adaptive = [rule.adaptive and rule.dimension > 0 for rule in self.rules]
@@ -235,13 +244,13 @@ class MarginalLikelihood:
         return value, score, hessian
 
 
-def _priors(tree: Tree, rules: Sequence[Rule]) -> Iterator[Term]:
+def priors(tree: Tree, rules: Sequence[Rule]) -> Iterator[Term]:
     start = sum(rule.dimension for rule in rules)  # standardised effects follow the scaled ones
     for rule, first in zip(rules, tree.first_leaves, strict=True):
         if rule.dimension:
             carries = np.zeros(tree.n_leaves)
             carries[first] = 1.0
-            keys = [Coefficient((), start + k) for k in range(rule.dimension)]
+            keys = Keys.of([Coefficient((), start + k) for k in range(rule.dimension)])
             yield (
                 NormalPrior(keys, carries)
                 if rule.df is None

@@ -11,7 +11,7 @@ import numpy as np
 from .._data.tree import Tree
 from .._optimize.newton import Evaluation
 from .._typing import Array
-from .conditional import FactorLayout
+from .factor import FactorLayout
 from .kalman import Filter
 from .process import Process
 from .subjects import CrossProducts, Woodbury, compress, traces

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from .expression import Affine, Coefficient
-from .term import Index, Nodes, TermAtNodes, kronecker, rows_of
+from .term import Index, Keys, Nodes, TermAtNodes, rows_of
 
 HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
@@ -18,7 +18,7 @@ class GaussianTerm:
 
     response: Array
     mean: Index
-    log_sigma: int
+    fixed_keys: Keys  # those of the mean, then log sigma
     unit: float
 
     is_quadratic = True
@@ -27,14 +27,12 @@ class GaussianTerm:
     def of(
         cls, response: Array, mean: Affine, log_sigma: int, unit: float, leaf: Array, n_leaves: int
     ) -> "GaussianTerm":
-        return cls(response, Index.of(mean, leaf, n_leaves), log_sigma, unit)
+        index = Index.of(mean, leaf, n_leaves)
+        keys = Keys.join([index.fixed_keys, Keys.of([Coefficient((log_sigma,))])])
+        return cls(response, index, keys, unit)
 
     @property
-    def fixed_keys(self) -> list[Coefficient]:
-        return [*self.mean.fixed_keys, Coefficient((self.log_sigma,))]
-
-    @property
-    def random_keys(self) -> list[Coefficient]:
+    def random_keys(self) -> Keys:
         return self.mean.random_keys
 
     @cached_property
@@ -103,7 +101,7 @@ class _GaussianAtNodes:
         return own, np.concatenate([by_mean, by_sigma[None]])
 
     def random_curvature(self, weights: Array) -> Array:
-        return kronecker(-self.precision * self.term.zz.transpose(1, 0, 2), weights, self.nodes)
+        return -self.precision * self.term.zz.transpose(1, 0, 2)
 
 
 @dataclass(frozen=True)
@@ -114,14 +112,11 @@ class NormalPrior:
     one of the unit's leaves; `carries` marks those.
     """
 
-    random_keys: list[Coefficient]
+    random_keys: Keys
     carries: Array
 
     is_quadratic = True
-
-    @property
-    def fixed_keys(self) -> list[Coefficient]:
-        return []
+    fixed_keys = Keys.of([])
 
     def work(self) -> Array:
         return np.full(len(self.carries), len(self.random_keys))
@@ -140,8 +135,8 @@ class _PriorAtNodes:
         self.fixed_gradient = g[:0]
         self.value = -0.5 * np.einsum("rnk,rnk->nk", g, g) - self.size * HALF_LOG_2PI * carries
 
-    def fixed_curvature(self, weights: Array) -> tuple[Array, Array]:
-        return np.zeros((0, 0)), np.zeros((0, len(weights), self.size, len(self.nodes.basis)))
+    def fixed_curvature(self, weights: Array) -> None:
+        return None
 
     def random_curvature(self, weights: Array) -> Array:
-        return kronecker(-self.carries[:, :, None] * np.eye(self.size), weights, self.nodes)
+        return -self.carries[:, :, None] * np.eye(self.size)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .expression import Affine, Coefficient, Expression
+from .expression import Affine, Composite, Expression
 from .jet import Jet
-from .term import Index, LeafDesign, Nodes, rows_of
+from .term import Index, Keys, LeafDesign, Nodes, rows_of
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class RowTerm:
     indexes: list[Index]
     data: list[Array]
     ones: LeafDesign
+    fixed_keys: Keys
+    random_keys: Keys
 
     is_quadratic = False
 
@@ -47,24 +49,25 @@ class RowTerm:
         n_leaves: int,
     ) -> "RowTerm":
         indexes: list[Index] = []
+        seen: list[Affine] = []
 
         def number(expression: Expression) -> _Call | int:
-            if isinstance(expression, Affine):
-                indexes.append(Index.of(expression, leaf, n_leaves))
-                return len(indexes) - 1
-            return _Call(expression.function, tuple(map(number, expression.arguments)))
+            if isinstance(expression, Composite):
+                return _Call(expression.function, tuple(map(number, expression.arguments)))
+            for k, other in enumerate(seen):  # the work grows with the square of the indexes
+                if expression.equals(other):
+                    return k
+            seen.append(expression)
+            indexes.append(Index.of(expression, leaf, n_leaves))
+            return len(indexes) - 1
 
         call = _Call(density, tuple(map(number, arguments)))
         ones = LeafDesign(np.ones((len(leaf), 1)), leaf, n_leaves)
-        return cls(call, indexes, [np.asarray(x, float)[:, None] for x in data], ones)
-
-    @property
-    def fixed_keys(self) -> list[Coefficient]:
-        return [key for index in self.indexes for key in index.fixed_keys]
-
-    @property
-    def random_keys(self) -> list[Coefficient]:
-        return [key for index in self.indexes for key in index.random_keys]
+        fixed = Keys.join([index.fixed_keys for index in indexes])
+        random = Keys.join([index.random_keys for index in indexes])
+        return cls(
+            call, indexes, [np.asarray(x, float)[:, None] for x in data], ones, fixed, random
+        )
 
     @cached_property
     def fixed_places(self) -> list[slice]:
@@ -137,32 +140,41 @@ class _RowsAtNodes:
         return self._gradient([index.random for index in self.term.indexes])
 
     def _pairs(self, weights: Array) -> Iterator[tuple[int, int, Array]]:
-        """Yield each ordered pair of indexes with its (rows, c * c) weighted moments."""
+        """Yield each ordered pair of indexes with its weighted moments: (rows, c * c) if both are
+        random, else (rows, c)."""
         if self._moments is None or self._moments[0] is not weights:
-            by_row = weights[self.term.ones.leaf]
-            second = (self.jet.second or {}).items()
-            moments = [(i, j, np.dot(by_row * h, self.nodes.products)) for (i, j), h in second]
+            by_row, indexes, moments = weights[self.term.ones.leaf], self.term.indexes, []
+            for (i, j), h in (self.jet.second or {}).items():
+                both = indexes[i].random.width and indexes[j].random.width
+                basis = self.nodes.products if both else self.nodes.basis.T
+                moments.append((i, j, np.dot(by_row * h, basis)))
             self._moments = weights, moments
         for i, j, moment in self._moments[1]:
             yield i, j, moment
             if i != j:
                 yield j, i, moment
 
-    def fixed_curvature(self, weights: Array) -> tuple[Array, Array]:
+    def fixed_curvature(self, weights: Array) -> tuple[Array, Array] | None:
+        if not self.jet.second:
+            return None
         indexes, fixed, random = self.term.indexes, self.term.fixed_places, self.term.random_places
         f, r, c = fixed[-1].stop, random[-1].stop, len(self.nodes.basis)
         own, mixed = np.zeros((f, f)), np.zeros((f, len(weights), r, c))
         for i, j, moment in self._pairs(weights):
             x, z = indexes[i].fixed, indexes[j].random.values
             own[fixed[i], fixed[j]] = x.values.T @ (moment[:, :1] * indexes[j].fixed.values)
-            mixed[fixed[i], :, random[j]] = x.sums(np.einsum("ir,ic->irc", z, moment[:, :c]))
+            if z.shape[1]:
+                mixed[fixed[i], :, random[j]] = x.sums(np.einsum("ir,ic->irc", z, moment[:, :c]))
         return own, mixed
 
-    def random_curvature(self, weights: Array) -> Array:
+    def random_curvature(self, weights: Array) -> Array | None:
+        if not self.jet.second:
+            return None
         indexes, random = self.term.indexes, self.term.random_places
         n, r, c = len(weights), random[-1].stop, len(self.nodes.basis)
         curvature = np.zeros((r, n, r, c * c))
         for i, j, moment in self._pairs(weights):
-            products = np.einsum("ir,ic->irc", indexes[j].random.values, moment)
-            curvature[random[i], :, random[j]] = indexes[i].random.sums(products)
+            if indexes[i].random.width and indexes[j].random.width:
+                products = np.einsum("ir,ic->irc", indexes[j].random.values, moment)
+                curvature[random[i], :, random[j]] = indexes[i].random.sums(products)
         return curvature.reshape(r, n, r, c, c).transpose(1, 0, 3, 2, 4)

@@ -7,7 +7,7 @@ from scipy import special
 
 from .._typing import Array
 from .quadratic import NormalPrior
-from .term import Nodes, kronecker
+from .term import Nodes
 
 
 def log_student(squares: Array, df: float, size: int) -> Array:
@@ -38,12 +38,13 @@ class _StudentAtNodes:
         self.random_gradient = -self.precision * self.z
         self.fixed_gradient = self.z[:0]
 
-    def fixed_curvature(self, weights: Array) -> tuple[Array, Array]:
-        return np.zeros((0, 0)), np.zeros((0, len(weights), len(self.z), len(self.nodes.basis)))
+    def fixed_curvature(self, weights: Array) -> None:
+        return None
 
     def random_curvature(self, weights: Array) -> Array:
         (r, n, k), c = self.z.shape, len(self.nodes.basis)
         scaled = self.z * np.sqrt(2 * weights * self.precision / self.spread)
         root = (scaled.transpose(1, 0, 2)[:, :, None] * self.nodes.basis).reshape(n, r * c, k)
         outer = (root @ root.swapaxes(1, 2)).reshape(n, r, c, r, c)
-        return outer - kronecker(np.eye(r)[None], weights * self.precision, self.nodes)
+        moments = self.nodes.moments(weights * self.precision)
+        return outer - np.eye(r)[:, None, :, None] * moments[:, None, :, None, :]

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from .._storage import stored
 from .._typing import Array
-from .conditional import FactorLayout
+from .factor import FactorLayout
 from .term import LeafDesign
 
 

@@ -6,15 +6,17 @@ affine in the integration node. With ``basis`` the (c, k) matrix of a one above 
 the ``k`` nodes, the random coefficients of the ``n`` leaves are ``random @ basis``.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from .._typing import Array
-from .expression import Affine, Coefficient
+from .expression import Affine, Coefficient, Monomials
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,14 @@ class Nodes:
     def size(self) -> int:
         return self.basis.shape[1]
 
+    def moments(self, weights: Array) -> Array:
+        """Sum products of basis rows with (n, k) weights, giving (n, c, c)."""
+        return (weights @ self.products).reshape(-1, len(self.basis), len(self.basis))
+
     def evaluate(self, coefficients: Array) -> Array:
         """Turn (..., c) coefficients into (..., k) values."""
+        if len(self.basis) == self.size == 1:
+            return coefficients
         flat = coefficients.reshape(-1, len(self.basis))
         return np.dot(flat, self.basis).reshape(*coefficients.shape[:-1], self.size)
 
@@ -48,6 +56,38 @@ class Nodes:
 
 
 ORIGIN = Nodes(np.ones((1, 1)))
+
+
+@dataclass(frozen=True)
+class Keys:
+    """A term's coefficients: ``mix`` times the values of `keys`."""
+
+    keys: list[Coefficient]
+    mix: Array
+
+    @classmethod
+    def of(cls, keys: list[Coefficient]) -> "Keys":
+        return cls(keys, np.eye(len(keys)))
+
+    @classmethod
+    def join(cls, parts: Sequence["Keys"]) -> "Keys":
+        keys = list(dict.fromkeys(key for part in parts for key in part.keys))
+        mix, start = np.zeros((sum(map(len, parts)), len(keys))), 0
+        for part in parts:
+            mix[start : start + len(part), [keys.index(key) for key in part.keys]] = part.mix
+            start += len(part)
+        return cls(keys, mix)
+
+    def __len__(self) -> int:
+        return len(self.mix)
+
+    @cached_property
+    def products(self) -> Monomials:
+        return Monomials([key.parameters for key in self.keys])
+
+    @cached_property
+    def effects(self) -> Array:
+        return np.array([key.effect for key in self.keys], dtype=int)
 
 
 class TermAtNodes(Protocol):
@@ -65,21 +105,21 @@ class TermAtNodes(Protocol):
     def random_gradient(self) -> Array:
         """(r, n, k)."""
 
-    def fixed_curvature(self, weights: Array) -> tuple[Array, Array]:
-        """Fixed by fixed, (f, f), and fixed by random, (f, n, r, c)."""
+    def fixed_curvature(self, weights: Array) -> tuple[Array, Array] | None:
+        """Fixed by fixed, (f, f), and fixed by random, (f, n, r, c); None if both are 0."""
 
-    def random_curvature(self, weights: Array) -> Array:
-        """Random by random, (n, r, c, r, c)."""
+    def random_curvature(self, weights: Array) -> Array | None:
+        """Random by random, (n, r, c, r, c); unsummed, (n, r, r), if the node does not matter."""
 
 
 class Term(Protocol):
     """Rows of data, sorted by leaf, with the coefficients that they depend on."""
 
     @property
-    def fixed_keys(self) -> list[Coefficient]: ...
+    def fixed_keys(self) -> Keys: ...
 
     @property
-    def random_keys(self) -> list[Coefficient]: ...
+    def random_keys(self) -> Keys: ...
 
     @property
     def is_quadratic(self) -> bool:
@@ -144,21 +184,21 @@ class Index:
     offset: Array
     fixed: LeafDesign
     random: LeafDesign
-    fixed_keys: list[Coefficient]
-    random_keys: list[Coefficient]
+    fixed_keys: Keys
+    random_keys: Keys
 
     @classmethod
     def of(cls, affine: Affine, leaf: Array, n_leaves: int) -> "Index":
-        def design(keys: list[Coefficient]) -> LeafDesign:
+        def design(keys: list[Coefficient]) -> tuple[LeafDesign, Keys]:
             columns = np.array([affine.columns[key] for key in keys], dtype=float)
-            values = np.ascontiguousarray(columns.reshape(len(keys), len(leaf)).T)
-            return LeafDesign(values, leaf, n_leaves)
+            kept, mix = _spanning(columns.reshape(len(keys), len(leaf)))
+            return LeafDesign(np.ascontiguousarray(kept.T), leaf, n_leaves), Keys(keys, mix)
 
         used = [key for key, column in affine.columns.items() if column.any()]
-        fixed = [key for key in used if key.effect is None and key.parameters]
-        random = [key for key in used if key.effect is not None]
+        fixed, fixed_keys = design([key for key in used if key.effect is None and key.parameters])
+        random, random_keys = design([key for key in used if key.effect is not None])
         offset = affine.columns.get(Coefficient(), np.zeros(len(leaf)))
-        return cls(offset, design(fixed), design(random), fixed, random)
+        return cls(offset, fixed, random, fixed_keys, random_keys)
 
     def block(self, rows: slice, start: int, stop: int) -> "Index":
         fixed, random = (part.block(rows, start, stop) for part in (self.fixed, self.random))
@@ -170,8 +210,23 @@ def rows_of(leaf: Array, start: int, stop: int) -> slice:
     return slice(*np.searchsorted(leaf, [start, stop]))
 
 
-def kronecker(curvature: Array, weights: Array, nodes: Nodes) -> Array:
-    """Sum an (n, r, r) curvature that is the same at every node, giving (n, r, c, r, c)."""
-    c = len(nodes.basis)
-    moments = (weights @ nodes.products).reshape(-1, 1, c, 1, c)
-    return curvature[:, :, None, :, None] * moments
+def _spanning(columns: Array) -> tuple[Array, Array]:
+    """Pick from (m, rows) columns a few that span them all, and say how: ``mix.T @ kept``.
+
+    Markers that are all linear in time give a hazard two distinct columns, however many they are.
+    """
+    m = len(columns)
+    if m > 1:
+        gram = columns @ columns.T
+        size = np.sqrt(np.diag(gram))
+        gram = gram / np.outer(size, size)
+        _, order, rank, _ = lapack.dpstrf(gram, tol=1e-12)
+        if 0 < rank < m:
+            keep, rest = order[:rank] - 1, order[rank:] - 1
+            kept, mix = columns[keep], np.eye(m)[keep]
+            shares = np.linalg.solve(gram[np.ix_(keep, keep)], gram[np.ix_(keep, rest)])
+            mix[:, rest] = shares * size[rest] / size[keep, None]
+            residual = np.linalg.norm(columns[rest] - mix[:, rest].T @ kept, axis=1)
+            if (residual < 1e-11 * size[rest]).all():
+                return kept, mix
+    return columns, np.eye(m)

@@ -66,7 +66,7 @@ def solve(
             break
         plan, theta = check.better, optimum.theta
     information = optimum.information
-    if optimum.status is Status.CONVERGED and not likelihood.main.has_exact_hessian:
+    if optimum.status is Status.CONVERGED and not plan.has_exact_hessian:
         objective = optimum.constraint.restrict(likelihood) if optimum.constraint else likelihood
         information = differenced_information(objective, optimum.theta)
     weight = problem.weight
@@ -81,11 +81,11 @@ def _approach(problem: Problem, plan: Plan, driver: Driver, theta: Array, hold: 
         free = np.ones(len(theta), bool)
         free[np.concatenate([outcome.parameters for outcome in linking])] = False
         alone = set(model.outcomes) - {outcome.name for outcome in linking}
-        stages.append(("outcomes alone", problem.likelihood(rough, alone), free))
+        stages.append(("outcomes alone", problem.likelihood(rough, alone), free, 30 * _ROUGH))
     if not problem.is_exact(plan):
-        stages.append(("few nodes", problem.likelihood(rough), np.ones(len(theta), bool)))
-    for stage, likelihood, free in stages:
-        optimum = driver.run(stage, likelihood, theta, free=free, tol=_ROUGH, most=30, hold=hold)
+        stages.append(("few nodes", problem.likelihood(rough), np.ones(len(theta), bool), _ROUGH))
+    for stage, likelihood, free, tol in stages:
+        optimum = driver.run(stage, likelihood, theta, free=free, tol=tol, most=30, hold=hold)
         # A rough rule can reward variances that it cannot integrate, so distrust a failure.
         if optimum.status is Status.CONVERGED:
             theta = optimum.theta

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from .._data.hierarchy import Grouping
-from .._likelihood.conditional import FactorLayout
+from .._likelihood.factor import FactorLayout
 from .._storage import stored
 from .._typing import Array
 from .parameters import Parameters

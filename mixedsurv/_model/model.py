@@ -12,9 +12,10 @@ from .._data.frame import Table
 from .._data.hierarchy import Grouping
 from .._data.messages import some
 from .._formula.parse import Link
-from .._integrate.time import stencil
-from .._likelihood.conditional import FactorLayout
+from .._integrate.time import area_stencil, difference_stencil
+from .._likelihood.calculus import differentiate
 from .._likelihood.expression import Expression, weighted_sum
+from .._likelihood.factor import FactorLayout
 from .._likelihood.term import Term
 from .._storage import stored
 from .._typing import Array
@@ -109,7 +110,10 @@ class Model:
         if link.kind in ("value", "predictor"):
             return at(time)
         assert time is not None
-        return weighted_sum((w, at(t)) for w, t in stencil(link.kind, time, self.time_unit))
+        if link.kind == "area":
+            return weighted_sum((w, at(t)) for w, t in area_stencil(time))
+        times, step = difference_stencil(link.kind, time, self.time_unit)
+        return getattr(differentiate([at(t) for t in times], step), link.kind)
 
     def terms(
         self, table: Table, records: Mapping[str, Any], n_leaves: int, n_time_points: int

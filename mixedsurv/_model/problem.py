@@ -1,42 +1,67 @@
 """A model and a sample: likelihoods under any integration plan, and the posterior of effects."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._integrate.adaptation import NoMode
 from .._integrate.choice import MAX_NODES, Plan
-from .._likelihood.marginal import MarginalLikelihood, Posterior
+from .._likelihood.marginal import Posterior
 from .._likelihood.term import Term
 from .._optimize.newton import Evaluation
 from .._typing import Array
+from .._workers import DaskWorkers, Threads, Workers, count_threads, keep_freed_memory
 from .model import Model
 from .records import Sample
+from .shard import Request, Shard
+
+SHARD_SIZE = 2**17  # records, counting each node of a time integral as one
 
 
 @dataclass(frozen=True)
-class SelectedLikelihood:
-    """A likelihood, divided by the chance of having been observed at all."""
+class Likelihood:
+    """A sum over shards, divided by the chance of having been observed at all."""
 
-    main: MarginalLikelihood
-    selection: MarginalLikelihood | None
+    problem: "Problem"
+    request: Request
+    shards: Sequence[int]
+
+    def _parts(self, method: str, *arguments: Any) -> Iterator[tuple[float, list[Any]]]:
+        """Yield the shards' results with their sign."""
+        for selection in (False, True)[: 1 + self.problem.is_selected(self.request)]:
+            request = replace(self.request, selection=selection)
+            yield (
+                1 - 2 * selection,
+                self.problem.workers.call(self.shards, method, request, *arguments),
+            )
 
     def __call__(self, theta: Array) -> Evaluation:
-        a = self.main(theta)
-        if self.selection is None or not a.finite:
-            return a
-        b = self.selection(theta)
-        return Evaluation(a.value - b.value, a.score - b.score, a.information - b.information)
-
-    def cluster_scores(self, theta: Array) -> Array:
-        return self.main.cluster_scores(theta) - (
-            self.selection.cluster_scores(theta) if self.selection else 0.0
+        parts = [(sign, own) for sign, all_ in self._parts("evaluate", theta) for own in all_]
+        if not all(own.finite for _, own in parts):
+            return Evaluation.impossible(len(theta))
+        return Evaluation(
+            sum(sign * own.value for sign, own in parts),
+            sum(sign * own.score for sign, own in parts),
+            sum(sign * own.information for sign, own in parts),
         )
 
+    def _joined(self, method: str, *arguments: Any) -> Array:
+        return np.sum([sign * np.hstack(own) for sign, own in self._parts(method, *arguments)], 0)
+
+    def cluster_scores(self, theta: Array) -> Array:
+        """Return each top-level cluster's weighted score, (p, clusters)."""
+        return self._joined("cluster_scores", theta)
+
+    def cluster_values(self, theta: Array) -> Array:
+        return self._joined("cluster_values", theta, True)
+
     def value(self, theta: Array) -> float:
-        return self.main.value(theta) - (self.selection.value(theta) if self.selection else 0.0)
+        """Evaluate once, keeping nothing that a finer plan needs."""
+        return float(self._joined("value", theta, False).sum())
 
 
 @dataclass(frozen=True)
@@ -50,88 +75,108 @@ class Check:
 
 
 class Problem:
-    """Keeps the terms and the posterior modes between likelihoods.
+    """Splits the sample into shards, which do not depend on the number of threads.
 
     Weights are scaled to a mean of one, so that tolerances mean the same for any weights;
     `weight` is the factor that was taken out.
     """
 
     def __init__(
-        self, model: Model, sample: Sample, n_jobs: int | None = None, extra: Sequence[Term] = ()
+        self,
+        model: Model,
+        sample: Sample,
+        n_jobs: int | None = None,
+        extra: Sequence[Term] = (),
+        backend: str = "threads",
     ) -> None:
-        self.model, self.sample, self.n_jobs = model, sample, n_jobs
-        self.extra = list(extra)
-        self.weight = float(sample.weights.mean())
-        self._modes = np.zeros((2, sample.tree.n_leaves, model.layout.size))
-        self._terms: dict[tuple[str, bool, int], list[Term]] = {}
+        keep_freed_memory()
+        self.model, self.sample, self.weight = model, sample, float(sample.weights.mean())
+        scaled, n_threads = (
+            replace(sample, weights=sample.weights / self.weight),
+            count_threads(n_jobs),
+        )
+        work = np.ones(sample.tree.n_leaves)
+        for name, records in sample.records.items():
+            work += np.bincount(records.leaf, minlength=len(work)) * (
+                1 + 15 * (name in self._numerical)
+            )
+        self.ranges = sample.tree.cut(work, SHARD_SIZE)
+        alone = len(self.ranges) == 1
+        self.shards = [
+            Shard(
+                model,
+                scaled if alone else scaled.block(*leaves),
+                number,
+                [term.block(*leaves) for term in extra],
+                n_threads if alone else 1,
+            )
+            for number, leaves in enumerate(self.ranges)
+        ]
+        self.workers: Workers = (
+            DaskWorkers(self.shards) if backend == "dask" else Threads(self.shards, n_threads)
+        )
+        self._quadratic: bool | None = None
 
     @cached_property
+    def _numerical(self) -> list[str]:
+        return [o.name for o in self.model.survival_outcomes if o.baseline.needs_nodes]
+
+    @property
     def integrates_time(self) -> bool:
-        return any(outcome.baseline.needs_nodes for outcome in self.model.survival_outcomes)
+        return bool(self._numerical)
+
+    def is_selected(self, request: Request) -> bool:
+        return any(name in request.outcomes for name in self.sample.selection)
+
+    def request(self, plan: Plan, outcomes: Collection[str] | None = None) -> Request:
+        return Request(plan, tuple(self.model.outcomes if outcomes is None else outcomes))
+
+    def _everywhere(self, method: str, plan: Plan, *arguments: Any) -> list[Any]:
+        return self.workers.call(range(len(self.shards)), method, self.request(plan), *arguments)
 
     def is_exact(self, plan: Plan) -> bool:
         """Whether the posterior is normal and the rules adapt to it, so that they are exact."""
-        terms = self._gather(self.sample.records, False, plan.time_points)
-        normal = all(rule.adaptive and rule.df is None for rule in plan.rules)
-        return normal and all(term.is_quadratic or not term.random_keys for term in terms)
+        if self._quadratic is None:
+            self._quadratic = all(self._everywhere("is_quadratic", plan))
+        return self._quadratic and all(rule.adaptive and rule.df is None for rule in plan.rules)
 
-    def _gather(self, names: Collection[str], selection: bool, time_points: int) -> list[Term]:
-        sample, terms = self.sample, []
-        numerical = [o.name for o in self.model.survival_outcomes if o.baseline.needs_nodes]
-        for name, records in (sample.selection if selection else sample.records).items():
-            key = (name, selection, time_points if name in numerical else 0)
-            if name in names and key not in self._terms:
-                own = self.model.terms(
-                    sample.table, {name: records}, sample.tree.n_leaves, time_points
-                )
-                self._terms[key] = own
-            terms += self._terms[key] if name in names else []
-        return terms
-
-    def likelihood(self, plan: Plan, outcomes: Collection[str] | None = None) -> SelectedLikelihood:
-        def marginal(terms: list[Term], modes: Array) -> MarginalLikelihood:
-            tree, weights = self.sample.tree, self.sample.weights / self.weight
-            layout = self.model.layout
-            return MarginalLikelihood(terms, tree, layout, plan.rules, weights, modes, self.n_jobs)
-
-        names = self.model.outcomes if outcomes is None else outcomes
-        main, selection = (self._gather(names, flag, plan.time_points) for flag in (False, True))
-        return SelectedLikelihood(
-            marginal(main + self.extra, self._modes[0]),
-            marginal(selection, self._modes[1]) if selection else None,
-        )
+    def likelihood(
+        self, plan: Plan, outcomes: Collection[str] | None = None, most_shards: int | None = None
+    ) -> Likelihood:
+        n = len(self.shards)
+        shards = np.unique(np.linspace(0, n - 1, min(n, most_shards or n)).round().astype(int))
+        return Likelihood(self, self.request(plan, outcomes), shards.tolist())
 
     def check(self, plan: Plan, theta: Array, value: float | None = None) -> Check:
-        """Compare a plan with a finer one."""
+        """Compare a plan with finer ones, in the effects and in time."""
 
         def under(other: Plan) -> float:
             return self.likelihood(other).value(theta)
 
+        exact, by_rules, by_time = self.is_exact(plan), 0.0, 0.0
         value = under(plan) if value is None else value
-        exact = self.is_exact(plan)
-        by_rules = (
-            plan if exact or plan.finer_rules().n_nodes > 5 * MAX_NODES else plan.finer_rules()
-        )
-        finest = by_rules.finer_time() if self.integrates_time else by_rules
-        if finest == plan:
-            return Check(value, 0.0 if exact else np.nan, True, None)
-        best = under(finest)
+        checked = exact or plan.finer_rules().n_nodes <= 5 * MAX_NODES
+        if checked and not exact:
+            by_rules = under(plan.finer_rules()) - value
+        if self.integrates_time:  # this error hardly depends on the rule, so the cheapest will do
+            rough = plan.with_axes()
+            by_time = under(rough.finer_time()) - (value if rough == plan else under(rough))
+        error = abs(by_rules + by_time) if checked else np.nan
         # What matters is the error relative to the sampling noise, which grows with the root of n.
         allowed = (0.1 if plan.samples else 0.005) * np.sqrt(
             max(1, self.sample.tree.n_leaves / 300)
         )
-        if abs(best - value) <= allowed:
-            return Check(value, abs(best - value), True, None)
-        middle = best if by_rules == finest else under(by_rules)
+        if abs(by_rules + by_time) <= allowed:
+            return Check(value, error, True, None)
         better, accurate = plan, True
-        if not abs(middle - value) <= allowed / 2:
+        if not abs(by_rules) <= allowed / 2:
             accurate = not any(plan.open_rules)
             better = plan.finer_rules(only_open=True) if plan.can_refine_rules() else plan
-        if not abs(best - middle) <= allowed / 2:
+        if not abs(by_time) <= allowed / 2:
             accurate = accurate and not plan.open_time
             better = better.finer_time() if plan.can_refine_time() else better
-        accurate = accurate or abs(best - value) <= 10 * allowed  # short of the aim, but harmless
-        return Check(value, abs(best - value), accurate, None if better == plan else better)
+        accurate = accurate or error <= 10 * allowed  # short of the aim, but harmless
+        return Check(value, error, accurate, None if better == plan else better)
 
     def accurate_value(self, plan: Plan, theta: Array) -> float:
         """Refine an open plan until the log-likelihood settles."""
@@ -140,23 +185,27 @@ class Problem:
         return check.value
 
     def posteriors(self, plan: Plan, theta: Array) -> Iterator[Posterior]:
-        try:
-            yield from self.likelihood(plan).main.posteriors(theta)
-        except NoMode:
-            raise ValueError(
-                "The random effects cannot be predicted, because the fitted model gives these data "
-                "no finite likelihood. Check that times and covariates have the units of the fit."
-            ) from None
+        with _predicting():
+            for shard, (start, _) in zip(self.shards, self.ranges, strict=True):
+                for own in shard.likelihood(self.request(plan), False).posteriors(theta):
+                    yield replace(
+                        own, leaves=slice(start + own.leaves.start, start + own.leaves.stop)
+                    )
 
     def effect_moments(self, plan: Plan, theta: Array) -> tuple[Array, Array]:
         """Return the posterior means, (n_leaves, q), and covariances of the standardised effects."""
-        means, covariances = [], []
-        with np.errstate(all="ignore"):
-            for posterior in self.posteriors(plan.for_posterior(), theta):
-                c = len(posterior.nodes.basis)
-                moments = (posterior.weights @ posterior.nodes.products).reshape(-1, c, c)
-                spread = moments - moments[:, :1] * moments[:, :, :1]
-                placement = posterior.placement.transpose(1, 0, 2)
-                means.append((placement @ moments[:, :, :1])[:, :, 0])
-                covariances.append(placement @ spread @ placement.swapaxes(1, 2))
+        with _predicting():
+            parts = self._everywhere("effect_moments", plan.for_posterior(), theta)
+        means, covariances = zip(*parts, strict=True)
         return np.concatenate(means), np.concatenate(covariances)
+
+
+@contextmanager
+def _predicting() -> Iterator[None]:
+    try:
+        yield
+    except NoMode:
+        raise ValueError(
+            "The random effects cannot be predicted, because the fitted model gives these data "
+            "no finite likelihood. Check that times and covariates have the units of the fit."
+        ) from None

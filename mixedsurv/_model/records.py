@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.frame import Table
 from .._data.tree import Tree
+from .._likelihood.term import rows_of
 from .._typing import Array
 
 _R = TypeVar("_R", bound="Records")
@@ -23,7 +24,7 @@ class Records:
         """Return three columns whose sums identify the responses."""
         raise NotImplementedError
 
-    def take(self: _R, which: Array) -> _R:
+    def take(self: _R, which: Array | slice) -> _R:
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         return replace(self, **{k: v[which] for k, v in values.items() if v is not None})
 
@@ -87,6 +88,25 @@ class Sample:
         for own in self.records.values():
             totals += np.array(own.summands(), float) @ self.weights_of(own)
         return tuple(totals.tolist())
+
+    def block(self, start: int, stop: int) -> "Sample":
+        """Return a range of leaves, whole clusters, as a sample with a table of its own."""
+        sides = [
+            {name: own.take(rows_of(own.leaf, start, stop)) for name, own in side.items()}
+            for side in (self.records, self.selection)
+        ]
+        rows = np.unique(np.concatenate([own.row for side in sides for own in side.values()]))
+        records, selection = (
+            {
+                name: replace(own, row=np.searchsorted(rows, own.row), leaf=own.leaf - start)
+                for name, own in side.items()
+            }
+            for side in sides
+        )
+        whole, clusters = self.table.take(rows), self.tree.units[0]
+        table = Table({name: whole[name] for name in whole.columns}, len(rows))
+        weights = self.weights[clusters[start] : clusters[stop - 1] + 1]
+        return Sample(table, self.tree.block(start, stop), weights, records, selection)
 
     def weights_of(self, records: Records) -> Array:
         return self.weights[self.tree.units[0][records.leaf]]

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._data.frame import Table
 from .._formula.parse import Formula, Link
-from .._integrate.time import stencil
+from .._integrate.time import difference_stencil
+from .._likelihood.calculus import differentiate
 from .._likelihood.densities import log1mexp
-from .._likelihood.expression import Affine, Expression, take, weighted_sum
+from .._likelihood.expression import Affine, Expression, multiply, take
 from .._likelihood.jet import Jet
 from .._likelihood.rows import RowTerm
 from .._likelihood.term import Term
@@ -208,9 +209,9 @@ class _Risk:
         predictor = self.outcome.predictor
         if predictor.time not in predictor.variables and not predictor.links:
             return Affine.known(np.zeros(len(time)))
-        return weighted_sum(
-            (weight * time, self.eta(which, at)) for weight, at in stencil("slope", time, 0.0)
-        )
+        times, step = difference_stencil("slope", time, 0.0)
+        slope = differentiate([self.eta(which, at) for at in times], step).slope
+        return multiply(Affine.known(time), slope)
 
     def ancillary(self, which: Array, time: Array) -> tuple[Expression, ...]:
         return tuple(self.outcome.others(self.context, self.table.take(which), time))

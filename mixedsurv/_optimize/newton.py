@@ -117,7 +117,7 @@ def maximize(
         if found is None:
             return end(Status.FLAT if decrement < tol else Status.NO_ASCENT, step)
         # A step that gained all that its slope promised was too timid.
-        timid = found[1].value - current.value > max(0.75 * float(current.score @ step), 1.0)
+        timid = found[1].value - current.value > max(0.75 * float(current.score @ step), 0.01)
         theta, current, radius = *found, 2 * radius if timid else _RADIUS
         n_iter += 1
         if callback is not None:
