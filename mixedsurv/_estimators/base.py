@@ -30,7 +30,7 @@ class Result:
 
     estimates: Estimates
     log_likelihood: float
-    n_parameters: int
+    n_parameters: float  # an int, unless penalties make it an effective number
     n_units: float  # the sample size of the BIC
     n_iter: int
     failure: str | None
@@ -44,6 +44,7 @@ class Result:
     random_effects: dict[str, pd.DataFrame] = field(default_factory=dict)
     random_effects_se: dict[str, pd.DataFrame] = field(default_factory=dict)
     random_covariance: dict[str, pd.DataFrame] = field(default_factory=dict)
+    unreported: list[tuple[str, str]] = field(default_factory=list)  # the coefficients of smooths
 
 
 class Estimator(BaseEstimator):
@@ -86,7 +87,7 @@ class Estimator(BaseEstimator):
         }
         if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
             fitted["feature_names_in_"] = np.array(list(X.columns), dtype=object)
-        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        kept = {k: v for k, v in vars(self).items() if not k.endswith("_") and k != "_chains"}
         self.__dict__ = kept | fitted
         if result.failure is not None:
             message = f"{type(self).__name__} did not converge: {result.failure}"
@@ -143,9 +144,10 @@ class Estimator(BaseEstimator):
             "Optimiser": ending if result.failure is None else f"NOT CONVERGED: {result.failure}",
             **({"On the boundary": "; ".join(result.boundary)} if result.boundary else {}),
             "Log-likelihood": f"{result.log_likelihood:.3f}",
-            "AIC, BIC": f"{self.aic_:.2f}, {self.bic_:.2f} ({result.n_parameters} parameters)",
+            "AIC, BIC": f"{self.aic_:.2f}, {self.bic_:.2f} ({result.n_parameters:.4g} parameters)",
             "Intervals": f"{100 * (1 - alpha):g}%",
         }
+        summary = summary[~summary.index.isin(result.unreported)]
         return make_report(type(self).__name__, facts, summary, result.ratios)
 
     def wald_test(self, hypotheses: Any, values: Any = 0.0) -> TestResult:

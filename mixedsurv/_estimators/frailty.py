@@ -202,9 +202,10 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
 
     def _formula(self, frame: Frame) -> tuple[Formula, FrailtyRoles]:
         formula = Formula.parse(self.formula)
-        if formula.response is not None or formula.latents:
+        formula.require_linear()
+        if formula.response is not None:
             raise ValueError(
-                "The formula may hold covariates, offsets and bar terms only; the target is y."
+                f"The target is y, so leave '{formula.response} ~' out of the formula."
             )
         clusters, strata = (
             [v] if isinstance(v, str) else list(v or ()) for v in (self.cluster, self.strata)

@@ -86,7 +86,9 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
     warm_start : bool, default=False
         Start from the last fit, if it had the same parameters.
     n_jobs : int, optional
-        Threads that work on blocks of clusters.
+        Threads that work on blocks of clusters. The result does not depend on them.
+    backend : {"threads", "dask"}, default="threads"
+        With "dask" the clusters stay on the workers of the current Dask client during the fit.
     random_state : int or RandomState, optional
         Seeds the sampling rules. None is the seed 0.
     verbose : int, default=0
@@ -108,6 +110,9 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         Whether a maximum was reached.
     boundary_ : list of str
         Parameters that ended on the edge of their range.
+    smoothing_ : DataFrame
+        With ``s(...)`` terms, each one's effective degrees of freedom ``edf`` and the standard
+        deviation ``tau`` of its second differences (``tau2`` along a second variable).
     n_iter_ : int
         Newton steps taken.
     integration_error_ : float
@@ -149,6 +154,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         tol: float = 1e-7,
         warm_start: bool = False,
         n_jobs: int | None = None,
+        backend: str = "threads",
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
@@ -173,6 +179,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         self.tol = tol
         self.warm_start = warm_start
         self.n_jobs = n_jobs
+        self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
 

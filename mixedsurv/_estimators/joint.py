@@ -23,10 +23,11 @@ from .._predict.curves import present_curves, read_times
 from .._predict.dynamic import Landmarks
 from .._predict.groups import EFFECTS, known_units
 from .._typing import Array
-from .marginal import MarginalEstimator, Prepared
+from .marginal import Prepared
+from .sampling import SamplingEstimator
 
 
-class JointLongSurv(MarginalEstimator):
+class JointLongSurv(SamplingEstimator):
     """Joint model of longitudinal markers and a time to event.
 
     Each marker follows a mixed model, and the hazard depends on the markers' error-free
@@ -59,18 +60,40 @@ class JointLongSurv(MarginalEstimator):
     truncation : {"marginal", "conditional"}, default="marginal"
         What delayed entry means: subjects were seen only because they survived to entry, or
         they were not at risk before it.
-    method : "ml", default="ml"
-        Maximum likelihood.
+    method : {"ml", "mode", "mcmc"}, default="ml"
+        Maximum likelihood; the posterior mode, with the random effects integrated out and
+        smoothing chosen by AICc; or posterior sampling. Under the last two the "spline" baseline
+        is a penalised spline with ``max(df + 1, 10)`` knots.
+    n_draws : int, default=2000
+        Draws kept per chain. With `warm_start`, a second fit to the same data adds as many.
+    n_warmup : int, default=500
+        Iterations per chain that tune the sampler and are discarded.
+    n_chains : int, default=2
+        They run in `n_jobs` processes.
+    thin : int, default=1
+        Iterations per draw.
+    prior : str or tuple, default="half_cauchy"
+        The prior of the standard deviations of effects and smooths under "mcmc":
+        ``("half_cauchy", scale)``, by default with scale 1, or ``("inverse_gamma", shape, scale)``
+        on the variance, by default with 0.001 and 0.001.
+    coefficient_sd : float, default=100.0
+        The sd of the coefficients' normal prior. All priors are in standardised units.
     integration, n_points, n_time_points, random_distribution, random_df, covariance
         As in `GeneralHazard`. By default the effects of all markers are correlated.
-    robust, fixed, start, missing, max_iter, tol, warm_start, n_jobs, random_state, verbose
+    robust, fixed, start, missing, max_iter, tol, warm_start, n_jobs, backend, random_state, verbose
         As in `GeneralHazard`.
 
     Attributes
     ----------
     coef_ : Series
         The survival coefficients by term, or with several causes by ``(part, term)``. The other
-        attributes are those of `GeneralHazard`.
+        attributes are those of `GeneralHazard`; after sampling they refer to the posterior mean.
+    dic_, waic_ : float
+        After sampling: the DIC given the random effects, and the WAIC with them integrated out.
+    diagnostics_ : DataFrame
+        After sampling, each parameter's ``r_hat`` and bulk effective sample size ``ess``.
+    acceptance_ : Series
+        After sampling, the acceptance rate of each kind of step.
 
     Examples
     --------
@@ -99,6 +122,12 @@ class JointLongSurv(MarginalEstimator):
         expected_hazard: str | None = None,
         truncation: str = "marginal",
         method: str = "ml",
+        n_draws: int = 2000,
+        n_warmup: int = 500,
+        n_chains: int = 2,
+        thin: int = 1,
+        prior: Any = "half_cauchy",
+        coefficient_sd: float = 100.0,
         integration: str | Mapping[str, str] = "auto",
         n_points: int | Mapping[str, int] | None = None,
         n_time_points: int | None = None,
@@ -113,6 +142,7 @@ class JointLongSurv(MarginalEstimator):
         tol: float = 1e-7,
         warm_start: bool = False,
         n_jobs: int | None = None,
+        backend: str = "threads",
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
@@ -127,6 +157,12 @@ class JointLongSurv(MarginalEstimator):
         self.expected_hazard = expected_hazard
         self.truncation = truncation
         self.method = method
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.thin = thin
+        self.prior = prior
+        self.coefficient_sd = coefficient_sd
         self.integration = integration
         self.n_points = n_points
         self.n_time_points = n_time_points
@@ -141,6 +177,7 @@ class JointLongSurv(MarginalEstimator):
         self.tol = tol
         self.warm_start = warm_start
         self.n_jobs = n_jobs
+        self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
 
@@ -162,7 +199,7 @@ class JointLongSurv(MarginalEstimator):
         """
         self._check_shared()
         check_choice("truncation", self.truncation, ("marginal", "conditional"))
-        check_choice("method", self.method, ("ml",))
+        check_choice("method", self.method, ("ml", "mode", "mcmc"))
         frame, target = Frame.of(X), SurvivalTarget.of(y)
         specs, roles = joint_specs(self, frame, target, self._reserved())
         data = self._prepare(frame, y, sample_weight, roles)
@@ -178,6 +215,8 @@ class JointLongSurv(MarginalEstimator):
         parts: dict[str, str | None] = {}
         for spec in specs:
             kind = spec.baseline if isinstance(spec, SurvivalSpec) else spec.family
+            if any(term.part for term in spec.formula.smooths):
+                kind = "penalised spline"
             facts[spec.name] = (
                 f"{spec.formula.text} ({kind if isinstance(kind, str) else 'user-defined'})"
             )

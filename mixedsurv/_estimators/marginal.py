@@ -10,22 +10,26 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import check_choice, check_positive
-from .._inference.convergence import diagnose
-from .._inference.estimates import Estimates, inverse_information
+from .._inference.estimates import Estimates
+from .._inference.inferred import Inferred
 from .._inference.names import read_values
 from .._inference.robust import Sandwich, robust_columns
+from .._inference.smooths import smooth_effect
 from .._integrate.choice import Plan, by_level, make_plan
-from .._model.fitting import MarginalFit, Solution, solve
+from .._model.fitting import MarginalFit, solve
 from .._model.levels import COVARIANCES, effect_starts
 from .._model.model import Model, Spec
 from .._model.problem import Problem
 from .._model.records import Sample
+from .._optimize.constraint import Held
 from .._optimize.driver import Driver
 from .._typing import Array
+from .._workers import BACKENDS, count_threads, one_blas_thread
 from .base import Estimator, Result, inference_facts
 
 
@@ -56,6 +60,7 @@ class MarginalEstimator(Estimator):
     tol: float
     warm_start: bool
     n_jobs: int | None
+    backend: str
     random_state: Any
     verbose: int
 
@@ -65,6 +70,7 @@ class MarginalEstimator(Estimator):
     def _check_shared(self) -> None:
         check_choice("covariance", self.covariance, COVARIANCES)
         check_choice("missing", self.missing, ("raise", "drop"))
+        check_choice("backend", self.backend, BACKENDS)
 
     def _reserved(self) -> list[str]:
         """Return the columns that shared arguments name, which ``.`` leaves out."""
@@ -131,51 +137,79 @@ class MarginalEstimator(Estimator):
         start = read_values(self.start, names, scales, "start").reach(
             model.natural, model.parameters.start
         )
-        problem, sandwich = (
-            Problem(model, data.sample, self.n_jobs),
-            Sandwich.of(self.robust, frame, data.hierarchy),
-        )
-        with Driver(self.max_iter, self.tol, self.verbose) as driver:
-            solution = solve(problem, plan, driver, start, held, self._warm(model))
-        optimum = solution.optimum
-        theta, covariance = optimum.theta, inverse_information(optimum)
-        if sandwich and np.isfinite(optimum.value):
-            scores = problem.weight * problem.likelihood(solution.plan).cluster_scores(theta)
-            covariance = sandwich.covariance(covariance @ scores)
-        estimates = Estimates.by_delta_method(names, scales, model.natural, theta, covariance, held)
-        modes, means, errors = _effects(problem, solution, data.hierarchy)
+        sandwich = Sandwich.of(self.robust, frame, data.hierarchy)
+        with one_blas_thread(count_threads(self.n_jobs) > 1):
+            problem = Problem(model, data.sample, self.n_jobs, backend=self.backend)
+            found = self._infer(problem, plan, start, held, sandwich)
+        modes, means, errors = _effect_tables(model, found, data.hierarchy)
         result = Result(
-            estimates=estimates.ordered(list(parts)),
-            log_likelihood=optimum.value,
-            n_parameters=len(theta) - len(held),
+            estimates=found.estimates.ordered(list(parts)),
+            log_likelihood=found.log_likelihood,
+            n_parameters=found.n_parameters,
             n_units=float(data.sample.weights.sum()),
-            n_iter=optimum.n_iter,
-            failure=diagnose(optimum, names, model.natural),
-            boundary=model.boundary(theta),
+            n_iter=found.n_iter,
+            failure=found.failure,
+            boundary=model.boundary(found.theta),
             facts=data.facts
-            | _method_facts(problem, solution)
+            | _method_facts(problem, found)
             | inference_facts(names, held, sandwich),
-            coef=_coefficients(model, estimates, main),
+            coef=_coefficients(model, found.estimates, main),
             data_key=data.sample.key(),
             ratios={part: kind for part, kind in parts.items() if kind},
-            integration_error=solution.error,
+            integration_error=found.error,
             random_effects=means,
             random_effects_se=errors,
             random_covariance={
-                level.name: pd.DataFrame(level.covariance(theta), level.effects, level.effects)
+                level.name: pd.DataFrame(
+                    level.covariance(found.theta), level.effects, level.effects
+                )
                 for level in model.levels
             },
+            unreported=[names[k] for smooth in model.smooths for k in smooth.parameters],
         )
-        state = MarginalFit(model, theta, covariance, solution.plan, modes, roles)
-        self._publish(X, frame, state, result)
-        if result.failure is None and not solution.accurate:
+        state = MarginalFit(
+            model, found.theta, found.covariance, found.plan, modes, roles, found.draws
+        )
+        self._publish(X, frame, state, result, **found.attributes)
+        if result.failure is None and not found.accurate:
             warnings.warn(
-                f"Even the finest automatic rule leaves an integration error of {solution.error:.3g} "
+                f"Even the finest automatic rule leaves an integration error of {found.error:.3g} "
                 "in the log-likelihood. Set integration and a larger n_points or n_time_points, "
                 "and see whether the estimates move.",
                 ConvergenceWarning,
                 stacklevel=3,
             )
+
+    def _infer(
+        self, problem: Problem, plan: Plan, start: Array, held: Held, sandwich: Sandwich | None
+    ) -> Inferred:
+        with Driver(self.max_iter, self.tol, self.verbose) as driver:
+            solution = solve(problem, plan, driver, start, held, self._warm(problem.model))
+        return Inferred.of(problem, solution, held, sandwich)
+
+    def smooth_effect(self, term: Any, grid: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate a fitted smooth with its pointwise band.
+
+        A smooth is centred. One that multiplies something, as ``s(year, by=value(m))`` does,
+        comes with that term's own coefficient added, so it is the whole varying coefficient.
+
+        Parameters
+        ----------
+        term : str or (part, str)
+            As in the formula or in the index of ``smoothing_``, such as ``"s(value(log_bili))"``.
+        grid : array-like, or data frame for two variables, optional
+            Where to evaluate it; by default evenly between the outer knots.
+        alpha : float, default=0.05
+            One minus the level of the band.
+
+        Returns
+        -------
+        DataFrame
+            A column per variable, then ``estimate``, ``std_error``, ``lower`` and ``upper``.
+            With a curve per group, a first column ``term`` names the group.
+        """
+        check_is_fitted(self)
+        return smooth_effect(self._state, term, grid, alpha)
 
     def log_likelihood(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, accurate: bool = False
@@ -211,49 +245,48 @@ class MarginalEstimator(Estimator):
             [rule.df for rule in fit.plan.rules],
         )
         plan = make_plan(levels, fit.model.dimensions, dfs=dfs)
-        return problem.weight * problem.accurate_value(plan, fit.theta)
+        return problem.weight * problem.settle(plan, fit.theta)[1].value
 
 
-def _effects(
-    problem: Problem, solution: Solution, hierarchy: Hierarchy
+def _effect_tables(
+    model: Model, found: Inferred, hierarchy: Hierarchy
 ) -> list[dict[str, pd.DataFrame]]:
     """Return by level the standardised effects, the natural ones and their standard errors."""
-    levels, theta = problem.model.levels, solution.optimum.theta
     tables: list[dict[str, pd.DataFrame]] = [{}, {}, {}]
-    if not levels or not np.isfinite(solution.optimum.value):
+    if found.effects is None:
         return tables
-    means, covariances = problem.effect_moments(solution.plan, theta)
-    for level, start, first in zip(
-        levels, effect_starts(levels), hierarchy.tree.first_leaves, strict=False
-    ):
-        own, root = slice(start, start + level.size), level.basis @ level.factor(theta)
-        variances = np.einsum("ij,njk,ik->ni", root, covariances[first, own, own], root)
-        values = (means[first, own], means[first, own] @ root.T, np.sqrt(np.maximum(variances, 0)))
+    z, errors = found.effects
+    natural = z @ (model.effect_basis @ model.layout.factor(found.theta)).T
+    starts, firsts = effect_starts(model.levels), hierarchy.tree.first_leaves
+    for level, start, first in zip(model.levels, starts, firsts, strict=False):
         labels = hierarchy.labels[level.name]
-        for table, value in zip(tables, values, strict=True):
-            table[level.name] = pd.DataFrame(value, labels, level.effects)[
-                labels.get_level_values(-1).notna()
-            ]
+        named = labels.get_level_values(-1).notna()
+        for table, values in zip(tables, (z, natural, errors), strict=True):
+            own = values[first[named], start : start + level.size]
+            table[level.name] = pd.DataFrame(own, labels[named], level.effects)
     return tables
 
 
 def _coefficients(model: Model, estimates: Estimates, parts: Sequence[str]) -> pd.Series:
     """Return the regression coefficients; by term alone for a single survival part."""
     predictors = (model.outcomes[part].predictor for part in parts)
-    places = np.concatenate([own.parameters[own.n_leading :] for own in predictors])
+    places = np.concatenate([own.coefficients for own in predictors])
     coefficients = pd.Series(estimates.values, estimates.index, name="estimate").iloc[places]
     return coefficients.droplevel("part") if list(parts) == ["survival"] else coefficients
 
 
-def _method_facts(problem: Problem, solution: Solution) -> dict[str, str]:
-    model, plan = problem.model, solution.plan
+def _method_facts(problem: Problem, found: Inferred) -> dict[str, str]:
+    model, plan = problem.model, found.plan
     rules = [
         f"{level.name}: {rule.describe()}"
         for level, rule in zip(model.levels, plan.rules, strict=False)
     ]
     if problem.integrates_time:
         rules.append(f"time: {plan.time_points} nodes")
-    facts = {"Method": "maximum likelihood"}
+    facts = dict(found.facts)
+    if model.smooths:
+        edf = found.attributes["smoothing_"].edf.items()
+        facts["Smooths"] = "; ".join(f"{term} in {part}: {df:.1f} df" for (part, term), df in edf)
     if heavy := [
         f"{level.name}: t with {rule.df:g} df"
         for level, rule in zip(model.levels, plan.rules, strict=False)
@@ -261,5 +294,5 @@ def _method_facts(problem: Problem, solution: Solution) -> dict[str, str]:
     ]:
         facts["Random effects"] = "; ".join(heavy)
     if rules:
-        facts["Integration"] = f"{'; '.join(rules)} (error {solution.error:.1g})"
+        facts["Integration"] = f"{'; '.join(rules)} (error {found.error:.1g})"
     return facts

@@ -42,7 +42,7 @@ class MultiOutcomeModel(MarginalEstimator):
     ----------
     outcomes : list of Outcome
     integration, n_points, n_time_points, random_distribution, random_df, covariance
-    robust, fixed, start, missing, max_iter, tol, warm_start, n_jobs, random_state, verbose
+    robust, fixed, start, missing, max_iter, tol, warm_start, n_jobs, backend, random_state, verbose
         As in `GeneralHazard`.
 
     Attributes
@@ -80,6 +80,7 @@ class MultiOutcomeModel(MarginalEstimator):
         tol: float = 1e-7,
         warm_start: bool = False,
         n_jobs: int | None = None,
+        backend: str = "threads",
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
@@ -98,6 +99,7 @@ class MultiOutcomeModel(MarginalEstimator):
         self.tol = tol
         self.warm_start = warm_start
         self.n_jobs = n_jobs
+        self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
 

@@ -23,13 +23,30 @@ def quantile_knots(x: Array, df: int, weights: Array | None = None) -> Array:
     return np.unique(np.interp(np.linspace(0, last[-1], df + 1), ranks, np.repeat(x[order], 2)))
 
 
+def restricted_powers(x: Array, knots: Array, order: int = 0) -> list[Array]:
+    """Return Royston and Parmar's basis and its first `order` derivatives, (len(knots) - 1, ...).
+
+    It is linear beyond the outer knots.
+    """
+    column = knots.reshape(-1, *[1] * x.ndim)
+    above = np.maximum(x - column, 0)
+    square = above * above
+    mix = np.eye(len(knots))[:-1]
+    mix[:, 0] = (knots[:-1] - knots[-1]) / (knots[-1] - knots[0])
+    mix[:, -1] = -1 - mix[:, 0]
+    parts = zip((1, 3, 6), (square * above, square, above), (x, 1.0, 0.0), strict=True)
+    bases = []
+    for factor, power, line in list(parts)[: order + 1]:
+        bases.append(
+            np.dot(factor * mix, power.reshape(len(knots), -1)).reshape(len(mix), *x.shape)
+        )
+        bases[-1][0] = line
+    return bases
+
+
 def restricted_cubic(x: Array, knots: Array, derivative: bool = False) -> Array:
-    """Return Royston and Parmar's basis, linear beyond the outer knots, (n, len(knots) - 1)."""
-    above = np.maximum(x[:, None] - knots, 0)
-    powers = 3 * above**2 if derivative else above**2 * above
-    share = (knots[-1] - knots[1:-1]) / (knots[-1] - knots[0])
-    curved = powers[:, 1:-1] - share * powers[:, :1] - (1 - share) * powers[:, -1:]
-    return np.column_stack([np.ones_like(x) if derivative else x, curved])
+    """Return the basis or its slope as columns, (n, len(knots) - 1)."""
+    return restricted_powers(x, knots, int(derivative))[-1].T
 
 
 def b_spline(x: Array, knots: Array, degree: int) -> Array:

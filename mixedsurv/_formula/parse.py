@@ -7,7 +7,7 @@ factors that are not data: named effects and links to other outcomes.
 import ast
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from formulaic.parser import DefaultFormulaParser
@@ -19,6 +19,7 @@ LINKS = ("value", "slope", "curvature", "area", "predictor")
 MAX_LENGTH = 100_000
 MAX_DEPTH = 30
 MAX_TERMS = 2000
+MAX_SMOOTH_SIZE = 40
 
 _QUOTED = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'")
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
@@ -72,6 +73,14 @@ class Factor:
         return self.kind == "python" and self.text.startswith("offset(")
 
     @property
+    def is_smooth(self) -> bool:
+        return self.kind == "python" and call_pieces(self.text, "s") is not None
+
+    @property
+    def label(self) -> str:
+        return quote(self.text) if self.kind == "lookup" else self.text
+
+    @property
     def variables(self) -> list[str]:
         """The columns that this factor reads."""
         if self.kind != "python":
@@ -84,12 +93,31 @@ INTERCEPT = (Factor("1", "literal"),)
 
 
 @dataclass(frozen=True)
+class SmoothTerm:
+    """``s(margins, k=sizes)`` times the factors `by`; `part` moves it in the summary."""
+
+    margins: tuple[Factor, ...]
+    sizes: tuple[int, ...] | None
+    by: tuple[Factor, ...]
+    part: str | None = None
+
+    @property
+    def label(self) -> str:
+        return f"s({', '.join(factor.label for factor in self.margins)})"
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return self.margins + self.by
+
+
+@dataclass(frozen=True)
 class Bar:
     """``(terms | grouping)``; a double bar makes the effects independent."""
 
     terms: Terms
     grouping: Grouping
     correlated: bool
+    smooths: tuple[SmoothTerm, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -101,6 +129,7 @@ class Formula:
     fixed_text: str
     terms: Terms
     bars: tuple[Bar, ...]
+    smooths: tuple[SmoothTerm, ...] = ()
 
     @classmethod
     def parse(cls, text: object) -> "Formula":
@@ -120,17 +149,36 @@ class Formula:
             fixed += [] if found else [piece]
         fixed_text = "".join(fixed).strip() or "1"
         response = sides[0].strip() or None if len(sides) == 2 else None
-        return cls(text, response, fixed_text, _terms(fixed_text, (), text), tuple(bars))
+        terms, smooths = _terms(fixed_text, (), text)
+        return cls(text, response, fixed_text, terms, tuple(bars), smooths)
 
     def expand(self, available: Sequence[str]) -> "Formula":
         if "." not in self.fixed_text:
             return self
-        terms = _terms(self.fixed_text, available, self.text)
-        return Formula(self.text, self.response, self.fixed_text, terms, self.bars)
+        smoothed = {factor.text for smooth in self.smooths for factor in smooth.margins}
+        rest = [name for name in available if name not in smoothed]
+        return replace(self, terms=_terms(self.fixed_text, rest, self.text)[0])
+
+    @property
+    def all_smooths(self) -> tuple[SmoothTerm, ...]:
+        return sum((bar.smooths for bar in self.bars), self.smooths)
+
+    @property
+    def _products(self) -> Terms:
+        smooths = tuple(smooth.factors for smooth in self.all_smooths)
+        return sum((bar.terms for bar in self.bars), self.terms) + smooths
 
     @property
     def latents(self) -> list[Latent]:
-        return [latent for term in self.terms for factor in term if (latent := factor.latent)]
+        return [latent for term in self._products for factor in term if (latent := factor.latent)]
+
+    def require_linear(self) -> None:
+        """Refuse what only the general engine can fit."""
+        if self.latents or self.all_smooths:
+            raise ValueError(
+                f"In {self.text!r}, links, named effects and s(...) need GeneralHazard, JointLongSurv or "
+                "MultiOutcomeModel. Use bar terms such as (1 | id), and rcs(x, df) for a curve."
+            )
 
     @property
     def links(self) -> list[Link]:
@@ -143,7 +191,7 @@ class Formula:
 
     @property
     def variables(self) -> list[str]:
-        return variables_of(sum((bar.terms for bar in self.bars), self.terms))
+        return variables_of(self._products)
 
 
 def variables_of(terms: Terms) -> list[str]:
@@ -160,14 +208,21 @@ def unquote(name: str) -> str:
     return name[1:-1] if len(name) > 1 and name[0] == name[-1] == "`" else name
 
 
-def call_arguments(text: str, function: str) -> tuple[list[str], dict[str, str]] | None:
-    """Read the column names in ``function(a, b, key=c)``, or return None for any other text."""
+def call_pieces(text: str, function: str) -> tuple[list[str], dict[str, str]] | None:
+    """Split ``function(a, b, key=c)`` into its arguments, or return None for any other text."""
     match = re.fullmatch(rf"{function}\s*\((.*)\)", text.strip(), re.DOTALL)
     if match is None:
         return None
-    pieces = [_split(piece, "(?<!=)=(?!=)", text) for piece in _split(match[1], ",", text)]
-    positional = [unquote(piece[0]) for piece in pieces if len(piece) == 1]
-    return positional, {piece[0].strip(): unquote(piece[1]) for piece in pieces if len(piece) > 1}
+    pieces = [_split(piece, "(?<![=<>!])=(?!=)", text) for piece in _split(match[1], ",", text)]
+    positional = [piece[0].strip() for piece in pieces if len(piece) == 1]
+    return positional, {piece[0].strip(): piece[1].strip() for piece in pieces if len(piece) > 1}
+
+
+def call_arguments(text: str, function: str) -> tuple[list[str], dict[str, str]] | None:
+    """Like `call_pieces`, for arguments that are column names."""
+    if (call := call_pieces(text, function)) is None:
+        return None
+    return list(map(unquote, call[0])), {key: unquote(name) for key, name in call[1].items()}
 
 
 def _syntax(formula: str, reason: str) -> ValueError:
@@ -214,12 +269,15 @@ def _bars(piece: str, formula: str) -> Iterator[Bar]:
     sides = _split(match[1], r"\|\|?", formula)
     if len(sides) != 2 or not sides[0].strip():
         raise _syntax(formula, "a random effect is written (terms | group)")
-    terms = _terms(sides[0], (), formula)
-    if not terms or any(factor.latent or factor.is_offset for term in terms for factor in term):
+    terms, smooths = _terms(sides[0], (), formula)
+    factors = [factor for term in (*terms, *(own.factors for own in smooths)) for factor in term]
+    if not factors or any(factor.latent or factor.is_offset for factor in factors):
         raise _syntax(formula, "the left side of a bar needs an intercept or covariates only")
+    if any(len(smooth.factors) > 1 for smooth in smooths):
+        raise _syntax(formula, "a curve per group is a function of one variable, as in (s(t) | id)")
     correlated = len(_split(match[1], r"\|\|", formula)) == 1
     for grouping in read_groupings(sides[1], formula):
-        yield Bar(terms, grouping, correlated)
+        yield Bar(terms, grouping, correlated, smooths)
 
 
 def read_groupings(text: str, formula: str) -> list[Grouping]:
@@ -236,7 +294,9 @@ def read_groupings(text: str, formula: str) -> list[Grouping]:
     return groupings
 
 
-def _terms(text: str, available: Sequence[str], formula: str) -> Terms:
+def _terms(
+    text: str, available: Sequence[str], formula: str
+) -> tuple[Terms, tuple[SmoothTerm, ...]]:
     try:
         context = {"__formulaic_variables_available__": list(available)}
         parsed = sorted(_PARSER.get_terms(text, context=context).root, key=lambda t: t.degree)
@@ -246,8 +306,41 @@ def _terms(text: str, available: Sequence[str], formula: str) -> Terms:
         raise _syntax(formula, reason.rstrip(".")) from None
     if len(terms) > MAX_TERMS:
         raise _syntax(formula, f"it has {len(terms)} terms, and the limit is {MAX_TERMS}")
-    variables_of(terms)  # code that cannot be read is an error of the formula
-    return terms
+    smooths = tuple(_smooth(term, formula) for term in terms if any(f.is_smooth for f in term))
+    terms = tuple(term for term in terms if not any(f.is_smooth for f in term))
+    for smooth in smooths:  # a smooth is centred, so what it multiplies needs a term of its own
+        if smooth.by and set(smooth.by) not in map(set, terms):
+            terms += (smooth.by,)
+    variables_of(terms + tuple(s.factors for s in smooths))  # unreadable code is an error here
+    return terms, smooths
+
+
+def _smooth(term: tuple[Factor, ...], formula: str) -> SmoothTerm:
+    call, *others = sorted(term, key=lambda factor: not factor.is_smooth)
+    arguments, options = call_pieces(call.text, "s") or ([], {})
+    usage = _syntax(
+        formula,
+        f"{call.text} must be like s(x), s(x, z), s(x, by=g) or s(value(m), k=8), with k from 3 to "
+        f"{MAX_SMOOTH_SIZE}, at most one link among its variables, and no other s(...) in its term",
+    )
+    factors = [
+        Factor(unquote(text), "lookup") if re.fullmatch(_NAME, text) else Factor(text, "python")
+        for text in (*arguments, *filter(None, [options.get("by")]))
+    ]
+    margins, by = tuple(factors[: len(arguments)]), (*factors[len(arguments) :], *others)
+    sizes = tuple(re.split(r"\s*,\s*", options["k"].strip("()[] "))) if "k" in options else ()
+    if (
+        not (all(arguments) and 1 <= len(set(margins)) == len(margins) <= 2)
+        or not set(options) <= {"k", "by"}
+        or len(sizes) > len(margins)
+        or not all(k.isdecimal() and 3 <= int(k) <= MAX_SMOOTH_SIZE for k in sizes)
+        or sum(bool(factor.latent) for factor in margins) > 1
+        or any(
+            f.is_smooth or f.is_offset or isinstance(f.latent, NamedEffect) for f in margins + by
+        )
+    ):
+        raise usage
+    return SmoothTerm(margins, (tuple(map(int, sizes)) * 2)[: len(margins)] or None, by)
 
 
 def _code_variables(code: str) -> list[str]:
@@ -275,6 +368,8 @@ def _code_variables(code: str) -> list[str]:
             raise _syntax(
                 code, f"{node.id}(...) takes one name and can only be multiplied, with ':'"
             )
+        elif node.id == "s":
+            raise _syntax(code, "s(...) can only be added, or multiplied with ':'")
         elif node.id == "Q":
             names += [str(a.value) for a in called[node].args if isinstance(a, ast.Constant)]
     return names

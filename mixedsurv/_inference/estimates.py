@@ -43,6 +43,14 @@ class Estimates:
     scales: list[str]
     values: Array
     covariance: Array
+    draws: Array | None = None  # (chains, draws, p); with them, intervals are quantiles
+
+    @classmethod
+    def of_draws(
+        cls, names: Sequence[tuple[str, str]], scales: Sequence[str], draws: Array
+    ) -> "Estimates":
+        flat = draws.reshape(-1, len(names))
+        return cls(list(names), list(scales), flat.mean(axis=0), np.cov(flat.T), draws)
 
     @classmethod
     def by_delta_method(
@@ -87,7 +95,10 @@ class Estimates:
         }
         order = sorted(range(len(self.names)), key=lambda k: rank[self.names[k][0]])
         names, scales = [self.names[k] for k in order], [self.scales[k] for k in order]
-        return Estimates(names, scales, self.values[order], self.covariance[np.ix_(order, order)])
+        draws = None if self.draws is None else self.draws[..., order]
+        return Estimates(
+            names, scales, self.values[order], self.covariance[np.ix_(order, order)], draws
+        )
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         check_level(alpha)
@@ -101,11 +112,16 @@ class Estimates:
             lower, upper = np.select([positive, bounded], [np.exp(limits), np.tanh(limits)], limits)
             # Zero is the edge of a positive parameter's range, where a Wald test does not hold.
             statistic = np.where(positive, np.nan, centre / spread)
+        tail = special.ndtr(-np.abs(statistic))
+        if self.draws is not None:
+            lower, upper = np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=(0, 1))
+            above = (self.draws > 0).mean(axis=(0, 1))
+            tail = np.where(positive, np.nan, np.minimum(above, 1 - above))
         columns = {
             "estimate": x,
             "std_error": error,
             "statistic": statistic,
-            "p_value": 2 * special.ndtr(-np.abs(statistic)),
+            "p_value": 2 * tail,
             "lower": lower,
             "upper": upper,
         }

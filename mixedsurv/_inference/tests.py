@@ -80,6 +80,10 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> TestResult:
         large.n_parameters - small.n_parameters,
         2 * (large.log_likelihood - small.log_likelihood),
     )
+    if isinstance(df, float):
+        raise ValueError(
+            "A penalised or sampled fit has no likelihood-ratio test. Use compare, or rcs(x, df) for s(x)."
+        )
     if df < 1:
         raise ValueError(
             "The alternative must have more parameters than the null. Swap them, or use compare."

@@ -17,7 +17,7 @@ from .._data.tree import Tree
 from .._likelihood.conditional import Coefficients, Conditional
 from .._likelihood.term import Nodes, Term
 from .._typing import Array
-from .elimination import Elimination
+from .elimination import Elimination, left, right
 
 _MAX_STEPS = 100
 _STENCIL_WIDTH = 1e-3  # in posterior standard deviations
@@ -34,7 +34,7 @@ class Placement:
     matrix: Array  # (q, n, c): the centre, then a root of the covariance
     log_volumes: list[Array]  # by level, (units,)
     motion: Array | None  # (q, n, c, p)
-    stretches: list[Array]  # by level, (units, p, effects): derivatives of log diagonal scales
+    stretches: list[Array]  # by level, (units, effects, p): derivatives of log diagonal scales
 
 
 def posterior_mode(
@@ -101,7 +101,7 @@ def _stencil(q: int) -> tuple[Nodes, Array, Array]:
 def _mode_derivatives(
     terms: Sequence[Term], coefficients: Coefficients, mode: Array, elimination: Elimination
 ) -> tuple[Array, Array]:
-    """Differentiate the mode, (n, q, p), and the precision there, (n, p, q, q).
+    """Differentiate the mode, (n, q, p), and the precision there, (n, q, q, p).
 
     These are third derivatives of the log density, taken as differences of the analytic score.
     Their error reaches the result only as a factor of the integration error.
@@ -119,10 +119,10 @@ def _mode_derivatives(
     score = probe.score().reshape(p * n, -1)
     mixed = (score @ first).reshape(p, n, q).transpose(1, 2, 0) / widths[:, :, None]
     shift = elimination.solve(mixed)
-    direct = (score @ second).reshape(p, n, q * q).transpose(1, 0, 2)
-    third = (probe.gradient.reshape(q * n, -1) @ second).reshape(q, n, q * q).transpose(1, 0, 2)
-    change = (direct + shift.swapaxes(1, 2) @ third).reshape(n, p, q, q)
-    return shift, change / -(widths[:, None, :, None] * widths[:, None, None, :])
+    direct = (score @ second).reshape(p, n, q * q).transpose(1, 2, 0)
+    third = (probe.gradient.reshape(q * n, -1) @ second).reshape(q, n, q * q).transpose(1, 2, 0)
+    change = (third @ shift + direct).reshape(n, q, q, p)
+    return shift, change / -(widths[:, :, None] * widths[:, None, :])[..., None]
 
 
 def place_nodes(
@@ -141,7 +141,7 @@ def place_nodes(
         shift, change = _mode_derivatives(terms, coefficients, mode, elimination)
         root_changes, gain_changes = elimination.differentiate(change)
     # Paths are held as deviations from the mode, which is added at the end.
-    path, moved = np.zeros((tree.n_clusters, 0, q + 1)), np.zeros((tree.n_clusters, p, 0, q + 1))
+    path, moved = np.zeros((tree.n_clusters, 0, q + 1)), np.zeros((tree.n_clusters, 0, q + 1, p))
     log_volumes, stretches = [], []
     for level, o in enumerate(elimination.starts):
         root, gain = elimination.roots[level], elimination.gains[level]
@@ -149,8 +149,8 @@ def place_nodes(
         own, columns = slice(o, o + size), slice(1 + o, 1 + o + size)
         if level:
             path, moved = path[tree.parents(level)], moved[tree.parents(level)]
-        rows, moved_rows = np.zeros((n, size, q + 1)), np.zeros((n, p, size, q + 1))
-        log_volume, stretch = np.zeros(n), np.zeros((n, p, size))
+        rows, moved_rows = np.zeros((n, size, q + 1)), np.zeros((n, size, q + 1, p))
+        log_volume, stretch = np.zeros(n), np.zeros((n, size, p))
         if adaptive[level]:
             rotation, diagonal = rotations[level], np.diagonal(root, axis1=1, axis2=2)
             log_volume = np.log(diagonal).sum(axis=1)
@@ -159,26 +159,25 @@ def place_nodes(
             rows[:, :, columns] = root if rotation is None else root @ rotation
             if moving:
                 change = root_changes[level]
-                stretch = np.diagonal(change, axis1=2, axis2=3) / diagonal[:, None]
+                stretch = change[:, range(size), range(size)] / diagonal[:, :, None]
                 if level:
-                    moved_rows = gain_changes[level] @ path[:, None] + gain[:, None] @ moved
-                moved_rows[..., columns] = (
-                    change if rotation is None else change @ rotation[:, None]
-                )
+                    moved_rows = right(gain_changes[level], path) + left(gain, moved)
+                moved_rows[:, :, columns] = change if rotation is None else right(change, rotation)
         else:
             first = tree.first_leaves[level]
             rows[:, :, 0], rows[:, :, columns] = -mode[first, own], np.eye(size)
             if moving:
-                moved_rows[..., 0] = -shift[first, own].swapaxes(1, 2)
-        path, moved = np.concatenate([path, rows], 1), np.concatenate([moved, moved_rows], 2)
+                moved_rows[:, :, 0] = -shift[first, own]
+        path = np.concatenate([path, rows], 1)
+        moved = np.concatenate([moved, moved_rows], 1) if level else moved_rows
         log_volumes.append(log_volume)
         stretches.append(stretch)
     path[:, :, 0] += mode
     motion = None
     if moving:
-        moved[..., 0] += shift.swapaxes(1, 2)
-        motion = np.ascontiguousarray(moved.transpose(2, 0, 3, 1))
-    return Placement(np.ascontiguousarray(path.transpose(1, 0, 2)), log_volumes, motion, stretches)
+        moved[:, :, 0] += shift
+        motion = np.ascontiguousarray(moved.swapaxes(0, 1))
+    return Placement(np.ascontiguousarray(path.swapaxes(0, 1)), log_volumes, motion, stretches)
 
 
 def prior_placement(tree: Tree, q: int, p: int) -> Placement:
@@ -186,5 +185,5 @@ def prior_placement(tree: Tree, q: int, p: int) -> Placement:
     matrix = np.repeat(np.eye(q, q + 1, 1)[:, None, :], tree.n_leaves, axis=1)
     counts = [len(first) for first in tree.first_leaves]
     return Placement(
-        matrix, [np.zeros(n) for n in counts], None, [np.zeros((n, p, 0)) for n in counts]
+        matrix, [np.zeros(n) for n in counts], None, [np.zeros((n, 0, p)) for n in counts]
     )

@@ -16,7 +16,7 @@ MAX_TIME_POINTS = 250
 TIME_POINTS = 15
 
 _AUTO_NODES = 10_000  # "auto" refines no further than this
-_FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 4}
+_FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 3}
 _PLAIN_POINTS = {1: 61, 2: 31, 3: 15, 4: 9}
 _DRAWS = {"sobol": 256, "halton": 256, "mc": 1024}
 

@@ -18,6 +18,17 @@ def _t(stack: Array) -> Array:
     return stack.swapaxes(-1, -2)
 
 
+def left(matrices: Array, changes: Array) -> Array:
+    """Multiply (n, a, b) by (n, b, c, p). With p last this is n products, not n * p small ones."""
+    n, b, c, p = changes.shape
+    return (matrices @ changes.reshape(n, b, c * p)).reshape(n, matrices.shape[1], c, p)
+
+
+def right(changes: Array, matrices: Array) -> Array:
+    """Multiply (n, a, b, p) by (n, b, c)."""
+    return _t(matrices)[:, None] @ changes
+
+
 def _inverse_root(precision: Array) -> Array:
     """Return upper triangular roots of the inverses, mending matrices that are not positive."""
     try:
@@ -50,7 +61,7 @@ class Elimination:
         self.gains: list[Array] = []
         for level, o in reversed(list(enumerate(self.starts))):
             root = _inverse_root(precision[:, o:, o:])
-            gain = -root @ (_t(root) @ precision[:, o:, :o])
+            gain = -root @ (_t(root) @ precision[:, o:, :o]) if o else precision[:, o:, :o]
             self.roots.insert(0, root)
             self.gains.insert(0, gain)
             if level:
@@ -82,19 +93,22 @@ class Elimination:
         return path
 
     def differentiate(self, change: Array) -> tuple[list[Array], list[Array]]:
-        """Return the changes of roots and gains under (n, p, q, q) changes of the precision."""
+        """Return the changes of roots and gains under (n, q, q, p) changes of the precision."""
         roots: list[Array] = []
         gains: list[Array] = []
         for level, o in reversed(list(enumerate(self.starts))):
-            root, gain = self.roots[level][:, None], self.gains[level][:, None]
-            own, mixed = change[..., o:, o:], change[..., o:, :o]
-            size = own.shape[-1]
+            root, gain = self.roots[level], self.gains[level]
+            own, mixed = change[:, o:, o:], change[:, o:, :o]
+            size = root.shape[-1]
             upper_half = np.triu(np.ones((size, size))) - np.eye(size) / 2
-            roots.insert(0, -root @ (upper_half * (_t(root) @ own @ root)))
+            white = left(_t(root), left(_t(root), own).swapaxes(1, 2))
+            roots.insert(0, left(-root, upper_half[:, :, None] * white))
             if level:
-                pulled = mixed + own @ gain
-                gains.insert(0, -root @ (_t(root) @ pulled))
-                rest = change[..., :o, :o] + _t(mixed) @ gain + _t(gain) @ pulled
+                pulled = mixed + right(own, gain)
+                gains.insert(0, left(-root @ _t(root), pulled))
+                rest = (
+                    change[:, :o, :o] + right(mixed.swapaxes(1, 2), gain) + left(_t(gain), pulled)
+                )
                 change = self.tree.sum_to_parents(level, rest)
             else:
                 gains.insert(0, mixed)

@@ -34,8 +34,8 @@ class Curve:
     def natural(self, theta: Array) -> Array:
         """Return the size and the bend."""
         size, angle = theta[self.parameters]
-        values = np.array([size, size * np.tan(angle)])
-        return values * np.sign(values.real)
+        values = np.array([size, np.inf if angle.real == np.pi / 2 else size * np.tan(angle)])
+        return np.where(values.real < 0, -values, values)
 
 
 @dataclass(frozen=True)

@@ -146,6 +146,25 @@ class Jet:
         return self.chain(np.maximum(self.value, 0) + np.log1p(tail), derivatives)
 
 
+def combination(x: Jet, bases: Sequence[Array], coefficients: Sequence[Jet]) -> Jet:
+    """Sum functions of `x` times `coefficients`; `bases` are the functions and their derivatives."""
+    weights = np.array(np.broadcast_arrays(*(own.value for own in coefficients)))
+    value, *slopes = (np.einsum("j...,j...->...", basis, weights) for basis in bases)
+    result = x.chain(value, lambda: (slopes[0], slopes[-1]))
+    first, second = dict(result.first), None if result.second is None else dict(result.second)
+    for j, coefficient in enumerate(coefficients):
+        part = coefficient._scaled(value, bases[0][j])
+        second = {} if second is None and part.second is not None else second
+        for index, partial in part.first.items():
+            _add_into(first, index, partial)
+        if second is not None:
+            for pair, partial in (part.second or {}).items():
+                _add_into(second, pair, partial)
+            if slopes:
+                _add_cross(second, x._scaled(value, bases[1][j]), coefficient)
+    return Jet(value, first, second)
+
+
 def numerical(
     function: Callable[..., Array],
     jets: Sequence[Jet],

@@ -116,8 +116,8 @@ class _NestedSum:
                 flat = score.reshape(p, -1)
                 hessian += flat @ flat.T
             weighted = stretch * joint[level].sum(axis=1)[:, None, None]
-            hessian -= np.tensordot(weighted, stretch, axes=([0, 2], [0, 2]))
-            score = mean + stretch.sum(axis=2).T[:, :, None]
+            hessian -= weighted.reshape(-1, p).T @ stretch.reshape(-1, p)
+            score = mean + stretch.sum(axis=1).T[:, :, None]
             if level:
                 score = self.tree.sum_to_parents(level, score, axis=1)
         return score[:, :, 0], hessian

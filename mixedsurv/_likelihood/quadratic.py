@@ -80,7 +80,9 @@ class _GaussianAtNodes:
         self.value = -0.5 * self.squares - term.counts * (np.log(sigma) + HALF_LOG_2PI)
 
     def _normal_equations(self, at_centre: Array, cross_products: Array) -> Array:
-        coefficients = -np.einsum("anr,rnc->anc", cross_products, self.spread)
+        if self.spread.shape[2] == 1:  # a single node is the centre
+            return self.precision * at_centre
+        coefficients = -(cross_products.swapaxes(0, 1) @ self.spread.swapaxes(0, 1)).swapaxes(0, 1)
         coefficients[:, :, :1] = at_centre
         return self.nodes.evaluate(self.precision * coefficients)
 

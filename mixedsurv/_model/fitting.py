@@ -1,4 +1,4 @@
-"""Maximum likelihood in stages, each cheaper than the next and a start for it."""
+"""Maximum likelihood, penalised or not, in stages, each cheaper than the next and a start for it."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,23 +10,30 @@ import pandas as pd
 from .._integrate.choice import Plan
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver, Hold
-from .._optimize.newton import Optimum, Status, differenced_information
+from .._optimize.newton import Objective, Optimum, Status, differenced_information
+from .._optimize.smoothing import Penalty, Smoothing
 from .._storage import stored
 from .._typing import Array
 from .model import Model
 from .problem import Problem
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
+_FIRST_STRENGTH = 100.0
+_EARLY_SHARDS = 2
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The optimum under the plan that proved fine enough, or was the finest allowed."""
+    """The optimum under the plan that proved fine enough, or was the finest allowed.
+
+    Its value is the log-likelihood, while its information includes the penalties.
+    """
 
     optimum: Optimum
     plan: Plan
     error: float
     accurate: bool
+    smoothing: Smoothing
 
 
 @stored("marginal_fit")
@@ -40,6 +47,7 @@ class MarginalFit:
     plan: Plan
     modes: dict[str, pd.DataFrame]
     roles: Any  # how the estimator reads its columns
+    draws: Array | None = None  # of theta, (n, p), after sampling
 
 
 def solve(
@@ -51,42 +59,87 @@ def solve(
     warm: Array | None = None,
 ) -> Solution:
     """Fit from `start`, or skip the first stages with a `warm` start if it is possible."""
-    model, exact = problem.model, problem.is_exact(plan)
-    hold = partial(held.constraint, model.natural)
-    if exact:
+    model, hold = problem.model, partial(held.constraint, problem.model.natural)
+    if problem.is_exact(plan):
         plan = plan.with_axes()
-    theta = _approach(problem, plan, driver, start, hold) if warm is None else warm
+    theta, smoothing = warm, first_smoothing(problem)
+    if theta is None:
+        theta, smoothing = approach(problem, plan, driver, start, hold, smoothing)
+        if plan.n_nodes > 50 and not plan.samples:  # a check is cheaper than a fit in vain
+            plan = problem.check(plan, theta).better or plan
+
+    def fit(own: Smoothing, theta: Array) -> Optimum:
+        objective = own.penalize(problem.likelihood(plan))
+        return driver.run_to_boundary("fitting", objective, theta, model.snap, hold=hold)
+
     while True:
-        likelihood = problem.likelihood(plan)
-        optimum = driver.run_to_boundary("fitting", likelihood, theta, model.snap, hold=hold)
+        smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
         if optimum.status is Status.BAD_START and warm is not None:
             return solve(problem, plan, driver, start, held)
-        check = problem.check(plan, optimum.theta, optimum.value)
+        check = problem.check(plan, optimum.theta, smoothing.log_likelihood(optimum))
         if check.better is None or optimum.status in (Status.MAX_ITER, Status.BAD_START):
             break
         plan, theta = check.better, optimum.theta
-    information = optimum.information
+    information, weight = optimum.information, problem.weight
     if optimum.status is Status.CONVERGED and not plan.has_exact_hessian:
-        objective = optimum.constraint.restrict(likelihood) if optimum.constraint else likelihood
+        objective = smoothing.penalize(problem.likelihood(plan))
+        objective = optimum.constraint.restrict(objective) if optimum.constraint else objective
         information = differenced_information(objective, optimum.theta)
-    weight = problem.weight
-    optimum = replace(optimum, value=weight * optimum.value, information=weight * information)
-    return Solution(optimum, plan, weight * check.error, check.accurate)
+    optimum = replace(
+        optimum, value=weight * check.value, information=weight * information, n_iter=driver.n_iter
+    )
+    return Solution(
+        optimum, plan, weight * check.error, check.accurate, replace(smoothing, weight=1.0)
+    )
 
 
-def _approach(problem: Problem, plan: Plan, driver: Driver, theta: Array, hold: Hold) -> Array:
-    """Get near the optimum with the cheapest rule: first without the linked hazards, then with."""
-    model, rough, stages = problem.model, plan.with_axes(), []
+def first_smoothing(problem: Problem) -> Smoothing:
+    model, sample = problem.model, problem.sample
+    penalties = [
+        Penalty(own.parameters, matrix) for own in model.smooths for matrix in own.penalties
+    ]
+    n = sum(sample.weights_of(own).sum() for own in sample.records.values())
+    strengths = np.full(len(penalties), _FIRST_STRENGTH)
+    return Smoothing(penalties, strengths, len(model.parameters), float(n), problem.weight)
+
+
+def approach(
+    problem: Problem,
+    plan: Plan,
+    driver: Driver,
+    theta: Array,
+    hold: Hold | None,
+    smoothing: Smoothing,
+) -> tuple[Array, Smoothing]:
+    """Get near the optimum with the cheapest rule: first without the linked hazards, then with.
+
+    A large sample starts with a part of itself.
+    """
+    model, rough = problem.model, plan.with_axes()
+
+    def run(
+        stage: str, likelihood: Objective, own: Smoothing, at: Array, **options: Any
+    ) -> Optimum:
+        return driver.run(stage, own.penalize(likelihood), at, most=30, hold=hold, **options)
+
+    def trusted(optimum: Optimum) -> Array:
+        # A rough rule can reward variances that it cannot integrate, so distrust a failure.
+        return optimum.theta if optimum.status is Status.CONVERGED else theta
+
     if linking := [outcome for outcome in model.survival_outcomes if outcome.links]:
         free = np.ones(len(theta), bool)
         free[np.concatenate([outcome.parameters for outcome in linking])] = False
-        alone = set(model.outcomes) - {outcome.name for outcome in linking}
-        stages.append(("outcomes alone", problem.likelihood(rough, alone), free, 30 * _ROUGH))
+        alone = [name for name in model.outcomes if name not in {own.name for own in linking}]
+        likelihood = problem.likelihood(rough, alone, _EARLY_SHARDS)
+        theta = trusted(
+            run("outcomes alone", likelihood, smoothing, theta, free=free, tol=30 * _ROUGH)
+        )
+    if len(problem.shards) > 2 * _EARLY_SHARDS:
+        likelihood = problem.likelihood(rough, None, _EARLY_SHARDS)
+        theta = trusted(run("few clusters", likelihood, smoothing, theta, tol=_ROUGH))
     if not problem.is_exact(plan):
-        stages.append(("few nodes", problem.likelihood(rough), np.ones(len(theta), bool), _ROUGH))
-    for stage, likelihood, free, tol in stages:
-        optimum = driver.run(stage, likelihood, theta, free=free, tol=tol, most=30, hold=hold)
-        # A rough rule can reward variances that it cannot integrate, so distrust a failure.
-        if optimum.status is Status.CONVERGED:
-            theta = optimum.theta
-    return theta
+        tol = 1e-3 if smoothing.penalties else _ROUGH
+        fit = partial(run, "few nodes", problem.likelihood(rough), tol=tol)
+        smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
+        theta = trusted(optimum)
+    return theta, smoothing

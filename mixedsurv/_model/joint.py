@@ -2,21 +2,23 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._data.frame import Frame
 from .._data.hierarchy import outermost_first
-from .._data.messages import check_choice, some
+from .._data.messages import check_choice, check_count, some
 from .._data.target import SurvivalTarget
-from .._formula.parse import INTERCEPT, Factor, Formula, quote
+from .._formula.parse import INTERCEPT, MAX_SMOOTH_SIZE, Factor, Formula, SmoothTerm, quote
 from .._typing import Array
 from ..families import UserFamily, UserHazard
 from .baselines import PROPORTIONAL
 from .distributions import FAMILIES
 from .measured import MeasuredSpec
 from .responses import Response, ordered_labels
+from .smooth import SIZE
 from .survival import SurvivalSpec
 from .visits import JointRoles
 
@@ -125,6 +127,8 @@ def joint_specs(
             formula.expand(free) if formula else _default_survival(frame, keys, free, used, names)
         )
         part = name.replace("survival", "baseline", 1)
+        if baseline == "spline" and settings.method != "ml":
+            baseline, formula = "exponential", _with_smooth_baseline(formula, settings, part)
         survivals.append(
             SurvivalSpec(name, part, formula, time, baseline, settings.df, settings.knots)
         )
@@ -148,6 +152,18 @@ def joint_specs(
         expected,
     )
     return [*markers, *survivals], roles
+
+
+def _with_smooth_baseline(formula: Formula, settings: Any, part: str) -> Formula:
+    if settings.knots is not None:
+        raise ValueError(
+            "A penalised baseline has evenly spaced knots. Leave knots out, and set df."
+        )
+    check_count("df", settings.df, most=MAX_SMOOTH_SIZE - 1)
+    term = SmoothTerm((Factor(settings.time, "lookup"),), (max(settings.df + 1, SIZE),), (), part)
+    if any(own.factors == term.factors for own in formula.smooths):
+        return formula
+    return replace(formula, smooths=(*formula.smooths, term))
 
 
 def events_by_cause(target: SurvivalTarget, roles: JointRoles) -> dict[str, Array]:

@@ -1,14 +1,14 @@
 """Random effects by level: their covariance structure, its report, and its boundary."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
 import numpy as np
 from scipy import linalg
 
 from .._data.hierarchy import Grouping
-from .._likelihood.factor import FactorLayout
+from .._likelihood.factor import Curve, FactorLayout
 from .._storage import stored
 from .._typing import Array
 from .parameters import Parameters
@@ -19,7 +19,10 @@ COVARIANCES = ("auto", "unstructured", "diagonal", "by_outcome")
 @stored("level")
 @dataclass(frozen=True)
 class Level:
-    """Effects ``basis @ L @ z``, with parameters at some entries of the triangular ``L``."""
+    """Effects ``basis @ L @ z``, with parameters at some entries of the triangular ``L``.
+
+    The effects of `curves` have no such entries.
+    """
 
     grouping: Grouping
     effects: tuple[str, ...]
@@ -27,6 +30,7 @@ class Level:
     rows: Array
     columns: Array
     parameters: Array
+    curves: dict[str, Curve] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -36,8 +40,17 @@ class Level:
     def size(self) -> int:
         return len(self.effects)
 
-    def factor(self, theta: Array) -> Array:
+    def _free_factor(self, theta: Array) -> Array:
         return FactorLayout(self.size, self.rows, self.columns, self.parameters).factor(theta)
+
+    def factor(self, theta: Array) -> Array:
+        factor = self._free_factor(theta)
+        for curve in self.curves.values():
+            factor[curve.effects, curve.effects] = curve.scales(theta)
+        return factor
+
+    def unit_of(self, curve: Curve) -> float:
+        return float(self.basis[curve.effects[0], curve.effects[0]])
 
     def covariance(self, theta: Array) -> Array:
         root = self.basis @ self.factor(theta)
@@ -58,6 +71,8 @@ class Level:
         table = np.zeros((self.size, self.size))
         table[self.rows, self.columns] = table[self.columns, self.rows] = np.nan_to_num(natural)
         sd = np.diag(table).copy()
+        for curve in self.curves.values():
+            sd[curve.effects] = self.unit_of(curve)
         np.fill_diagonal(table, 1.0)
         inverse = np.linalg.inv(self.basis)
         covariance = inverse @ (table * np.outer(sd, sd)) @ inverse.T
@@ -67,8 +82,8 @@ class Level:
 
     def snap(self, theta: Array, negligible: Array) -> tuple[Array, Array]:
         """Zero each column of ``L`` with a negligible diagonal; return entries and which are 0."""
-        factor = self.factor(theta)
-        small = self.factor(negligible.astype(float)) > 0
+        factor = self._free_factor(theta)
+        small = self._free_factor(negligible.astype(float)) > 0
         empty = np.flatnonzero(np.diag(small))
         if len(empty):
             factor[small & (np.isin(np.arange(self.size), empty)[:, None])] = 0.0
@@ -84,14 +99,30 @@ class Level:
 
     def boundary(self, theta: Array) -> list[str]:
         """Describe what makes the covariance singular."""
-        rank = np.count_nonzero(np.diag(self.factor(theta)))
-        if rank == self.size:
-            return []
-        found = []
+        curves, found = [], []
+        for name, curve in self.curves.items():
+            size, angle = theta[curve.parameters]
+            if size == 0 or angle in (0, np.pi / 2):
+                shape = (
+                    "0"
+                    if size == 0
+                    else "straight"
+                    if angle == 0
+                    else "not penalised for roughness"
+                )
+                curves.append(f"{self.name}: the curves {name} are {shape}")
+        rank, size = (
+            np.count_nonzero(np.diag(self._free_factor(theta))),
+            sum(self.rows == self.columns),
+        )
+        if rank == size:
+            return curves
         for i, j, value in zip(self.rows, self.columns, self.natural(theta), strict=True):
             if (value == 0) if i == j else abs(abs(value) - 1) < 1e-9:
                 found.append(f"{self.name}: {_term(self.effects, i, j)} = {value:.0f}")
-        return found or [f"{self.name}: the covariance of {self.size} effects has rank {rank}"]
+        return curves + (
+            found or [f"{self.name}: the covariance of {size} effects has rank {rank}"]
+        )
 
 
 def _term(effects: Sequence[str], i: int, j: int) -> str:
@@ -104,6 +135,7 @@ class _Draft:
     bases: list[Array] = field(default_factory=list)
     blocks: list[object] = field(default_factory=list)
     starts: list[float] = field(default_factory=list)
+    curves: dict[str, Curve] = field(default_factory=dict)
 
 
 class LevelBuilder:
@@ -121,12 +153,21 @@ class LevelBuilder:
     ) -> None:
         block = outcome if self.covariance == "by_outcome" else "shared"
         for k, name in enumerate(names):
-            if name in self.drafts[level].effects:
-                raise ValueError(
-                    f"The random effect {name!r} is given twice for {level}. Drop one."
-                )
             self._add(level, name, block if shared else object(), sd if k == 0 else 0.4 * sd)
         self.drafts[level].bases.append(basis)
+
+    def add_curve(
+        self, level: str, name: str, roughness: Array, unit: float, sd: float
+    ) -> tuple[str, ...]:
+        """Register the effects of a curve per group, and return their names."""
+        draft, names = self.drafts[level], tuple(f"{name}[{k + 1}]" for k in range(len(roughness)))
+        draft.curves[name] = Curve(
+            len(draft.effects) + np.arange(len(names)), roughness, np.zeros(0)
+        )
+        for own in names:
+            self._add(level, own, object(), sd)
+        draft.bases.append(unit * np.eye(len(names)))
+        return names
 
     def add_named(self, level: str, name: str, unit: float, sd: float) -> float:
         """Register a named effect at its first use, and return its unit."""
@@ -138,6 +179,8 @@ class LevelBuilder:
 
     def _add(self, level: str, name: str, block: object, sd: float) -> None:
         draft = self.drafts[level]
+        if name in draft.effects:
+            raise ValueError(f"The random effect {name!r} is given twice for {level}. Drop one.")
         draft.effects.append(name)
         draft.blocks.append(block)
         draft.starts.append(sd)
@@ -147,7 +190,8 @@ class LevelBuilder:
         for grouping in self.groupings:
             draft = self.drafts[grouping.name]
             q = len(draft.effects)
-            sds = [(i, i) for i in range(q)]
+            tied = {i for curve in draft.curves.values() for i in curve.effects}
+            sds = [(i, i) for i in range(q) if i not in tied]
             pairs = [
                 (i, j)
                 for j in range(q)
@@ -155,13 +199,23 @@ class LevelBuilder:
                 if draft.blocks[i] == draft.blocks[j]
             ]
             names = [(grouping.name, _term(draft.effects, i, j)) for i, j in sds + pairs]
+            starts = np.array([draft.starts[i] for i, _ in sds])
             places = np.r_[
-                parameters.add(names[:q], start=np.array(draft.starts), scale="sd"),
-                parameters.add(names[q:], scale="correlation"),
+                parameters.add(names[: len(sds)], start=starts, scale="sd"),
+                parameters.add(names[len(sds) :], scale="correlation"),
             ]
+            curves = {}
+            for name, curve in draft.curves.items():
+                labels = [(grouping.name, f"{kind}({name})") for kind in ("sd", "roughness")]
+                start = np.array([draft.starts[curve.effects[0]], np.pi / 4])
+                curves[name] = replace(
+                    curve, parameters=parameters.add(labels, start=start, scale="sd")
+                )
             rows, columns = np.array(sds + pairs, int).reshape(-1, 2).T
             basis = linalg.block_diag(*draft.bases) if q else np.zeros((0, 0))
-            levels.append(Level(grouping, tuple(draft.effects), basis, rows, columns, places))
+            levels.append(
+                Level(grouping, tuple(draft.effects), basis, rows, columns, places, curves)
+            )
         return tuple(levels)
 
 
@@ -177,7 +231,14 @@ def factor_layout(levels: Sequence[Level]) -> FactorLayout:
         np.array([level.rows + start, level.columns + start, level.parameters])
         for level, start in zip(levels, starts, strict=True)
     ]
-    return FactorLayout(size, *np.hstack([np.zeros((3, 0), int), *entries]))
+    curves = tuple(
+        replace(curve, effects=curve.effects + start)
+        for level, start in zip(levels, starts, strict=True)
+        for curve in level.curves.values()
+    )
+    tied = np.concatenate([np.zeros(0, int), *(curve.effects for curve in curves)])
+    rows, columns, places = np.hstack([*entries, [tied, tied, np.arange(-len(tied), 0)]])
+    return FactorLayout(size, rows, columns, places, curves)
 
 
 def snap_levels(levels: Sequence[Level], theta: Array, information: Array) -> tuple[Array, Array]:
@@ -187,4 +248,11 @@ def snap_levels(levels: Sequence[Level], theta: Array, information: Array) -> tu
     for level in levels:
         snapped[level.parameters], fixed = level.snap(theta, negligible)
         free[level.parameters] = ~fixed
+        for size, angle in (curve.parameters for curve in level.curves.values()):
+            quarters = np.round(theta[angle] / (np.pi / 2))
+            gap = theta[angle] - quarters * np.pi / 2
+            if negligible[size]:
+                snapped[size], free[[size, angle]] = 0.0, False
+            elif abs(gap) < 0.1 and gap**2 * abs(information[angle, angle]) < 1e-5:
+                snapped[angle], free[angle] = quarters % 2 * np.pi / 2, False
     return snapped, free

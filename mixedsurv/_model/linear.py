@@ -19,10 +19,8 @@ from .records import Measurements, Records, Sample
 
 def subject_grouping(formulas: Sequence[Formula], subject: str | None) -> Grouping | None:
     """Return the one level of these formulas, refusing what a linear mixed model cannot hold."""
-    if any(formula.latents for formula in formulas):
-        raise ValueError(
-            "Links and named effects need MultiOutcomeModel; use bar terms such as (1 | id)."
-        )
+    for formula in formulas:
+        formula.require_linear()
     groupings = {grouping for formula in formulas for grouping in formula.groupings}
     if subject is not None and subject not in {grouping.name for grouping in groupings}:
         groupings.add(Grouping(subject, (subject,)))

@@ -24,6 +24,7 @@ from .ancillary import Ancillary, Scalar, Wanted, add_ancillaries
 from .distributions import FAMILIES, INVERSE_LINKS, rough_predictor
 from .predictor import Builder, Context, Leading, Predictor
 from .records import Measurements, Sample
+from .smooth import Magnitude
 from .user import UserFunction, takes_time, wanted_by
 
 MAX_CATEGORIES = 100
@@ -61,7 +62,7 @@ class MeasuredSpec:
                 raise ValueError(
                     f"No other outcome uses the null outcome {self.name!r}. Leave it out."
                 )
-            builder.describe(self.name, (0.0, 1.0), (0.0, 1.0))
+            builder.describe(self.name)
             predictor = builder.predictor(
                 self.name, self.formula, table, self.time, 0.0 * records.row
             )[0]
@@ -97,8 +98,11 @@ class MeasuredSpec:
         ancillary = add_ancillaries(
             builder, self.name, wanted, self.dispersion, table, self.time, shift
         )
-        magnitude = (float(y.mean()), float(y.std()))
-        builder.describe(self.name, magnitude, magnitude if standardize else (0.0, 1.0))
+        lower, upper = np.quantile(y, [0.025, 0.975])
+        magnitude = Magnitude(
+            float(y.mean()), float(y.std()), (lower, upper) if lower < upper else None
+        )
+        builder.describe(self.name, *[magnitude] * (1 + standardize))
         outcome = MeasuredOutcome(self.name, predictor, self.family, ancillary, categories)
         if user:
             starts = [own.start + 0 * y for own in wanted] + [0 * y for _ in user.predictors]

@@ -7,6 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import linalg
 
 from .._data.frame import Table
 from .._data.hierarchy import Grouping
@@ -24,6 +25,7 @@ from .levels import Level, LevelBuilder, effect_starts, factor_layout, snap_leve
 from .parameters import Parameters
 from .predictor import Builder
 from .records import Sample
+from .smooth import Smooth
 from .survival import SurvivalOutcome
 
 _VANISHED = -30.0
@@ -77,6 +79,11 @@ class Model:
     def layout(self) -> FactorLayout:
         return factor_layout(self.levels)
 
+    @cached_property
+    def effect_basis(self) -> Array:
+        """The map from the engine's effects, ``L @ z``, to those that users read."""
+        return linalg.block_diag(*(level.basis for level in self.levels))
+
     @property
     def groupings(self) -> list[Grouping]:
         return [level.grouping for level in self.levels]
@@ -94,6 +101,11 @@ class Model:
     def variables(self) -> list[str]:
         predictors = (p for outcome in self.outcomes.values() for p in outcome.predictors)
         return list(dict.fromkeys(name for predictor in predictors for name in predictor.variables))
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        predictors = (p for outcome in self.outcomes.values() for p in outcome.predictors)
+        return [smooth for predictor in predictors for smooth in predictor.smooths]
 
     def effect(self, level: str, name: str) -> int:
         k = [own.name for own in self.levels].index(level)
@@ -129,6 +141,8 @@ class Model:
         values = self.parameters.natural(theta)
         for level in self.levels:
             values[level.parameters] = level.natural(theta)
+            for curve in level.curves.values():
+                values[curve.parameters] = level.unit_of(curve) * curve.natural(theta)
         for outcome in self.survival_outcomes:
             outcome.to_reported(values)
         return values
@@ -167,6 +181,12 @@ class Model:
             theta[k] = max(theta[k], -5.0)
         for level in self.levels:
             theta[level.parameters] = level.standardized(natural[level.parameters])
+            for curve in level.curves.values():
+                size, bend = values[curve.parameters] / level.unit_of(curve)
+                theta[curve.parameters] = (
+                    max(size, 0.03),
+                    np.clip(np.arctan2(bend, size), 0.02, 1.5),
+                )
         return theta
 
 

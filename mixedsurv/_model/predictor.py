@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cache, reduce
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +16,9 @@ from .._storage import stored
 from .._typing import Array
 from .levels import LevelBuilder
 from .parameters import Parameters
+from .smooth import CurveDesign, Magnitude, Smooth, SmoothBuilder, unpenalized_columns
+
+_STANDARD = Magnitude(0.0, 1.0)
 
 
 class Context(Protocol):
@@ -48,7 +51,7 @@ class ColumnGroup:
 class RandomPart:
     """The design of a bar term; ``design @ basis`` multiplies the engine's effects."""
 
-    design: Design
+    design: Design | CurveDesign
     level: str
     effects: tuple[str, ...]
     basis: Array
@@ -66,19 +69,27 @@ class Predictor:
     n_leading: int
     center: float
     unit: float
+    smooths: tuple[Smooth, ...] = ()
 
     @property
     def variables(self) -> list[str]:
         designs = [self.design, *(part.design for part in self.random)]
+        designs += [design for smooth in self.smooths for design in smooth.designs]
         return list(dict.fromkeys(name for design in designs for name in design.variables))
 
     @property
     def links(self) -> list[Link]:
-        return [x for group in self.groups for x in group.latents if isinstance(x, Link)]
+        plain = [x for group in self.groups for x in group.latents if isinstance(x, Link)]
+        return plain + [link for smooth in self.smooths for link in smooth.links]
+
+    @property
+    def coefficients(self) -> Array:
+        """The places of the parameters that are neither a baseline's nor a smooth's."""
+        return np.concatenate([group.parameters for group in self.groups])[self.n_leading :]
 
     @property
     def parameters(self) -> Array:
-        return np.concatenate([group.parameters for group in self.groups])
+        return np.concatenate([own.parameters for own in (*self.groups, *self.smooths)])
 
     def leading(self, columns: Array) -> Affine:
         """Return the baseline's part, given its columns."""
@@ -91,6 +102,7 @@ class Predictor:
         design, ones = self.design.matrix(table), np.ones(table.n_rows)
         summands: list[Expression] = [Affine.known(self.center * ones)]
 
+        @cache
         def latent(factor: Latent) -> Expression:
             if isinstance(factor, Link):
                 return context.link(factor, table, time)
@@ -111,7 +123,7 @@ class Predictor:
         for part in self.random:
             effects = [context.effect(part.level, name) for name in part.effects]
             summands.append(Affine.random(part.design.matrix(table) @ part.basis, effects))
-        return add(*summands)
+        return add(*summands, *(smooth.expression(table, latent) for smooth in self.smooths))
 
 
 @dataclass(frozen=True)
@@ -130,15 +142,17 @@ class Builder:
     name_outcomes: bool
     time_unit: float = 1.0
     parameters: Parameters = field(default_factory=Parameters)
-    magnitudes: dict[Link, tuple[float, float]] = field(default_factory=dict)  # centre and unit
+    magnitudes: dict[Link, Magnitude] = field(default_factory=dict)
 
-    def describe(self, outcome: str, value: tuple[float, float], eta: tuple[float, float]) -> None:
-        """Record the typical centre and spread of an outcome's mean and of its predictor."""
+    def describe(
+        self, outcome: str, value: Magnitude = _STANDARD, eta: Magnitude = _STANDARD
+    ) -> None:
+        """Record the typical values of an outcome's mean and of its predictor."""
         self.magnitudes[Link("value", outcome)] = value
         self.magnitudes[Link("predictor", outcome)] = eta
         for kind, power in (("slope", -1), ("curvature", -2), ("area", 1)):
-            size = np.hypot(*value) if kind == "area" else value[1]
-            self.magnitudes[Link(kind, outcome)] = (0.0, size * self.time_unit**power)
+            size = np.hypot(value.center, value.size) if kind == "area" else value.size
+            self.magnitudes[Link(kind, outcome)] = Magnitude(0.0, size * self.time_unit**power)
 
     def predictor(
         self,
@@ -151,10 +165,12 @@ class Builder:
         leading: Leading | None = None,
         standardize: bool = False,
         prefix: str = "",
+        running: bool = False,
     ) -> tuple[Predictor, Array]:
         """Bind a formula, starting from the least-squares fit to `guess`; return its residuals too.
 
-        With `standardize` the predictor takes its centre and unit from `guess`.
+        With `standardize` the predictor takes its centre and unit from `guess`. With `running`,
+        `time` is that of a hazard.
         """
         terms = formula.terms
         if leading is not None and INTERCEPT not in terms:
@@ -206,9 +222,44 @@ class Builder:
             middle = 0.0 if absorbed is None else middle
             groups.append(ColumnGroup(latents, np.array(columns), basis, own_places, middle))
 
+        smoother = SmoothBuilder(
+            self.parameters, self.magnitudes, table, time if running else None, unit
+        )
+        shared = [term.margins for term in formula.smooths if not term.by]
+        smooths = tuple(
+            smooth
+            for term in formula.smooths
+            for smooth in smoother.build(term, part, prefix, term.margins in shared)
+        )
         random = tuple(self._bars(part, formula, table, unit, sd, prefix))
-        built = Predictor(design, tuple(groups), random, time, len(leading.names), center, unit)
+        built = Predictor(
+            design, tuple(groups), random, time, len(leading.names), center, unit, smooths
+        )
+        if smooths:
+            self._check_smooths(built, leading, table, part)
         return built, residuals
+
+    def _check_smooths(
+        self, predictor: Predictor, leading: Leading, table: Table, part: str
+    ) -> None:
+        """Refuse a smooth whose straight part repeats other terms, as in ``x + s(x)``."""
+        rng, design = np.random.default_rng(0), predictor.design.matrix(table)
+
+        @cache
+        def stand_in(latent: Latent) -> Array:
+            own = self.magnitudes[latent] if isinstance(latent, Link) else _STANDARD
+            return rng.normal(own.center, own.size, table.n_rows)
+
+        columns, names = [leading.columns], [term for _, term in leading.names]
+        for group in predictor.groups:
+            if len(group.parameters):
+                product = reduce(np.multiply, map(stand_in, group.latents), np.ones(table.n_rows))
+                columns.append(design[:, group.columns] * product[:, None])
+                names += [predictor.design.names[k] for k in group.columns]
+        for smooth in predictor.smooths:
+            columns.append(unpenalized_columns(smooth, table, stand_in))
+            names += [smooth.name[1]] * columns[-1].shape[1]
+        whitening(np.hstack(columns), names, f"the formula for {part!r} (a smooth includes a line)")
 
     def _magnitude(
         self, latents: tuple[Latent, ...], unit: float, sd: float
@@ -220,25 +271,27 @@ class Builder:
             if isinstance(latent, NamedEffect):
                 effect_unit *= self.levels.add_named(latent.grouping.name, latent.name, unit, sd)
         if len(links) == len(latents) == 1:
-            return *links[0], effect_unit
-        return 0.0, float(np.prod([np.hypot(*link) for link in links])), effect_unit
+            return links[0].center, links[0].size, effect_unit
+        return 0.0, float(np.prod([np.hypot(own.center, own.size) for own in links])), effect_unit
 
     def _bars(
         self, part: str, formula: Formula, table: Table, unit: float, sd: float, prefix: str
     ) -> list[RandomPart]:
-        parts = []
-        for bar in formula.bars:
+        parts, owned = [], f"{part}." * self.name_outcomes + prefix
+        for bar in filter(lambda own: own.terms, formula.bars):
             design, matrix = Design.fit(bar.terms, table)
             owner = f"the random effects of {bar.grouping.name!r}"
             basis = unit * whitening(matrix, design.names, owner)
             shared = self.levels.correlates(double_bar=not bar.correlated)
             if not shared:  # mixing the columns would change which effects are independent
                 basis = np.diag(unit / np.sqrt((matrix**2).mean(axis=0)))
-            effects = tuple(
-                f"{part}." * self.name_outcomes + prefix + name for name in design.names
-            )
+            effects = tuple(owned + name for name in design.names)
             self.levels.add_bar(bar.grouping.name, effects, basis, part, shared, sd)
             parts.append(RandomPart(design, bar.grouping.name, effects, basis))
+        for bar, term in ((bar, term) for bar in formula.bars for term in bar.smooths):
+            curve, level = CurveDesign.fit(term, table), bar.grouping.name
+            effects = self.levels.add_curve(level, owned + term.label, curve.roughness, unit, sd)
+            parts.append(RandomPart(curve, level, effects, unit * np.eye(len(effects))))
         return parts
 
 

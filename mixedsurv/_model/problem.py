@@ -178,11 +178,11 @@ class Problem:
         accurate = accurate or error <= 10 * allowed  # short of the aim, but harmless
         return Check(value, error, accurate, None if better == plan else better)
 
-    def accurate_value(self, plan: Plan, theta: Array) -> float:
+    def settle(self, plan: Plan, theta: Array) -> tuple[Plan, Check]:
         """Refine an open plan until the log-likelihood settles."""
         while (check := self.check(plan, theta)).better is not None:
             plan = check.better
-        return check.value
+        return plan, check
 
     def posteriors(self, plan: Plan, theta: Array) -> Iterator[Posterior]:
         with _predicting():

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,15 @@ class SurvivalSpec:
                 varies=varies,
                 linked=linked,
             )
+            smoothed = [
+                term.margins[0].text for term in self.formula.smooths if len(term.factors) == 1
+            ]
+            if (
+                isinstance(baseline, LogHazard)
+                and self.baseline == "exponential"
+                and self.time in smoothed
+            ):
+                baseline = replace(baseline, power=1.0)  # a spline in time needs even nodes
         names = [(self.baseline_part, name) for name in baseline.basis.names]
         table = sample.table.take(spells.row).with_column(self.time, spells.stop)
         leading, guess = (
@@ -81,12 +90,12 @@ class SurvivalSpec:
             baseline.guess(spells.stop, rate),
         )
         predictor, _ = builder.predictor(
-            self.name, self.formula, table, self.time, guess, leading=leading
+            self.name, self.formula, table, self.time, guess, leading=leading, running=True
         )
         ancillary = add_ancillaries(
             builder, self.baseline_part, baseline.ancillaries, self.dispersion, table, None
         )
-        builder.describe(self.name, (0.0, 1.0), (0.0, 1.0))
+        builder.describe(self.name)
         return SurvivalOutcome(self.name, predictor, baseline, ancillary, np.unique(times))
 
 

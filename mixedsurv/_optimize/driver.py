@@ -18,6 +18,12 @@ Snap = Callable[[Array, Array], tuple[Array, Array]]
 Hold = Callable[[Array, Array], Constraint | None]  # from a point and its free coordinates
 
 
+def progress_bar(verbose: int, unit: str, total: int | None = None) -> Any:
+    from tqdm import auto
+
+    return auto.tqdm(total=total, unit=f" {unit}", disable=not verbose)
+
+
 class Driver:
     """A context manager around the stages of one fit."""
 
@@ -30,9 +36,7 @@ class Driver:
 
     def __enter__(self) -> "Driver":
         if self.verbose:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(unit=" steps")
+            self._bar = progress_bar(self.verbose, "steps")
         return self
 
     def __exit__(

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import integrate, special
 from sklearn.utils import check_random_state
 
 from .._data.messages import check_count, check_positive
 from .._data.target import Surv
+from .._formula.bases import b_spline
 from .._typing import Array
 
 
@@ -161,3 +162,94 @@ def make_recurrent(
         "z": z[seen],
     }
     return pd.DataFrame(X), Surv(np.minimum(gap, left)[seen], (gap < left)[seen])
+
+
+def additive_association(setting: int, marker: Any, group: Any = 1) -> Array:
+    """Return the true association of `make_additive_joint`.
+
+    Parameters
+    ----------
+    setting : {1, 2, 3}
+    marker : array-like
+        Error-free values of the marker.
+    group : array-like, default=1
+        The group, 0 or 1, which matters in the third setting.
+
+    Returns
+    -------
+    ndarray
+        The marker's part of the log hazard.
+    """
+    check_count("setting", setting, most=3)
+    marker = np.asarray(marker, float)
+    concave, convex = (
+        -0.1 * (marker + 3) ** 2 + marker + 1.8,
+        0.1 * (marker - 3) ** 2 + 0.75 * marker - 0.8,
+    )
+    return (
+        marker
+        if setting == 1
+        else np.where((setting == 2) | (np.asarray(group) == 1), concave, convex)
+    )
+
+
+def make_additive_joint(
+    n_subjects: int = 300, *, setting: int = 2, observed: float = 0.1, random_state: Any = None
+) -> tuple[pd.DataFrame, Array]:
+    """Simulate the joint models of Koehler et al. (2017, section 4), with a curve per subject.
+
+    The marker is ``0.5 + 0.6 sin(x2) + 0.1 (time + 2) exp(-0.075 time)``, plus a random intercept
+    (sd 0.5) and a random cubic. The log hazard is ``1.4 log((time + 10) / 1000) + 0.3 x1`` plus
+    `additive_association`. Censoring is uniform up to 180, and at 120.
+
+    Parameters
+    ----------
+    n_subjects : int, default=300
+    setting : {1, 2, 3}, default=2
+        A linear association, a curved one, or a curve for each ``group``.
+    observed : float, default=0.1
+        The chance that the marker is measured at each of the times 2, ..., 120. At 1 it always is.
+    random_state : int or RandomState, optional
+
+    Returns
+    -------
+    X : DataFrame
+        A row per visit with ``id``, ``time``, ``x1``, ``x2``, ``group`` and ``marker``.
+        ``marker_at_exit`` is the error-free marker at the subject's last moment, for checking a
+        fit; it is not known in advance, so it is no covariate.
+    y : structured array
+        The subject's survival target on each of its rows.
+    """
+    check_count("n_subjects", n_subjects)
+    check_positive("observed", observed)
+    rng, n, grid = check_random_state(random_state), n_subjects, np.linspace(0, 120, 481)
+    (x1, x2), group = rng.uniform(-3, 3, (2, n)), rng.binomial(1, 0.5, n)
+    differences = np.diff(np.eye(4), 2, axis=0)
+    root = np.linalg.cholesky(np.linalg.inv(np.eye(4) + differences.T @ differences / 0.2))
+    curves = rng.standard_normal((n, 4)) @ root.T @ b_spline(grid, 120.0 * np.arange(-3, 5), 3).T
+    level = 0.5 + 0.6 * np.sin(x2) + rng.normal(0, 0.5, n)
+    truth = level[:, None] + 0.1 * (grid + 2) * np.exp(-0.075 * grid) + curves
+    eta = 0.3 * x1[:, None] + additive_association(setting, truth, group[:, None])
+    cumulative = integrate.cumulative_trapezoid(
+        ((grid + 10) / 1000) ** 1.4 * np.exp(eta), grid, initial=0
+    )
+    needed, subjects = rng.exponential(size=n), np.arange(n)
+    after = np.minimum((cumulative < needed[:, None]).sum(axis=1), len(grid) - 1)
+    before, reached = cumulative[subjects, after - 1], cumulative[subjects, after]
+    death = grid[after - 1] + grid[1] * (needed - before) / (reached - before)
+    time = np.minimum(death, np.minimum(rng.uniform(0, 180, n), 120))
+    visits = np.arange(1, 121)
+    seen = (rng.uniform(size=(n, 120)) < observed) & (visits <= time[:, None])
+    seen[:, 0] = True
+    subject, visit = np.nonzero(seen)
+    at = np.minimum(visits[visit], time[subject])
+    X = {
+        "id": subject + 1,
+        "time": at,
+        "x1": x1[subject],
+        "x2": x2[subject],
+        "group": group[subject],
+        "marker": truth[subject, np.round(at / grid[1]).astype(int)] + rng.normal(0, 0.3, len(at)),
+        "marker_at_exit": truth[subjects, np.round(time / grid[1]).astype(int)][subject],
+    }
+    return pd.DataFrame(X), Surv(time[subject], (time == death)[subject])

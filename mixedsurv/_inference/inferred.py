@@ -1,0 +1,75 @@
+"""What a fit of the general model yields, whether by maximising or by sampling."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._integrate.choice import Plan
+from .._model.fitting import Solution
+from .._model.problem import Problem
+from .._optimize.constraint import Held
+from .._typing import Array
+from .convergence import diagnose
+from .estimates import Estimates, inverse_information
+from .robust import Sandwich
+from .smooths import smoothing_table
+
+
+@dataclass(frozen=True)
+class Inferred:
+    theta: Array
+    covariance: Array
+    estimates: Estimates
+    log_likelihood: float
+    n_parameters: float
+    plan: Plan
+    error: float
+    accurate: bool
+    n_iter: int
+    failure: str | None
+    effects: tuple[Array, Array] | None  # by leaf, (n, q): means of z, and natural effects' errors
+    facts: dict[str, str]
+    attributes: dict[str, Any] = field(default_factory=dict)
+    draws: Array | None = None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, solution: Solution, held: Held, sandwich: Sandwich | None
+    ) -> "Inferred":
+        model, optimum, smoothing = problem.model, solution.optimum, solution.smoothing
+        theta, covariance = optimum.theta, inverse_information(optimum)
+        lost = np.diag(np.nan_to_num(covariance) @ smoothing.matrix)
+        effects, names = None, model.parameters.names
+        if sandwich and np.isfinite(optimum.value):
+            scores = problem.weight * problem.likelihood(solution.plan).cluster_scores(theta)
+            bias = (
+                covariance @ smoothing.matrix @ covariance
+            )  # the penalties' share, as without a sandwich
+            covariance = sandwich.covariance(covariance @ scores) + bias
+        if model.levels and np.isfinite(optimum.value):
+            means, covariances = problem.effect_moments(solution.plan, theta)
+            root = model.effect_basis @ model.layout.factor(theta)
+            effects = means, np.sqrt(np.maximum((root @ covariances * root).sum(axis=2), 0))
+        method = (
+            "penalised likelihood, smoothing by AICc" if model.smooths else "maximum likelihood"
+        )
+        return cls(
+            theta,
+            covariance,
+            Estimates.by_delta_method(
+                names, model.parameters.scales, model.natural, theta, covariance, held
+            ),
+            optimum.value,
+            len(theta) - len(held) - (float(lost.sum()) if model.smooths else 0),
+            solution.plan,
+            solution.error,
+            solution.accurate,
+            optimum.n_iter,
+            diagnose(optimum, names, model.natural),
+            effects,
+            {"Method": method},
+            {"smoothing_": smoothing_table(model, lost, smoothing.strengths)}
+            if model.smooths
+            else {},
+        )
