@@ -50,7 +50,7 @@ def summarize(target: Target, problem: Problem, chains: Chains) -> Inferred:
 
     strengths = np.exp(np.log(chains.strengths).mean(axis=(0, 1)))
     penalty = precision(target.penalties, strengths, len(theta))
-    information = problem.likelihood(plan.with_axes())(theta).information
+    information = problem.likelihood(plan.rough())(theta).information
     lost = np.diag(np.linalg.pinv(information + penalty, hermitian=True) @ penalty)
 
     everything = np.concatenate([natural, chains.strengths**-0.5], axis=2)

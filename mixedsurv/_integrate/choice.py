@@ -42,6 +42,14 @@ class Plan:
     def with_axes(self) -> "Plan":
         return replace(self, rules=tuple(replace(rule, method="axes") for rule in self.rules))
 
+    def rough(self) -> "Plan":
+        """Return the cheapest useful rules. In many dimensions the axes' nodes lie too far out."""
+        rules = (
+            replace(rule, method="sobol", n_points=4 * rule.dimension) if rule.dimension > 8 else rule
+            for rule in self.with_axes().rules
+        )
+        return replace(self, rules=tuple(rules))
+
     def finer_rules(self, only_open: bool = False) -> "Plan":
         rules = zip(self.rules, self.open_rules, strict=True)
         finer = tuple(_finer(rule) if free or not only_open else rule for rule, free in rules)

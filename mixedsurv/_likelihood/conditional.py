@@ -58,7 +58,7 @@ class Coefficients:
 
     def __init__(self, terms: Sequence[Term], layout: FactorLayout, theta: Array) -> None:
         self.theta, self.layout = layout.extend(theta), layout
-        self.factor = np.vstack([layout.factor(theta), np.eye(layout.size)])
+        self.factor = np.vstack([layout.place(self.theta), np.eye(layout.size)])
         self.by_term = [TermCoefficients(term, self.theta, layout, self.factor) for term in terms]
 
 

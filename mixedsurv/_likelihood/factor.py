@@ -52,8 +52,11 @@ class FactorLayout:
         return np.concatenate([theta, *(curve.scales(theta) for curve in self.curves)])
 
     def factor(self, theta: Array) -> Array:
-        factor = np.zeros((self.size, self.size), theta.dtype)
-        factor[self.rows, self.columns] = self.extend(theta)[self.parameters]
+        return self.place(self.extend(theta))
+
+    def place(self, extended: Array) -> Array:
+        factor = np.zeros((self.size, self.size), extended.dtype)
+        factor[self.rows, self.columns] = extended[self.parameters]
         return factor
 
     def jacobian(self, theta: Array) -> Array:

@@ -92,7 +92,7 @@ class RowTerm:
     def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "_RowsAtNodes":
         jets = []
         for k, index in enumerate(self.indexes):
-            value = (index.offset + index.fixed.values @ fixed[self.fixed_places[k]])[:, None]
+            value = (index.offset + index.fixed.values.dot(fixed[self.fixed_places[k]]))[:, None]
             if index.random.width:
                 coefficients = index.random.times(random[self.random_places[k]])
                 coefficients[:, :1] += value
@@ -124,7 +124,8 @@ class _RowsAtNodes:
         return np.broadcast_to(sums, (*sums.shape[:2], self.nodes.size))
 
     def _gradient(self, designs: list[LeafDesign]) -> Array:
-        parts = [self._sums(x, self.jet.first.get(k, 0.0)) for k, x in enumerate(designs)]
+        used = [(k, x) for k, x in enumerate(designs) if x.width] or [(0, designs[0])]
+        parts = [self._sums(x, self.jet.first.get(k, 0.0)) for k, x in used]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     @property

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from .._optimize.surrogate import Surrogate
 
 from .._integrate.choice import Plan
 from .._likelihood.conditional import Coefficients, Conditional
@@ -132,22 +132,20 @@ class Reference:
     def __init__(self, target: Target, theta: Array) -> None:
         model = target.prior.model
         problem = Problem(model, target.sample)
-        rough = problem.request(target.plan.with_axes())
-        blocks = [
-            own for shard in problem.shards for own in shard.likelihood(rough).placements(theta)
-        ]
+        axes = problem.request(target.plan.with_axes())
+        blocks = [own for shard in problem.shards for own in shard.likelihood(axes).placements(theta)]
         self.theta, self.extended = theta, model.layout.extend(theta)
         self.matrix = np.concatenate([own.matrix for own in blocks], axis=1)
         self.motion = np.concatenate([np.asarray(own.motion) for own in blocks], axis=1)
         self.stretch = np.vstack(
             [s.reshape(-1, s.shape[2]) for own in blocks for s in own.stretches]
         )
-        self.information = problem.likelihood(rough.plan)(theta).information
+        self.expansion = problem.likelihood(target.plan.rough())(theta)
         self._selection: Shard | None = None
         if target.sample.selection:
             self._selection = Shard(model, target.sample, 0, (), 1)
             self._request = replace(problem.request(target.plan), selection=True)
-            self._expansion = self._selection.evaluate(self._request, theta)
+            self._of_selection = self._selection.evaluate(self._request, theta)
 
     def log_selection(self, theta: Array) -> float:
         return self._selection.value(self._request, theta, True) if self._selection else 0.0
@@ -156,7 +154,36 @@ class Reference:
         """A rough one will do: it only steers proposals."""
         if self._selection is None:
             return 0.0
-        return self._expansion.score - self._expansion.information @ (theta - self.theta)
+        return self._of_selection.score - self._of_selection.information @ (theta - self.theta)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Parameters that move together, with the likelihood's curvature in them, made positive."""
+
+    places: Array
+    is_variances: bool
+    curvature: Array
+    coupling: Array  # with the other blocks, (block, p)
+    smooths: Array  # which of all penalties
+    penalties: Array
+
+    @classmethod
+    def of(cls, name: str, target: Target, reference: Reference) -> "_Block":
+        places, coupling = target.blocks[name], reference.expansion.information.copy()
+        square = np.ix_(places, places)
+        values, axes = np.linalg.eigh(coupling[square])
+        coupling[square] = axes * (np.abs(values) + (4.0 if name == "variances" else 0.01)) @ axes.T
+        own = [k for k, penalty in enumerate(target.penalties) if penalty.places[0] in places]
+        matrices = [precision([target.penalties[k]], np.ones(1), len(coupling))[square] for k in own]
+        return cls(
+            places,
+            name == "variances",
+            coupling[square] + target.prior.precision[square],
+            coupling[places],
+            np.array(own, int),
+            np.array(matrices).reshape(len(own), len(places), len(places)),
+        )
 
 
 class _Chain:
@@ -166,25 +193,20 @@ class _Chain:
         self.theta, self.strengths = state.theta, state.strengths
         self.rng = np.random.default_rng()
         self.rng.bit_generator.state = state.generator
-        self.point, placement = target.at(state.theta, state.z), self._placement().swapaxes(0, 1)
+        self.point, self.offset = target.at(state.theta, state.z), self._offset(state.theta)
+        placement = self._placement(self.offset).swapaxes(0, 1)
         deviation = state.z.T[:, :, None] - placement[:, :, :1]
         self.u = np.linalg.solve(placement[:, :, 1:], deviation)[:, :, 0]  # (n_leaves, q)
         self.log_prior = target.prior.log_variance_density(state.theta)
         self.log_selection = self.reference.log_selection(state.theta)
-        self.curvatures = {}
-        for name, places in target.blocks.items():
-            values, axes = np.linalg.eigh(self.reference.information[np.ix_(places, places)])
-            floor = 4.0 if name == "variances" else 0.01
-            self.curvatures[name] = axes * (np.abs(values) + floor) @ axes.T
+        self.blocks = [_Block.of(name, target, self.reference) for name in target.blocks]
 
     def _offset(self, theta: Array) -> Array:
         return self.model.layout.extend(theta) - self.reference.extended
 
-    def _placement(self) -> Array:
+    def _placement(self, offset: Array) -> Array:
         matrix, motion = self.reference.matrix, self.reference.motion
-        return matrix + (motion.reshape(matrix.size, -1) @ self._offset(self.theta)).reshape(
-            matrix.shape
-        )
+        return matrix + (motion.reshape(matrix.size, -1) @ offset).reshape(matrix.shape)
 
     def _update_level(self, level: int, own: slice, placement: Array) -> Array:
         """Propose for all units of a level at once, and accept unit by unit."""
@@ -206,61 +228,70 @@ class _Chain:
         self.point = trial.where(taken, self.point)
         return chance
 
-    def _update_block(self, name: str, step: Array, velocity: Array, penalty: Array) -> Array:
+    def _update_block(self, block: _Block, step: Array, velocity: Array, wander: bool) -> Array:
         """`velocity`, (q * n_leaves, p), says how the effects follow the parameters."""
-        places, stretch = self.target.blocks[name], self.reference.stretch
-        lower = lapack.dpotrf(self.curvatures[name] + penalty[np.ix_(places, places)], lower=True)[
-            0
-        ]
-        white = lapack.dtrtri(lower, lower=True)[0]
+        places, reference, prior = block.places, self.reference, self.target.prior
+        others = self.theta.copy()
+        others[places] = 0.0
+        pull = reference.expansion.score[places] + block.coupling @ (reference.theta - others)
+        here = Surrogate(block.curvature, block.penalties, pull, self.strengths[block.smooths])
 
-        def expand(theta: Array, point: _Point) -> tuple[float, Array]:
-            volumes, pull = 1 + stretch @ self._offset(theta), penalty @ theta
-            value = point.value.sum() + np.log(np.abs(volumes)).sum() - theta @ pull / 2
-            score = (
-                point.score.sum(axis=1) + point.gradient.ravel() @ velocity + 1 / volumes @ stretch
-            )
-            score = (
-                score @ self.model.layout.jacobian(theta)
-                if name == "variances"
-                else score[: len(theta)]
-            )
-            score = score - pull - self.reference.selection_score(theta)
-            return value, (white @ score[places])[None]
+        def with_strengths(own: Array) -> Array:
+            strengths = self.strengths.copy()
+            strengths[block.smooths] = own
+            return strengths
 
-        value, gradient = expand(self.theta, self.point)
-        proposal, theta = NewtonProposal.draw(gradient, step, self.rng), self.theta.copy()
-        theta[places] += proposal.move[0] @ white
-        log_prior = (
-            self.target.prior.log_variance_density(theta) if name == "variances" else self.log_prior
-        )
+        def expand(theta: Array, offset: Array, point: _Point, own: Surrogate) -> tuple[float, Array]:
+            """Return the log density over the surrogate's integral, and its whitened gradient."""
+            volumes, x = 1 + reference.stretch @ offset, theta[places]
+            shrink = (prior.precision @ theta)[places] + own.penalty @ x
+            value = point.value.sum() + np.log(np.abs(volumes)).sum() - x @ shrink / 2
+            score = point.score.sum(axis=1) + point.gradient.ravel() @ velocity + 1 / volumes @ reference.stretch
+            if block.is_variances and self.model.layout.curves:
+                score = score @ self.model.layout.jacobian(theta)
+            score = (score[: len(theta)] - reference.selection_score(theta))[places] - shrink
+            return value - np.log(own.lower.diagonal()).sum() - own.log_integral, own.whiten(score)[None]
+
+        value, gradient = expand(self.theta, self.offset, self.point, here)
+        proposal = NewtonProposal.draw(gradient, step, self.rng, 0.6 if block.is_variances else 3.0)
+        theta, there = self.theta.copy(), here
+        if wander:
+            there = here.wander(lambda k, s: prior.log_strength_density(block.smooths[k], with_strengths(s)), self.rng)
+        theta[places] = there.point(here.coordinates(self.theta[places]) + proposal.move[0])
+        log_prior = prior.log_variance_density(theta) if block.is_variances else self.log_prior
         if log_prior == -np.inf:
             return np.zeros(1)
-        shift = velocity @ (self._offset(theta) - self._offset(self.theta))
-        trial = self.target.at(theta, self.point.z + shift.reshape(self.point.z.shape))
-        (found, gradient), log_selection = expand(theta, trial), self.reference.log_selection(theta)
+        offset, z = self._offset(theta), self.point.z
+        trial = self.target.at(theta, z + (velocity @ (offset - self.offset)).reshape(z.shape))
+        (found, gradient), log_selection = expand(theta, offset, trial, there), reference.log_selection(theta)
         gain = found - value + log_prior - self.log_prior - log_selection + self.log_selection
         chance = proposal.acceptance(gain, gradient)
         if self.rng.random() < chance[0]:
-            self.theta, self.point = theta, trial
+            self.theta, self.offset, self.point = theta, offset, trial
+            self.strengths = with_strengths(there.strengths)
             self.log_prior, self.log_selection = log_prior, log_selection
         return chance
 
-    def _iterate(self) -> list[Array]:
-        """Update everything once; return the chances of acceptance, ordered like the steps."""
-        target, starts, placement = self.target, effect_starts(self.model.levels), self._placement()
-        chances = [
-            self._update_level(level, slice(*starts[level : level + 2]), placement)
-            for level in range(len(starts) - 1)
-        ]
+    def _iterate(self, adapting: int | None) -> list[float]:
+        """Update everything once; return the mean chances of acceptance, ordered like the steps."""
+        starts, placement, chances = effect_starts(self.model.levels), self._placement(self.offset), []
+
+        def note(chance: Array, tune: bool = True) -> None:
+            if adapting is not None and tune:
+                self.steps[len(chances)] = adapted(self.steps[len(chances)], chance, adapting)
+            chances.append(float(chance.mean()))
+
+        for level in range(len(starts) - 1):
+            note(self._update_level(level, slice(*starts[level : level + 2]), placement))
         basis = np.column_stack([np.ones(len(self.u)), self.u])[:, None, :]
         velocity = (basis @ self.reference.motion).reshape(self.u.size, -1)
-        self.strengths = target.prior.draw_strengths(self.theta, self.strengths, self.rng)
-        penalty = target.prior.precision + precision(
-            target.penalties, self.strengths, len(self.theta)
-        )
-        steps = zip(target.blocks, self.steps[len(chances) :], strict=True)
-        return chances + [self._update_block(name, step, velocity, penalty) for name, step in steps]
+        squares = [self.theta[own.places] @ own.matrix @ self.theta[own.places] for own in self.target.penalties]
+        self.strengths = self.target.prior.draw_strengths(np.array(squares), self.strengths, self.rng)
+        for block in self.blocks:
+            # Where strengths move too, a shorter step would not help a rejected one.
+            wander = len(block.smooths) > 0 and self.rng.random() < 0.5
+            note(self._update_block(block, self.steps[len(chances)], velocity, wander), not wander)
+        return chances
 
     def run(self, n_draws: int, thin: int, adapt: bool) -> tuple[ChainState, Record]:
         thetas, strengths = (
@@ -271,12 +302,7 @@ class _Chain:
         accepted, basis = np.zeros(len(self.steps)), self.model.effect_basis
         for draw in range(n_draws):
             for _ in range(thin):
-                chances = self._iterate()
-                accepted += [chance.mean() for chance in chances]
-                if adapt:
-                    self.steps = [
-                        adapted(*pair, draw) for pair in zip(self.steps, chances, strict=True)
-                    ]
+                accepted += self._iterate(draw if adapt else None)
             thetas[draw], strengths[draw] = self.theta, self.strengths
             deviance[draw] = -2 * (self.point.of_data.sum() - self.log_selection)
             effects = self.model.layout.factor(self.theta) @ self.point.z
@@ -296,7 +322,7 @@ def first_states(
     theta, states = target.prior.inside(theta), []
     reference = Reference(target, theta)
     values, axes = np.linalg.eigh(
-        reference.information + precision(target.penalties, strengths, len(theta))
+        reference.expansion.information + precision(target.penalties, strengths, len(theta))
     )
     for rng in map(np.random.default_rng, seeds):
         own = target.prior.inside(

@@ -15,7 +15,9 @@ from .._optimize.smoothing import Penalty, Smoothing
 from .._storage import stored
 from .._typing import Array
 from .model import Model
-from .problem import Problem
+from .problem import Likelihood, Problem
+from .levels import effect_starts
+from .._integrate.adaptation import NoMode
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
 _FIRST_STRENGTH = 100.0
@@ -115,7 +117,7 @@ def approach(
 
     A large sample starts with a part of itself.
     """
-    model, rough = problem.model, plan.with_axes()
+    model, rough = problem.model, plan.rough()
 
     def run(
         stage: str, likelihood: Objective, own: Smoothing, at: Array, **options: Any
@@ -131,6 +133,7 @@ def approach(
         free[np.concatenate([outcome.parameters for outcome in linking])] = False
         alone = [name for name in model.outcomes if name not in {own.name for own in linking}]
         likelihood = problem.likelihood(rough, alone, _EARLY_SHARDS)
+        theta = _rescale_effects(likelihood, theta)
         theta = trusted(
             run("outcomes alone", likelihood, smoothing, theta, free=free, tol=30 * _ROUGH)
         )
@@ -143,3 +146,22 @@ def approach(
         smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
         theta = trusted(optimum)
     return theta, smoothing
+
+
+def _rescale_effects(likelihood: Likelihood, theta: Array) -> Array:
+    """Take EM steps for the covariance of many effects; far away they beat Newton's, and cost less."""
+    model, theta = likelihood.problem.model, theta.copy()
+    level, start = model.levels[-1] if model.levels else None, effect_starts(model.levels[:-1])[-1]
+    for _ in range(3 * (level.size - 2) if level else 0):
+        try:
+            means, covariances = likelihood.effect_moments(theta)
+        except NoMode:
+            break
+        spread = np.cov(means.T, bias=True) + covariances.mean(axis=0)
+        pattern = np.eye(level.size, dtype=bool)
+        pattern[level.rows, level.columns] = True
+        root = np.linalg.cholesky(spread[start:, start:] * (pattern | pattern.T))
+        theta[level.parameters] = (level.factor(theta) @ root)[level.rows, level.columns]
+        if np.abs(root - np.eye(level.size)).max() < 0.03:
+            break
+    return theta

@@ -288,8 +288,8 @@ class Builder:
             effects = tuple(owned + name for name in design.names)
             self.levels.add_bar(bar.grouping.name, effects, basis, part, shared, sd)
             parts.append(RandomPart(design, bar.grouping.name, effects, basis))
-        for bar, term in ((bar, term) for bar in formula.bars for term in bar.smooths):
-            curve, level = CurveDesign.fit(term, table), bar.grouping.name
+        for level, term in ((b.grouping.name, t) for b in formula.bars for t in b.smooths):
+            curve = CurveDesign.fit(term, table)
             effects = self.levels.add_curve(level, owned + term.label, curve.roughness, unit, sd)
             parts.append(RandomPart(curve, level, effects, unit * np.eye(len(effects))))
         return parts

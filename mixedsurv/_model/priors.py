@@ -1,5 +1,6 @@
 """Priors, all in standardised units so that the units of the data do not matter."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +13,7 @@ from .._typing import Array
 from .model import Model
 
 _DEFAULTS = {"half_cauchy": (1.0,), "inverse_gamma": (0.001, 0.001)}
-_LARGEST = 60.0  # log variance; beyond it a penalty is lost in rounding
+_LARGEST = 25.0  # log strength; beyond it the penalty or the data are lost in rounding
 
 
 @dataclass(frozen=True)
@@ -92,37 +93,39 @@ class Prior:
                 total += np.log(size / np.cos(angle) ** 2)
         return float(total)
 
-    def draw_strengths(self, theta: Array, strengths: Array, rng: np.random.Generator) -> Array:
-        """Update each penalty's ``1 / tau ** 2``: by Gibbs where that is conjugate, else by a slice."""
-        strengths, first = strengths.copy(), 0
-        for smooth, axes, matrices in zip(
-            self.model.smooths, self._ranges, self._matrices, strict=True
-        ):
-            own, x = strengths[first : first + len(matrices)], theta[smooth.parameters] @ axes
-            squares, first = matrices @ x @ x, first + len(matrices)
-            if len(own) == 1 and self.scales.kind == "inverse_gamma":
-                shape, scale = self.scales.values
-                own[0] = rng.gamma(shape + len(x) / 2, 1 / (scale + squares[0] / 2))
-                continue
-            for k in range(len(own)):
-                density = partial(self._log_conditional, matrices, own.copy(), squares[k], k)
-                own[k] = np.exp(-slice_step(density, -np.log(own[k]), 5.0, rng))
-        return strengths
-
     @cached_property
-    def _matrices(self) -> list[Array]:
-        pairs = zip(self.model.smooths, self._ranges, strict=True)
-        return [axes.T @ np.array(smooth.penalties) @ axes for smooth, axes in pairs]
+    def _owners(self) -> list[tuple[Array, slice]]:
+        """For each penalty, all those of its smooth within their range, and their places."""
+        owners: list[tuple[Array, slice]] = []
+        for smooth, axes in zip(self.model.smooths, self._ranges, strict=True):
+            matrices = axes.T @ np.array(smooth.penalties) @ axes
+            owners += [(matrices, slice(len(owners), len(owners) + len(matrices)))] * len(matrices)
+        return owners
 
-    def _log_conditional(
-        self, matrices: Array, strengths: Array, square: float, k: int, log_variance: float
-    ) -> float:
-        if abs(log_variance) > _LARGEST:
+    def log_strength_density(self, k: int, strengths: Array) -> float:
+        """Return the log prior of one ``log(1 / tau ** 2)``, plus its smooth's normalising constant."""
+        (matrices, places), log_strength = self._owners[k], math.log(strengths[k])
+        if abs(log_strength) > _LARGEST:
             return -np.inf
-        strengths[k] = np.exp(-log_variance)
         if len(matrices) == 1:
-            log_det = -matrices.shape[1] * log_variance
+            log_det = matrices.shape[1] * log_strength
         else:
-            log_det = np.linalg.slogdet(np.tensordot(strengths, matrices, 1))[1]
-        prior = self.scales.log_density(np.exp(log_variance / 2)) + log_variance / 2
-        return float(prior + (log_det - strengths[k] * square) / 2)
+            log_det = np.linalg.slogdet(np.tensordot(strengths[places], matrices, 1))[1]
+        return float(self.scales.log_density(strengths[k] ** -0.5) + (log_det - log_strength) / 2)
+
+    def draw_strengths(self, squares: Array, strengths: Array, rng: np.random.Generator) -> Array:
+        """Update the strengths given each ``theta' P theta``: by Gibbs if conjugate, else by slices."""
+        strengths = strengths.copy()
+
+        def log_conditional(k: int, log_strength: float) -> float:
+            strengths[k] = math.exp(log_strength)
+            return self.log_strength_density(k, strengths) - strengths[k] * squares[k] / 2
+
+        for k, (matrices, _) in enumerate(self._owners):
+            if len(matrices) == 1 and self.scales.kind == "inverse_gamma":
+                shape, scale = self.scales.values
+                strengths[k] = rng.gamma(shape + matrices.shape[1] / 2, 1 / (scale + squares[k] / 2))
+            else:
+                drawn = slice_step(partial(log_conditional, k), math.log(strengths[k]), 4.0, rng)
+                strengths[k] = math.exp(drawn)
+        return strengths

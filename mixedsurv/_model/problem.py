@@ -59,6 +59,11 @@ class Likelihood:
     def cluster_values(self, theta: Array) -> Array:
         return self._joined("cluster_values", theta, True)
 
+    def effect_moments(self, theta: Array) -> tuple[Array, Array]:
+        parts = self.problem.workers.call(self.shards, "effect_moments", self.request, theta)
+        means, covariances = zip(*parts, strict=True)
+        return np.concatenate(means), np.concatenate(covariances)
+
     def value(self, theta: Array) -> float:
         """Evaluate once, keeping nothing that a finer plan needs."""
         return float(self._joined("value", theta, False).sum())
@@ -131,13 +136,11 @@ class Problem:
     def request(self, plan: Plan, outcomes: Collection[str] | None = None) -> Request:
         return Request(plan, tuple(self.model.outcomes if outcomes is None else outcomes))
 
-    def _everywhere(self, method: str, plan: Plan, *arguments: Any) -> list[Any]:
-        return self.workers.call(range(len(self.shards)), method, self.request(plan), *arguments)
-
     def is_exact(self, plan: Plan) -> bool:
         """Whether the posterior is normal and the rules adapt to it, so that they are exact."""
         if self._quadratic is None:
-            self._quadratic = all(self._everywhere("is_quadratic", plan))
+            shards = range(len(self.shards))
+            self._quadratic = all(self.workers.call(shards, "is_quadratic", self.request(plan)))
         return self._quadratic and all(rule.adaptive and rule.df is None for rule in plan.rules)
 
     def likelihood(
@@ -159,7 +162,7 @@ class Problem:
         if checked and not exact:
             by_rules = under(plan.finer_rules()) - value
         if self.integrates_time:  # this error hardly depends on the rule, so the cheapest will do
-            rough = plan.with_axes()
+            rough = plan.rough()
             by_time = under(rough.finer_time()) - (value if rough == plan else under(rough))
         error = abs(by_rules + by_time) if checked else np.nan
         # What matters is the error relative to the sampling noise, which grows with the root of n.
@@ -195,9 +198,7 @@ class Problem:
     def effect_moments(self, plan: Plan, theta: Array) -> tuple[Array, Array]:
         """Return the posterior means, (n_leaves, q), and covariances of the standardised effects."""
         with _predicting():
-            parts = self._everywhere("effect_moments", plan.for_posterior(), theta)
-        means, covariances = zip(*parts, strict=True)
-        return np.concatenate(means), np.concatenate(covariances)
+            return self.likelihood(plan.for_posterior()).effect_moments(theta)
 
 
 @contextmanager

@@ -79,13 +79,13 @@ class Chains:
 
         Draws get the cheapest rule, and the total is corrected by its error at the posterior mean.
         """
-        draws, rough = np.vstack(list(self.theta)), problem.likelihood(target.plan.with_axes())
+        draws, rough = np.vstack(list(self.theta)), problem.likelihood(target.plan.rough())
         picked = np.unique(np.linspace(0, len(draws) - 1, _WAIC_DRAWS).astype(int))
         centre = rough.cluster_values(draws.mean(axis=0))
         total, sums = np.full(len(centre), -np.inf), np.zeros((2, len(centre)))
         for theta in draws[picked]:
             values = rough.cluster_values(theta) - centre
-            total, sums = np.logaddexp(total, values), sums + [values, values**2]
+            total, sums = np.logaddexp(total, values), sums + np.array([values, values**2])
         penalty = ((sums[1] - sums[0] ** 2 / len(picked)) / (len(picked) - 1)).sum()
         fit = log_likelihood + (total - np.log(len(picked))).sum()
         return float(2 * (penalty - fit)), float(penalty)

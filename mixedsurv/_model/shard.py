@@ -91,6 +91,6 @@ class Shard:
     def effect_moments(self, request: Request, theta: Array) -> tuple[Array, Array]:
         """Return the posterior means, (n_leaves, q), and covariances of the standardised effects."""
         with np.errstate(all="ignore"):
-            parts = [own.moments() for own in self.likelihood(request, False).posteriors(theta)]
+            parts = [own.moments() for own in self.likelihood(request).posteriors(theta)]
         means, covariances = zip(*parts, strict=True)
         return np.concatenate(means), np.concatenate(covariances)

@@ -17,7 +17,7 @@ from .._typing import Array
 if TYPE_CHECKING:
     from .constraint import Constraint
 
-_RADIUS = 1.5
+_RADIUS, _LEAST_RADIUS = 1.5, 0.02
 _SETTLED_STEP = 1e-3
 _PATIENCE = 6
 
@@ -102,7 +102,7 @@ def maximize(
     if not current.finite:
         return end(Status.BAD_START, np.zeros(len(start)))
     while True:
-        step, decrement = _newton_step(current, free, tol, radius)
+        step, decrement, longest = _newton_step(current, free, tol, radius)
         if decrement < tol:
             if np.abs(step).max(initial=0) < max(_SETTLED_STEP, np.sqrt(tol)):
                 theta = theta + step
@@ -116,9 +116,15 @@ def maximize(
         found = _line_search(objective, theta, current, step)
         if found is None:
             return end(Status.FLAT if decrement < tol else Status.NO_ASCENT, step)
-        # A step that gained all that its slope promised was too timid.
-        timid = found[1].value - current.value > max(0.75 * float(current.score @ step), 0.01)
-        theta, current, radius = *found, 2 * radius if timid else _RADIUS
+        # A step that gained all that its slope promised was too timid. One that was cut short
+        # went too far along the flattest axes, which must not hold the others back again.
+        size, trial = found
+        timid = trial.value - current.value > max(0.75 * float(current.score @ step), 0.01)
+        if size < 1:
+            radius = max(size * longest, _LEAST_RADIUS)
+        else:
+            radius = 2 * radius if timid else min(2 * radius, _RADIUS)
+        theta, current = theta + size * step, trial
         n_iter += 1
         if callback is not None:
             callback(current.value)
@@ -126,24 +132,26 @@ def maximize(
 
 def _newton_step(
     current: Evaluation, free: Array, tol: float, radius: float
-) -> tuple[Array, float]:
-    """Return the safeguarded step and twice the gain that it promises."""
+) -> tuple[Array, float, float]:
+    """Return the safeguarded step, twice the gain on offer, and the longest move along an axis."""
     curvature, axes = np.linalg.eigh(current.information[np.ix_(free, free)])
     slope = axes.T @ current.score[free]
     floor = 1e-14 * np.abs(curvature).max(initial=1.0)
-    length = slope / np.maximum(np.maximum(np.abs(curvature), floor), np.abs(slope) / radius)
+    length = slope / np.maximum(np.maximum(np.abs(curvature), floor), np.abs(slope) / max(radius, _RADIUS))
     decrement = float(slope @ length)
-    if decrement < tol and curvature.min(initial=0) < -1e-2:
+    if decrement >= tol:
+        length = np.clip(length, -radius, radius)
+    if decrement < min(tol, 1e-2) and curvature.min(initial=0) < -1e-2:
         # A saddle, such as a variance of 0 that should be positive, has no slope to follow.
         length[0], decrement = np.copysign(0.1, slope[0]), np.inf
     step = np.zeros(len(free))
     step[free] = axes @ length
-    return step, decrement
+    return step, decrement, float(np.abs(length).max(initial=0))
 
 
 def _line_search(
     objective: Objective, theta: Array, current: Evaluation, step: Array
-) -> tuple[Array, Evaluation] | None:
+) -> tuple[float, Evaluation] | None:
     slope = float(current.score @ step)
     rounding = 1e-12 * (100 + abs(current.value))
     size = 1.0
@@ -151,7 +159,7 @@ def _line_search(
         trial = objective(theta + size * step)
         gain = trial.value - current.value if trial.finite else -np.inf
         if gain >= 1e-4 * size * slope - rounding:
-            return theta + size * step, trial
+            return size, trial
         # The peak of the parabola through what is known, kept within a safe range.
         size *= float(np.clip(0.5 * size * slope / (size * slope - gain), 0.2, 0.5))
     return None

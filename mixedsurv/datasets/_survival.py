@@ -199,8 +199,9 @@ def make_additive_joint(
     """Simulate the joint models of Koehler et al. (2017, section 4), with a curve per subject.
 
     The marker is ``0.5 + 0.6 sin(x2) + 0.1 (time + 2) exp(-0.075 time)``, plus a random intercept
-    (sd 0.5) and a random cubic. The log hazard is ``1.4 log((time + 10) / 1000) + 0.3 x1`` plus
-    `additive_association`. Censoring is uniform up to 180, and at 120.
+    (sd 0.5) and a random cubic. The log hazard is ``1.4 log((time + 10) / 1000) - 1.5 + 0.3 x1``
+    plus `additive_association`; the paper's formula lacks the -1.5, but its median of six visits needs it.
+    Censoring is uniform up to 180, and at 120.
 
     Parameters
     ----------
@@ -229,7 +230,7 @@ def make_additive_joint(
     curves = rng.standard_normal((n, 4)) @ root.T @ b_spline(grid, 120.0 * np.arange(-3, 5), 3).T
     level = 0.5 + 0.6 * np.sin(x2) + rng.normal(0, 0.5, n)
     truth = level[:, None] + 0.1 * (grid + 2) * np.exp(-0.075 * grid) + curves
-    eta = 0.3 * x1[:, None] + additive_association(setting, truth, group[:, None])
+    eta = -1.5 + 0.3 * x1[:, None] + additive_association(setting, truth, group[:, None])
     cumulative = integrate.cumulative_trapezoid(
         ((grid + 10) / 1000) ** 1.4 * np.exp(eta), grid, initial=0
     )
