@@ -53,7 +53,9 @@ if __name__ == "__main__":
     n, rows = n_replicates(__doc__, 50), {}
     for method, count in {"mode": n, "mcmc": n // 5}.items():
         for setting, (mse, coverage) in PAPER.items():
-            own = pd.DataFrame(replicate(lambda seed, s=setting, m=method: errors(s, m, seed), count))
+            own = pd.DataFrame(
+                replicate(lambda seed, s=setting, m=method: errors(s, m, seed), count)
+            )
             rows[method, setting] = {
                 "fits": count,
                 "failed": own.failed.sum(),

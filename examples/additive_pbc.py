@@ -41,7 +41,9 @@ for (name, (marker, survival)), (top, bottom) in zip(models.items(), axes.T, str
         n_jobs=2,
         random_state=0,
     ).fit(pbc, y)
-    print(f"\n{name}: DIC {model.dic_:.0f}, on the log scale {model.dic_ + to_log_scale[marker]:.0f}")
+    print(
+        f"\n{name}: DIC {model.dic_:.0f}, on the log scale {model.dic_ + to_log_scale[marker]:.0f}"
+    )
     table = model.summary().loc["survival"].loc[["trt", "age", "enlarged"]]
     print(table[["estimate", "lower", "upper"]].round(2))
     print("Degrees of freedom; a line has 1:", model.smoothing_.edf["survival"].round(1).tolist())

@@ -95,6 +95,11 @@ class Hierarchy:
         """Positions in `rows` at which each leaf starts."""
         return np.flatnonzero(np.diff(self.leaf, prepend=-1))
 
+    def in_order(self) -> tuple[Array, pd.Index]:
+        """Return the leaves in order of their first row in X, with their labels."""
+        leaves = np.argsort(np.minimum.reduceat(self.rows, self.first_rows))
+        return leaves, list(self.labels.values())[-1][leaves]
+
     def name_leaves(self, leaves: Array) -> str:
         """Name a few leaves for a message."""
         name, labels = list(self.labels.items())[-1]

@@ -63,10 +63,17 @@ def Surv(
         )
     fields = {"event": _event_field(series["event"], censored, labels["event"]), **fields}
     _refuse(~present & _happened(fields["event"]), f"{labels['time']} is missing", "Fill it in")
-    target = np.empty(len(present), [(name, values.dtype) for name, values in fields.items()])
+    target = _structured(fields)
+    _check_times(target, labels)
+    return target
+
+
+def _structured(fields: dict[str, Array]) -> Array:
+    target = np.empty(
+        len(fields["time"]), [(name, values.dtype) for name, values in fields.items()]
+    )
     for name, values in fields.items():
         target[name] = values
-    _check_times(target, labels)
     return target
 
 
@@ -167,6 +174,16 @@ class SurvivalTarget:
     def take(self, rows: Array) -> "SurvivalTarget":
         return SurvivalTarget(
             self.time[rows], self.cause[rows], self.entry[rows], self.causes, self.lower[rows]
+        )
+
+    def as_array(self) -> Array:
+        """Return what `Surv` would have."""
+        censored = "" if self.causes and isinstance(self.causes[0], str) else False
+        event = np.array([censored, *self.causes])[self.cause]
+        fields = {"event": event, "time": self.time}
+        fields |= {"entry": self.entry} if self.entry.any() else {}
+        return _structured(
+            fields | ({"lower": self.lower} if (self.lower < self.time).any() else {})
         )
 
     def single_cause(self, estimator: str) -> "SurvivalTarget":

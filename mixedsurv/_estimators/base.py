@@ -13,7 +13,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
-from .._data.hierarchy import read_weights
+from .._data.hierarchy import Grouping, read_weights
 from .._inference.estimates import Estimates
 from .._inference.report import Report, make_report
 from .._inference.robust import Sandwich
@@ -92,6 +92,10 @@ class Estimator(BaseEstimator):
         if result.failure is not None:
             message = f"{type(self).__name__} did not converge: {result.failure}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    @property
+    def _groupings(self) -> tuple[Grouping, ...]:
+        return self._state.roles.groupings
 
     def _frame(self, X: Any) -> Frame:
         """Read data for a fitted estimator; columns without names must come as they did at fit."""
@@ -205,3 +209,17 @@ def mean_r2(observed: Array, predicted: Array, sample_weight: Any) -> float:
             )
         scores.append(r2_score(y[keep], fitted[keep], sample_weight=weights[keep]))
     return float(np.mean(scores))
+
+
+def final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """Unwrap searches and pipelines, transforming X on the way."""
+    from sklearn.pipeline import Pipeline
+
+    while True:
+        if hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+        else:
+            return estimator, X

@@ -1,18 +1,19 @@
 """The Cox model with cluster effects and autoregressive frailties."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.frame import Frame, complete_rows
+from .._data.frame import Frame, check_lengths
 from .._data.hierarchy import Grouping, outermost_first
 from .._data.leaks import refuse_target_copies
-from .._data.messages import check_choice, some
-from .._data.target import SurvivalTarget
+from .._data.messages import check_choice
+from .._data.seeds import read_random_state
+from .._data.target import Surv, SurvivalTarget
 from .._formula.parse import INTERCEPT, Bar, Formula, read_groupings
 from .._inference.estimates import Estimates
 from .._inference.names import read_values
@@ -21,32 +22,21 @@ from .._integrate.adaptation import NoMode
 from .._likelihood.frailty import FrailtyData
 from .._likelihood.partial import Partial
 from .._likelihood.penalized import find_mode, null_curvature
-from .._model.episodes import CoxSpec, Episodes, FrailtyRoles, cox_design, read_order
+from .._model.episodes import CoxSpec, Episodes, FrailtyRoles
 from .._model.frailty_fit import FrailtyModel
 from .._model.frailty_solution import FrailtySolution, solve_frailty
 from .._model.levels import Level, effect_starts
 from .._model.model import Model
 from .._optimize.driver import Driver
-from .._predict.curves import row_index
-from .._predict.frailty import FrailtyHistory, StepBaseline
-from .._predict.groups import EFFECTS, known_units
-from .._storage import stored
+from .._predict.curves import read_per_row, row_index
+from .._predict.frailty import FrailtyFit, FrailtyHistory, FrailtyRows, StepBaseline, StepFutures
+from .._predict.groups import unit_numbers
+from .._predict.quantities import reach
+from .._predict.residuals import event_residuals
+from .._predict.simulation import read_follow_up
 from .._typing import Array
 from .base import Estimator, Result, inference_facts
-from .survival import RowSurvivalMixin
-
-
-@stored("frailty_fit")
-@dataclass(frozen=True)
-class _Fit:
-    """Forecasts need each training row's frailty, which `history` keeps."""
-
-    spec: FrailtyModel
-    roles: FrailtyRoles
-    beta: Array
-    theta: Array
-    baseline: StepBaseline
-    history: FrailtyHistory | None
+from .survival import Outlook, RowSurvivalMixin
 
 
 class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
@@ -98,7 +88,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     """
 
     __module__ = "mixedsurv"
-    _state: _Fit
+    _state: FrailtyFit
 
     def __init__(
         self,
@@ -264,7 +254,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         episodes: Episodes,
         driver: Driver,
         sandwich: Sandwich | None,
-    ) -> tuple[_Fit, Result]:
+    ) -> tuple[FrailtyFit, Result]:
         held, p = read_values(self.fixed, spec.names, spec.scales, "fixed"), spec.n_fixed
         data, reml = (
             episodes.data(spec.model, roles),
@@ -299,11 +289,24 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
             ratios={"survival": "hazard ratio"},
             **extra,
         )
-        shift = solution.partial.shift + data.x.mean(axis=0) @ beta
+        partial, shift = solution.partial, solution.partial.shift + data.x.mean(axis=0) @ beta
+        means = [partial.hazard / sets.mass * sets.over_rows(partial.risk * x) for x in data.x.T]
         baseline = StepBaseline(
-            episodes.strata, sets.stratum, sets.time, solution.partial.hazard, shift
+            episodes.strata,
+            sets.stratum,
+            sets.time,
+            partial.hazard,
+            shift,
+            sets.mass,
+            np.reshape(means, (p, len(sets.mass))).T,
         )
-        return _Fit(spec, roles, beta, theta, baseline, history), result
+        effects, errors = (
+            [tables[_key(spec, level)] for level in spec.levels]
+            for tables in (result.random_effects, result.random_effects_se)
+        )
+        return FrailtyFit(
+            spec, roles, beta, theta, covariance, baseline, effects, errors, history
+        ), result
 
     def _start(self, spec: FrailtyModel) -> Array:
         if not (
@@ -364,50 +367,6 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
                 null_curvature(data, np.zeros(0)), fit.spec.prior(fit.theta), 1e-9
             ).integrated
 
-    def _predictor(self, frame: Frame, effects: str) -> tuple[Array, Array, Array]:
-        """Return the rows that can be predicted, and their predictor's mean and unexplained variance."""
-        check_choice("effects", effects, EFFECTS)
-        fit, table = self._state, frame.table(self._state.roles.covariates)
-        rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), self.missing))
-        design, prior = cox_design(fit.spec.model, table, rows), fit.spec.prior(fit.theta)
-        mean, variance, levels = (
-            design.offset + design.x @ fit.beta,
-            np.zeros(len(rows)),
-            fit.spec.levels,
-        )
-
-        def units(grouping: Grouping, known: pd.Index) -> Array:
-            return (
-                known_units(frame, grouping, known, rows)
-                if effects == "auto"
-                else np.full(len(rows), -1)
-            )
-
-        for level, start in zip(levels, effect_starts(levels), strict=False):
-            known, z = (
-                self.random_effects_[_key(fit.spec, level)],
-                design.z[:, start : start + level.size],
-            )
-            unit, own = (
-                units(level.grouping, known.index),
-                np.linalg.solve(level.basis, known.to_numpy().T).T,
-            )
-            mean += (unit >= 0) * (z * own[unit]).sum(axis=1)
-            variance += (unit < 0) * ((z @ level.factor(fit.theta)) ** 2).sum(axis=1)
-        if fit.history is not None:
-            subject, order = units(fit.roles.groupings[-1], fit.history.subjects), None
-            if fit.roles.order in frame.names:
-                order = read_order(frame, fit.roles.order)[rows]
-                if np.isnan(order[subject >= 0]).any():
-                    raise ValueError(
-                        f"Column {fit.roles.order!r} is missing for a known subject. Give the episode's "
-                        "number, or drop the column to predict each subject's next episode."
-                    )
-                order = np.nan_to_num(order)
-            forecast, rest = fit.history.forecast(subject, order, prior.variance, prior.phi)
-            mean, variance = mean + forecast, variance + rest
-        return rows, mean, variance * (effects != "fixed")
-
     def predict(self, X: Any, *, effects: str = "auto") -> Array:
         """Predict risk scores: the log hazard ratio, with the effects of known groups.
 
@@ -426,30 +385,77 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         ndarray of shape (n_rows,)
         """
         frame = self._frame(X)
-        (rows, mean, _), risk = self._predictor(frame, effects), np.full(len(frame), np.nan)
-        risk[rows] = mean
+        own, risk = (
+            FrailtyRows.read(self._state, frame, effects, self.missing),
+            np.full(len(frame), np.nan),
+        )
+        risk[own.rows] = own.predictor(self._state)[0]
         return risk
 
-    def _cumulative_hazard(
-        self, X: Any, effects: str
-    ) -> tuple[Callable[[Array], Array], pd.Index, Array]:
+    def _outlook(
+        self, X: Any, competing: bool, *, effects: str = "auto", landmark: Any = 0.0
+    ) -> Outlook:
         frame, fit = self._frame(X), self._state
-        rows, mean, variance = self._predictor(frame, effects)
-        stratum = np.zeros(len(rows), int)
-        if fit.roles.strata is not None:
-            stratum = known_units(frame, fit.roles.strata, fit.baseline.strata, rows)
-            if (stratum < 0).any():
-                raise ValueError(
-                    f"Rows {some(rows[stratum < 0])} are in a stratum of {fit.roles.strata.name!r} that "
-                    "the fit did not see, so they have no baseline. Merge it with another."
-                )
+        own, start = (
+            FrailtyRows.read(fit, frame, effects, self.missing),
+            read_per_row(landmark, len(frame), "landmark"),
+        )
+        return Outlook(
+            StepFutures.of(fit, frame, own, start), row_index(X, len(frame)), {1: "survival"}
+        )
 
-        def function(times: Array) -> Array:
-            result = np.full((len(frame), len(times)), np.nan)
-            result[rows] = fit.baseline.cumulative_hazard(stratum, mean, variance, times)
-            return result
+    def residuals(self, X: Any, y: Any, *, kind: str = "martingale") -> Array:
+        """Compare each episode's event with its cumulative hazard under the fitted effects.
 
-        return function, row_index(X, len(frame)), np.unique(fit.baseline.time)
+        Parameters
+        ----------
+        X, y
+            As for `fit`. Without an `order` column, a subject's rows are its episodes from the first on.
+        kind : {"martingale", "cox_snell", "deviance"}, default="martingale"
+            As in `GeneralHazard.residuals`. Tied events are treated as by Breslow, on the fit's baseline.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        frame, fit, target = (
+            self._frame(X),
+            self._state,
+            SurvivalTarget.of(y).single_cause("MultilevelFrailtyAR1"),
+        )
+        check_lengths(frame, target, "y")
+        order = None
+        if fit.history is not None:
+            subject = unit_numbers(frame, fit.roles.groupings[-1], np.arange(len(frame)))
+            order = pd.Series(target.present).groupby(subject).cumsum().to_numpy(float)
+        own = FrailtyRows.read(fit, frame, "auto", self.missing, order)
+        futures = StepFutures.of(fit, frame, own, np.nan_to_num(target.entry))
+        exposure = futures.cumulative_hazard(np.nan_to_num(target.time)[:, None])[:, 0]
+        return np.where(target.present, event_residuals(kind, target.event, exposure), np.nan)
+
+    def simulate(
+        self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None
+    ) -> Array:
+        """Draw a gap time for each episode from the fitted model; events fall on the fit's event times.
+
+        Parameters
+        ----------
+        X, follow_up, effects, random_state
+            As in `GeneralHazard.simulate`.
+
+        Returns
+        -------
+        structured array of shape (n_rows,)
+            A target as from `Surv`.
+        """
+        frame, fit, rng = self._frame(X), self._state, read_random_state(random_state)
+        own = FrailtyRows.read(fit, frame, effects, self.missing)
+        futures = replace(
+            StepFutures.of(fit, frame, own, np.zeros(len(frame))), drawn=own.draw(fit, frame, rng)
+        )
+        time = reach(futures, rng.exponential(size=len(frame)))
+        limit = read_follow_up(follow_up, len(frame), futures.event_times)
+        return Surv(np.minimum(time, limit), time <= limit)
 
     def baseline_cumulative_hazard(self) -> pd.DataFrame:
         """Return Breslow's cumulative hazard for covariates and effects of zero.
@@ -490,14 +496,20 @@ def _effects(
     history = None
     if spec.subject is not None:
         leaf, subjects = episodes.hierarchy.leaf, labels[spec.subject]
-        history = FrailtyHistory(subjects, leaf, episodes.order, mode.effects.frailties)
+        history = FrailtyHistory(
+            subjects,
+            leaf,
+            episodes.order,
+            mode.effects.frailties,
+            np.sqrt(spread.frailty_variances()),
+        )
         order = pd.Index(episodes.order.astype(int), name=roles.order or "order")
         table = pd.DataFrame({"frailty": history.frailty}, subjects[leaf]).set_index(
             order, append=True
         )
         means[spec.subject], errors[spec.subject] = (
             table,
-            table.assign(frailty=np.sqrt(spread.frailty_variances())),
+            table.assign(frailty=history.error),
         )
         covariances[spec.subject] = pd.DataFrame(
             {"frailty": {"frailty": spec.prior(theta).variance}}

@@ -1,8 +1,7 @@
 """Parametric and spline survival models with random effects."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,23 @@ from .._data.frame import Frame, check_lengths, complete_rows
 from .._data.hierarchy import Grouping, Hierarchy, outermost_first, read_weights
 from .._data.leaks import refuse_target_copies
 from .._data.messages import check_choice
-from .._data.target import SurvivalTarget
+from .._data.seeds import read_random_state
+from .._data.target import Surv, SurvivalTarget
 from .._formula.parse import Formula
 from .._model.baselines import ACCELERATED, PROPORTIONAL
 from .._model.records import Sample, Spells
 from .._model.responses import expected_at_events
 from .._model.survival import SurvivalSpec
-from .._predict.curves import row_index
-from .._predict.groups import RowPredictor
+from .._predict.curves import read_per_row, row_index
+from .._predict.futures import constant_paths
+from .._predict.groups import RowPredictor, drawn_effects
+from .._predict.residuals import residuals
+from .._predict.simulation import draw_events, read_follow_up
 from .._storage import stored
 from .._typing import Array
 from ..families import UserHazard
 from .marginal import MarginalEstimator, Prepared
-from .survival import RowSurvivalMixin
+from .survival import Outlook, RowSurvivalMixin
 
 
 @stored("hazard_roles")
@@ -295,12 +298,62 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         """
         return self._rows(X, effects).risk(self._state.model.outcomes["survival"])
 
-    def _cumulative_hazard(
-        self, X: Any, effects: str
-    ) -> tuple[Callable[[Array], Array], Any, Array]:
-        predictor, outcomes = self._rows(X, effects), self._state.model.survival_outcomes
-        return (
-            partial(predictor.cumulative_hazard, outcomes),
-            row_index(X, len(predictor.frame)),
-            outcomes[0].event_times,
+    def _outlook(
+        self, X: Any, competing: bool, *, effects: str = "auto", landmark: Any = 0.0
+    ) -> Outlook:
+        rows = self._rows(X, effects)
+        start = read_per_row(landmark, len(rows.frame), "landmark")
+        return Outlook(
+            rows.futures(self._state.model.survival_outcomes, start),
+            row_index(X, len(start)),
+            {1: "survival"},
         )
+
+    def residuals(self, X: Any, y: Any, *, kind: str = "martingale") -> Array:
+        """Compare each row's event with its cumulative hazard, given the effects that these data suggest.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        kind : {"martingale", "cox_snell", "deviance"}, default="martingale"
+            Cox-Snell residuals are the cumulative hazards, and martingale ones the events less them.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        frame, problem, _ = self._problem(X, y)
+        return residuals(
+            self._state, problem, self._state.model.outcomes["survival"], kind, "row", len(frame)
+        )
+
+    def simulate(
+        self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None
+    ) -> Array:
+        """Draw a time to event for each row from the fitted model.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        follow_up : float or array-like of shape (n_rows,), optional
+            When rows are censored; by default at the last event time of the fit.
+        effects : {"marginal", "auto", "fixed"}, default="marginal"
+            Draw new effects for every group, only for groups that `fit` did not see, or use none.
+        random_state : int or RandomState, optional
+
+        Returns
+        -------
+        structured array of shape (n_rows,)
+            A target as from `Surv`.
+        """
+        own, rng, fit = self._rows(X, effects), read_random_state(random_state), self._state
+        outcomes, rows = fit.model.survival_outcomes, own.rows
+        limit = read_follow_up(follow_up, len(own.frame), outcomes[0].event_times)[rows]
+        drawn = drawn_effects(fit, own.frame, rows, effects, rng)
+        time, event = np.full(len(own.frame), np.nan), np.zeros(len(own.frame), bool)
+        time[rows], event[rows] = draw_events(
+            fit, outcomes, own.table, constant_paths(rows), drawn, (0 * limit, limit), rng
+        )
+        return Surv(time, event)

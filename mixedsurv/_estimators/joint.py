@@ -11,7 +11,8 @@ import pandas as pd
 from .._data.frame import Frame
 from .._data.hierarchy import read_weights
 from .._data.leaks import refuse_target_copies
-from .._data.messages import check_choice, some
+from .._data.messages import check_choice, check_level, some
+from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
 from .._model.joint import events_by_cause, joint_specs
 from .._model.records import Records, Sample
@@ -19,15 +20,19 @@ from .._model.responses import non_negative
 from .._model.survival import SurvivalOutcome, SurvivalSpec
 from .._model.visits import JointRoles, Visits
 from .._predict.concordance import concordance
-from .._predict.curves import present_curves, read_times
+from .._predict.curves import read_by_subject, read_times, row_index
 from .._predict.dynamic import Landmarks
-from .._predict.groups import EFFECTS, known_units
+from .._predict.groups import EFFECTS, drawn_effects
+from .._predict.measurements import FORECAST_COLUMNS, forecast
+from .._predict.residuals import OF_EVENTS, OF_MEASUREMENTS, residuals
+from .._predict.simulation import draw_events, draw_measurements, labelled, read_follow_up
 from .._typing import Array
 from .marginal import Prepared
 from .sampling import SamplingEstimator
+from .survival import Outlook, SurvivalMixin, crossed_index
 
 
-class JointLongSurv(SamplingEstimator):
+class JointLongSurv(SurvivalMixin, SamplingEstimator):
     """Joint model of longitudinal markers and a time to event.
 
     Each marker follows a mixed model, and the hazard depends on the markers' error-free
@@ -264,25 +269,12 @@ class JointLongSurv(SamplingEstimator):
             Sample(visits.table, hierarchy.tree, weights, records, selection), hierarchy, facts
         )
 
-    def _history(
-        self, X: Any, effects: str
-    ) -> tuple[Frame, Visits, Callable[[Array, Array], Landmarks]]:
+    def _history(self, X: Any, effects: str) -> tuple[Frame, Visits, Callable[..., Landmarks]]:
         """Read visits, and return with them a function from subjects and times to landmarks."""
         check_choice("effects", effects, EFFECTS)
         frame, fit = self._frame(X), self._state
         visits = Visits.read(frame, fit.roles, self.missing, np.ones(len(frame), bool))
-        rows = visits.hierarchy.rows[visits.hierarchy.first_rows]
-        outer = [np.zeros((len(rows), 0))]
-        for level in fit.model.levels[:-1]:
-            table = fit.modes[level.name]
-            units = known_units(frame, level.grouping, table.index, rows)
-            known = np.where(units[:, None] < 0, np.nan, table.to_numpy()[units])
-            outer.append(
-                known
-                if effects == "auto"
-                else np.full_like(known, 0.0 if effects == "fixed" else np.nan)
-            )
-        return frame, visits, partial(Landmarks, fit, visits, np.hstack(outer))
+        return frame, visits, partial(Landmarks, fit, frame, visits, effects)
 
     def _causes(self, cause: Any) -> list[SurvivalOutcome]:
         causes = self._state.roles.causes
@@ -340,6 +332,9 @@ class JointLongSurv(SamplingEstimator):
         -------
         float
         """
+        return concordance(*self._risk_intervals(X, y))
+
+    def _risk_intervals(self, X: Any, y: Any) -> tuple[Array, Array, Array, Array]:
         (frame, visits, at), target = self._history(X, "auto"), SurvivalTarget.of(y)
         leaf, time = visits.hierarchy.leaf, visits.time[visits.hierarchy.rows]
         own = visits.subject_targets(frame, target, self._state.roles).take(leaf)
@@ -347,69 +342,205 @@ class JointLongSurv(SamplingEstimator):
         start, stop = np.maximum(time, own.entry), np.minimum(following, own.time)
         keep = stop > start
         risk = at(leaf[keep], time[keep]).risk(self._causes(None))
-        return concordance(start[keep], stop[keep], (own.event & (stop == own.time))[keep], risk)
+        return start[keep], stop[keep], (own.event & (stop == own.time))[keep], risk
 
-    def _subjects(self, X: Any, landmark: Any, effects: str) -> tuple[Landmarks, pd.Index, Array]:
+    def _targets(self, X: Any, y: Any) -> SurvivalTarget:
+        """Return the subjects' targets, in the order of their predictions."""
+        frame, visits, _ = self._history(X, "auto")
+        targets = visits.subject_targets(frame, SurvivalTarget.of(y), self._state.roles)
+        return targets.take(visits.hierarchy.in_order()[0])
+
+    def _subjects(
+        self, X: Any, landmark: Any, effects: str, entry: Any = None
+    ) -> tuple[Landmarks, pd.Index]:
         """Put each subject at its landmark, in order of first appearance."""
         _, visits, at = self._history(X, effects)
-        hierarchy = visits.hierarchy
-        leaves = np.argsort(np.minimum.reduceat(hierarchy.rows, hierarchy.first_rows))
-        index = list(hierarchy.labels.values())[-1][leaves]
-        if landmark is None:
-            times = visits.last_times[leaves]
-        elif isinstance(landmark, Mapping | pd.Series):
-            times = read_times(pd.Series(landmark).reindex(index), "landmark (by subject)")
-        elif np.ndim(landmark) == 0:
-            times = np.repeat(read_times(landmark, "landmark"), len(leaves))
-        else:
-            raise ValueError("landmark must be one time, or a Series or dict of times by subject.")
-        event_times = np.unique(np.concatenate([own.event_times for own in self._causes(None)]))
-        return at(leaves, times), index, event_times
+        leaves, index = visits.hierarchy.in_order()
+        times = (
+            visits.last_times[leaves]
+            if landmark is None
+            else read_by_subject(landmark, index, "landmark")
+        )
+        entered = 0.0 if entry is None else read_by_subject(entry, index, "entry")
+        return at(leaves, times, entered * (self._state.roles.truncation == "conditional")), index
 
-    def predict_cumulative_hazard_function(
-        self, X: Any, times: Any = None, *, landmark: Any = None, effects: str = "auto"
-    ) -> Any:
-        """Predict the cumulative hazard, minus the log of `predict_survival_function`.
+    def _outlook(
+        self,
+        X: Any,
+        competing: bool,
+        *,
+        effects: str = "auto",
+        landmark: Any = None,
+        entry: Any = None,
+    ) -> Outlook:
+        subjects, index = self._subjects(X, landmark, effects, entry)
+        causes = {
+            1 if code is None else code: name for name, code in self._state.roles.causes.items()
+        }
+        return Outlook(subjects.futures(), index, causes)
+
+    def _subject_effects(self, X: Any, y: Any, landmark: Any = None) -> pd.DataFrame:
+        subjects, index = self._subjects(X, landmark, "auto")
+        means = [
+            own.posterior.moments()[0]
+            for own in subjects.posteriors(self._state.plan.for_posterior())
+        ]
+        return self._innermost(np.vstack(means), index)
+
+    def _marker(self, marker: str | None) -> Any:
+        markers = self._state.roles.markers
+        check_choice("marker", markers[0] if marker is None else marker, markers)
+        return self._state.model.outcomes[marker or markers[0]]
+
+    def forecast(
+        self,
+        X: Any,
+        times: Any,
+        *,
+        marker: str | None = None,
+        landmark: Any = None,
+        effects: str = "auto",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Predict a marker's path from the visits up to a landmark, and survival until then.
 
         Parameters
         ----------
         X : data frame or array of shape (n_rows, n_columns)
             One row per visit.
-        times : array-like of shape (n_times,), optional
-            Where to evaluate the curves, on the scale of the survival time.
+        times : array-like of shape (n_times,)
+            Before or after the landmark. Covariates keep their last known values.
+        marker : str, optional
+            By default the first.
         landmark, effects
             As in `predict_survival_function`.
+        alpha : float, default=0.05
+            One minus the level of the intervals.
 
         Returns
         -------
-        DataFrame of shape (n_subjects, n_times), or without `times` an array of callables
+        DataFrame
+            By subject and time, the ``mean`` with its ``std_error``, and the ``lower`` and ``upper``
+            limits for a new measurement. The parameters are taken as known.
         """
-        subjects, index, event_times = self._subjects(X, landmark, effects)
-        return present_curves(subjects.cumulative_hazard, times, index, event_times)
+        check_level(alpha)
+        (subjects, index), at, fit = (
+            self._subjects(X, landmark, effects),
+            read_times(times),
+            self._state,
+        )
+        outcome, values = (
+            self._marker(marker),
+            np.empty((len(index), len(at), len(FORECAST_COLUMNS))),
+        )
+        for positions, paths, posterior in subjects.groups(fit):
+            for k, time in enumerate(at):
+                table = subjects.visits.table.take(
+                    paths.row[(paths.start <= time) & (time < paths.stop)]
+                )
+                values[positions, k] = forecast(
+                    fit, outcome, table, np.full(len(positions), time), posterior, alpha
+                )
+        axes = crossed_index(index, [pd.Index(at, name="time")]), FORECAST_COLUMNS
+        return pd.DataFrame(values.reshape(-1, len(FORECAST_COLUMNS)), *axes)
 
-    def predict_survival_function(
-        self, X: Any, times: Any = None, *, landmark: Any = None, effects: str = "auto"
+    def residuals(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        kind: str = "martingale",
+        marker: str | None = None,
+        cause: Any = None,
     ) -> Any:
-        """Predict survival from all causes given the markers up to a landmark, and survival until then.
+        """Compare events or measurements with the model, given all of each subject's data.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        kind : str, default="martingale"
+            "martingale", "cox_snell" or "deviance" for the event; "response", or "pearson" to divide by
+            the measurement's standard deviation, for a marker.
+        marker : str, optional
+            By default the first.
+        cause : optional
+            By default the first.
+
+        Returns
+        -------
+        Series by subject for the event, or ndarray of shape (n_rows,) for a marker
+        """
+        (frame, problem, hierarchy), fit = self._problem(X, y), self._state
+        check_choice("kind", kind, OF_EVENTS + OF_MEASUREMENTS)
+        if kind in OF_MEASUREMENTS or marker is not None:
+            return residuals(fit, problem, self._marker(marker), kind, "row", len(frame))
+        leaves, index = hierarchy.in_order()
+        values = residuals(fit, problem, self._causes(cause)[0], kind, "leaf", len(leaves))
+        return pd.Series(values[leaves], index, name=kind)
+
+    def simulate(
+        self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None
+    ) -> tuple[pd.DataFrame, Array]:
+        """Draw markers and events from the fitted model, for a plan of visits.
 
         Parameters
         ----------
         X : data frame or array of shape (n_rows, n_columns)
-            One row per visit. A subject's history is read from here, never from the fit.
-        times : array-like of shape (n_times,), optional
-            Where to evaluate the curves, on the scale of the survival time. Up to the landmark
-            survival is 1.
-        landmark : float, or Series or dict by subject, optional
-            The time of the prediction, by default each subject's last visit. Later rows are ignored.
-        effects : {"auto", "fixed", "marginal"}, default="auto"
-            As in `predict`.
+            One row per planned visit. A marker that has a column is drawn where that is not missing.
+        follow_up : float or array-like of shape (n_rows,), optional
+            When each row's subject is censored; by default at the last event time of the fit.
+        effects : {"marginal", "auto", "fixed"}, default="marginal"
+            Draw new effects for every group, only for groups that `fit` did not see, or use none.
+        random_state : int or RandomState, optional
 
         Returns
         -------
-        DataFrame of shape (n_subjects, n_times), or without `times` an array of callables
-            Subjects are in order of first appearance, and indexed by id.
+        X : DataFrame
+            The visits that took place. A subject who had none keeps its first row, without markers.
+        y : structured array
+            The subjects' targets on those rows.
         """
-        subjects, index, event_times = self._subjects(X, landmark, effects)
-        return present_curves(
-            lambda at: np.exp(-subjects.cumulative_hazard(at)), times, index, event_times
+        given, fit, rng = self._frame(X), self._state, read_random_state(random_state)
+        frame = Frame(
+            given.data.assign(
+                **{name: 0.0 for name in fit.roles.markers if name not in given.names}
+            )
         )
+        plan = replace(
+            fit.roles,
+            labels={k: v if k in given.names else None for k, v in fit.roles.labels.items()},
+        )
+        visits = Visits.read(frame, plan, self.missing, np.ones(len(frame), bool))
+        rows, leaf, outcomes = (
+            visits.hierarchy.rows,
+            visits.hierarchy.leaf,
+            fit.model.survival_outcomes,
+        )
+        first, last = (
+            rows[visits.hierarchy.first_rows],
+            np.array([max(own.event_times[-1] for own in outcomes)]),
+        )
+        drawn, limit = (
+            drawn_effects(fit, frame, first, effects, rng),
+            read_follow_up(follow_up, len(frame), last)[first],
+        )
+        time, cause = draw_events(
+            fit, outcomes, visits.table, visits.paths, drawn, (0 * limit, limit), rng
+        )
+        data = frame.data.copy()
+        for name, records in visits.markers.items():
+            own, values = (
+                records.take(visits.time[records.row] <= time[records.leaf]),
+                np.full(len(frame), np.nan),
+            )
+            table = visits.table.take(own.row)
+            values[own.row] = draw_measurements(
+                fit, fit.model.outcomes[name], table, drawn[own.leaf], own.trials, rng
+            )
+            data[name] = labelled(values, fit.roles.labels[name])
+        kept = np.flatnonzero((visits.time[rows] <= time[leaf]) | np.isin(rows, first))
+        kept = kept[np.argsort(rows[kept])]
+        codes = tuple(True if code is None else code for code in fit.roles.causes.values())
+        y = SurvivalTarget(time, cause, 0 * time, codes, time).take(leaf[kept]).as_array()
+        return data.set_axis(row_index(X, len(frame))).iloc[rows[kept]], y

@@ -13,6 +13,7 @@ from .._data.columns import as_series, read_numbers
 from .._data.frame import Frame, Table, check_lengths, complete_rows
 from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import check_choice, check_level, some
+from .._data.seeds import read_random_state
 from .._formula.parse import Formula, unquote
 from .._inference.convergence import diagnose
 from .._inference.estimates import Estimates, inverse_information
@@ -34,7 +35,7 @@ from .._optimize.driver import Driver
 from .._optimize.newton import Optimum
 from .._predict.curves import row_index
 from .._predict.forecast import ProcessEstimate
-from .._predict.groups import EFFECTS, known_units
+from .._predict.groups import EFFECTS, known_units, unit_numbers
 from .._predict.patterns import covariance_pattern
 from .._storage import stored
 from .._typing import Array
@@ -343,6 +344,46 @@ class LMEIOU(RegressorMixin, Estimator):
         value = likelihood.at(estimate.theta, estimate.beta, estimate.log_scale)
         return float(value - likelihood.dof * np.log(estimate.spec.unit))
 
+    def _planned(self, X: Any) -> tuple[Frame, Array, LinearRows]:
+        """Read rows without measurements; return the positions of the usable ones, and their designs."""
+        frame, fit = self._frame(X), self._state
+        table = frame.table(dict.fromkeys([*fit.roles.variables, *filter(None, [fit.roles.time])]))
+        wanted = np.flatnonzero(complete_rows(table.columns, frame.filled(), self.missing))
+        own = Measurements(wanted, np.zeros(len(wanted), int), np.full(len(wanted), np.nan))
+        rows = _linear_rows(fit.estimate.spec, fit.roles, table, own)
+        return frame, wanted, rows
+
+    def _subject_effects(self, X: Any, y: Any) -> pd.DataFrame:
+        rows, _, hierarchy = self._observed(X, y)
+        return next(
+            iter(_effects(self._state.estimate, rows, hierarchy)["random_effects"].values())
+        )
+
+    def simulate(self, X: Any, *, random_state: Any = None) -> Array:
+        """Draw measurements from the fitted model, with new effects and a new process for each subject.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Ids, times and covariates.
+        random_state : int or RandomState, optional
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        (frame, wanted, rows), fit = self._planned(X), self._state
+        leaf = (
+            unit_numbers(frame, fit.roles.groupings[0], wanted)
+            if fit.roles.groupings
+            else np.arange(len(wanted))
+        )
+        values = np.full(len(frame), np.nan)
+        values[wanted] = fit.estimate.draw(
+            replace(rows, leaf=leaf), read_random_state(random_state)
+        )
+        return values
+
     def forecast(
         self,
         X: Any,
@@ -374,11 +415,7 @@ class LMEIOU(RegressorMixin, Estimator):
         """
         check_choice("effects", effects, EFFECTS)
         check_level(alpha)
-        frame, fit = self._frame(X), self._state
-        table = frame.table(dict.fromkeys([*fit.roles.variables, *filter(None, [fit.roles.time])]))
-        wanted = np.flatnonzero(complete_rows(table.columns, frame.filled(), self.missing))
-        own = Measurements(wanted, np.zeros(len(wanted), int), np.full(len(wanted), np.nan))
-        rows = _linear_rows(fit.estimate.spec, fit.roles, table, own)
+        (frame, wanted, rows), fit = self._planned(X), self._state
         past, unit = fit.rows, np.full(len(wanted), -1)
         if effects == "auto" and fit.subjects is not None:
             unit = known_units(frame, fit.roles.groupings[0], fit.subjects, wanted)

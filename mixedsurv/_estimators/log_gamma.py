@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.columns import as_series, read_numbers
 from .._data.frame import Frame, as_pandas, check_lengths, complete_rows
-from .._data.hierarchy import Hierarchy
-from .._data.messages import check_choice, check_count, check_positive, some
+from .._data.hierarchy import Grouping, Hierarchy
+from .._data.messages import check_choice, check_count, check_level, check_positive, some
+from .._data.seeds import read_random_state
 from .._formula.parse import Formula
 from .._inference.convergence import diagnose
 from .._inference.estimates import Estimates
@@ -21,16 +21,18 @@ from .._inference.names import read_values
 from .._inference.profile import ProfileLikelihood, profile_kappa
 from .._inference.robust import Sandwich, robust_columns
 from .._inference.tests import TestResult, chi_squared
+from .._integrate.log_gamma import draw_skewed, kappa_of
 from .._likelihood.log_gamma import Kernel, LogGammaLikelihood, SubjectSums
 from .._model.linear import LinearRows, read_outcomes, require_repeats, subject_grouping
 from .._model.measured import MeasuredSpec
 from .._model.model import Model
-from .._model.records import Measurements
 from .._model.skew_fit import DIRECTIONS, SkewFitter, SkewModel
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver
-from .._predict.groups import EFFECTS, known_units
-from .._predict.skewed import draw_effects, effect_moments
+from .._predict.curves import row_index
+from .._predict.groups import EFFECTS, known_units, unit_numbers
+from .._predict.measurements import FORECAST_COLUMNS
+from .._predict.skewed import Line, SkewedEffects, draw_effects, effect_moments, read_lines
 from .._storage import stored
 from .._typing import Array
 from .base import Estimator, Result, inference_facts, mean_r2
@@ -259,6 +261,10 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         self._publish(X, frame, state, result, skew_=direction)
         return self
 
+    @property
+    def _groupings(self) -> tuple[Grouping, ...]:
+        return (self._state.spec.level.grouping,)
+
     def _check_arguments(self) -> None:
         check_choice("skew", self.skew, DIRECTIONS)
         check_choice("algorithm", self.algorithm, ("newton", "gauss_newton"))
@@ -367,27 +373,125 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         ndarray of shape (n_rows, n_outcomes), or (n_rows,) if `y` had that shape
         """
         check_choice("effects", effects, EFFECTS)
-        frame, spec = self._frame(X), self._state.spec
-        model, level, rows = spec.model, spec.level, np.arange(len(frame))
+        frame, level = self._frame(X), self._state.spec.level
         known = [self.random_effects_[level.name]] if effects == "auto" else []
         if known and history is not None:
-            kernel, labels = self._kernel(history)
-            known.append(pd.DataFrame(effect_moments(kernel, level.basis)[0], labels))
+            known.append(self._subject_effects(*history))
         own: Array = np.zeros((len(frame), level.size))
         for means in known:
-            unit = known_units(frame, level.grouping, means.index, rows)
+            unit = known_units(frame, level.grouping, means.index, np.arange(len(frame)))
             own[unit >= 0] = means.to_numpy()[unit[unit >= 0]]
-        own = np.linalg.solve(model.levels[0].basis, own.T).T
-        table, theta = frame.table(model.variables), spec.model_theta(self._state.theta)
-        predicted = np.full((len(frame), len(model.outcomes)), np.nan)
-        for column, (name, outcome) in zip(predicted.T, model.outcomes.items(), strict=True):
-            needed = {variable: table[variable] for variable in outcome.predictor.variables}
-            which = np.flatnonzero(complete_rows(needed, frame.filled(), "drop"))
-            design = LinearRows.of(model, name, table, Measurements(which, which, 0.0 * which))
-            fixed = design.offset + design.x @ theta[outcome.predictor.parameters]
-            column[which] = fixed + (design.z * own[which]).sum(axis=1)
-        complete_rows(table.columns, frame.filled() & np.isnan(predicted).all(axis=1), self.missing)
-        return predicted[:, 0] if self._state.flat_target else predicted
+        return self._like_y([line.at(own) for line in self._lines(frame).values()])
+
+    def _lines(self, frame: Frame) -> dict[str, Line]:
+        lines = read_lines(self._state.spec, self._state.theta, frame)
+        nowhere = np.all([np.isnan(line.fixed) for line in lines.values()], axis=0)
+        complete_rows(
+            frame.table(self._state.spec.model.variables).columns,
+            frame.filled() & nowhere,
+            self.missing,
+        )
+        return lines
+
+    def _like_y(self, columns: list[Array]) -> Array:
+        return columns[0] if self._state.flat_target else np.column_stack(columns)
+
+    def _subject_effects(self, X: Any, y: Any) -> pd.DataFrame:
+        (kernel, labels), level = self._kernel((X, y)), self._state.spec.level
+        return pd.DataFrame(effect_moments(kernel, level.basis)[0], labels, level.effects)
+
+    def forecast(
+        self,
+        X: Any,
+        *,
+        outcome: str | None = None,
+        history: tuple[Any, Any] | None = None,
+        effects: str = "auto",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Predict one outcome with prediction intervals, which are skewed where the effects are.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Ids, times and covariates.
+        outcome : str, optional
+            By default the first.
+        history, effects
+            As in `predict`.
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, 4)
+            The ``mean`` with its ``std_error`` over the effects, and the ``lower`` and ``upper``
+            limits for a new measurement. The parameters are taken as known.
+        """
+        check_choice("effects", effects, EFFECTS)
+        check_level(alpha)
+        frame, fit = self._frame(X), self._state
+        lines, level, rows = self._lines(frame), fit.spec.level, np.arange(len(frame))
+        outcome = next(iter(lines)) if outcome is None else outcome
+        check_choice("outcome", outcome, lines)
+        sources = [self._kernel(own) for own in ([None] if history is None else [None, history])]
+        population = SkewedEffects.of_population(sources[0][0], effects != "fixed")
+        values = population.forecast(lines[outcome], level.basis, rows, 0 * rows, alpha)
+        for kernel, labels in sources * (effects == "auto"):
+            unit = known_units(frame, level.grouping, labels, rows)
+            own = SkewedEffects.of_subjects(kernel)
+            values[unit >= 0] = own.forecast(
+                lines[outcome], level.basis, rows[unit >= 0], unit[unit >= 0], alpha
+            )
+        return pd.DataFrame(values, row_index(X, len(frame)), FORECAST_COLUMNS)
+
+    def residuals(self, X: Any, y: Any, *, effects: str = "auto") -> Array:
+        """Return the measurements less their fitted values given these same measurements.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            With "fixed" or "marginal", subtract the population mean.
+
+        Returns
+        -------
+        ndarray shaped like `predict`
+        """
+        predicted = self.predict(X, history=(X, y), effects=effects)
+        return (
+            self._like_y(list(_responses(y, list(self._state.spec.model.outcomes)).values()))
+            - predicted
+        )
+
+    def simulate(self, X: Any, *, random_state: Any = None) -> pd.DataFrame:
+        """Draw the outcomes from the fitted model, with new effects for each subject.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Ids, times and covariates.
+        random_state : int or RandomState, optional
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, n_outcomes)
+        """
+        frame, fit, rng = self._frame(X), self._state, read_random_state(random_state)
+        level, angle = fit.spec.level, fit.theta[-1]
+        components = rng.standard_normal((len(frame), level.size))
+        with np.errstate(divide="ignore"):
+            skewed = draw_skewed(float(kappa_of(angle)), len(frame), rng)
+        components[:, fit.spec.carrier] = skewed if np.sin(angle) >= 0 else -skewed
+        own = (
+            components[unit_numbers(frame, level.grouping, np.arange(len(frame)))]
+            @ (level.basis @ level.factor(fit.theta)).T
+        )
+        columns = {
+            name: rng.normal(line.at(own), line.sigma) for name, line in self._lines(frame).items()
+        }
+        return pd.DataFrame(columns, row_index(X, len(frame)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean over outcomes of the R² of `predict`.
@@ -464,7 +568,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         """
         check_count("n_draws", n_draws)
         (kernel, labels), level = self._kernel(history), self._state.spec.level
-        draws = draw_effects(kernel, level.basis, n_draws, check_random_state(random_state))
+        draws = draw_effects(kernel, level.basis, n_draws, read_random_state(random_state))
         table = pd.DataFrame(draws.reshape(-1, level.size), labels.repeat(n_draws), level.effects)
         return table.set_index(
             pd.Index(np.tile(np.arange(n_draws), len(labels)), name="draw"), append=True

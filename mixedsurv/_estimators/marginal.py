@@ -21,7 +21,9 @@ from .._inference.names import read_values
 from .._inference.robust import Sandwich, robust_columns
 from .._inference.smooths import smooth_effect
 from .._integrate.choice import Plan, by_level, make_plan
-from .._model.fitting import MarginalFit, solve
+from .._integrate.rules import SAMPLING
+from .._model.fitted import MarginalFit
+from .._model.fitting import solve
 from .._model.levels import COVARIANCES, effect_starts
 from .._model.model import Model, Spec
 from .._model.problem import Problem
@@ -141,7 +143,8 @@ class MarginalEstimator(Estimator):
         with one_blas_thread(count_threads(self.n_jobs) > 1):
             problem = Problem(model, data.sample, self.n_jobs, backend=self.backend)
             found = self._infer(problem, plan, start, held, sandwich)
-        modes, means, errors = _effect_tables(model, found, data.hierarchy)
+        model = found.model
+        modes, means, errors, spreads = _effect_tables(model, found, data.hierarchy)
         result = Result(
             estimates=found.estimates.ordered(list(parts)),
             log_likelihood=found.log_likelihood,
@@ -168,7 +171,7 @@ class MarginalEstimator(Estimator):
             unreported=[names[k] for smooth in model.smooths for k in smooth.parameters],
         )
         state = MarginalFit(
-            model, found.theta, found.covariance, found.plan, modes, roles, found.draws
+            model, found.theta, found.covariance, found.plan, modes, spreads, roles, found.draws
         )
         self._publish(X, frame, state, result, **found.attributes)
         if result.failure is None and not found.accurate:
@@ -185,7 +188,7 @@ class MarginalEstimator(Estimator):
     ) -> Inferred:
         with Driver(self.max_iter, self.tol, self.verbose) as driver:
             solution = solve(problem, plan, driver, start, held, self._warm(problem.model))
-        return Inferred.of(problem, solution, held, sandwich)
+        return Inferred.of(solution, held, sandwich)
 
     def smooth_effect(self, term: Any, grid: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate a fitted smooth with its pointwise band.
@@ -234,36 +237,102 @@ class MarginalEstimator(Estimator):
         float
             The sum over clusters, with all constants.
         """
-        frame, fit = self._frame(X), self._state
-        problem = Problem(
-            fit.model, self._prepare(frame, y, sample_weight, fit.roles).sample, self.n_jobs
-        )
+        problem, fit = self._problem(X, y, sample_weight)[1], self._state
         if not accurate:
             return problem.weight * problem.likelihood(fit.plan).value(fit.theta)
-        levels, dfs = (
-            [level.name for level in fit.model.levels],
-            [rule.df for rule in fit.plan.rules],
+        return problem.weight * problem.settle(self._other_plan(), fit.theta)[1].value
+
+    def _problem(
+        self, X: Any, y: Any, sample_weight: Any = None
+    ) -> tuple[Frame, Problem, Hierarchy]:
+        frame, fit = self._frame(X), self._state
+        data = self._prepare(frame, y, sample_weight, fit.roles)
+        return frame, Problem(fit.model, data.sample, self.n_jobs), data.hierarchy
+
+    def _other_plan(
+        self, integration: str = "auto", n_points: int | None = None, time_points: int | None = None
+    ) -> Plan:
+        model, dfs = self._state.model, [rule.df for rule in self._state.plan.rules]
+        return make_plan(
+            [level.name for level in model.levels],
+            model.dimensions,
+            integration,
+            n_points,
+            time_points,
+            dfs=dfs,
         )
-        plan = make_plan(levels, fit.model.dimensions, dfs=dfs)
-        return problem.weight * problem.settle(plan, fit.theta)[1].value
+
+    def integration_convergence(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        integration: str | None = None,
+        n_points: Sequence[int] | None = None,
+    ) -> pd.Series:
+        """Evaluate the log-likelihood at the fitted parameters under ever finer rules.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        integration : str, optional
+            By default "aghq", or with more than four effects "sobol".
+        n_points : sequence of int, optional
+            The nodes per dimension, or the draws, to try.
+
+        Returns
+        -------
+        Series
+            The log-likelihood by ``n_points``.
+        """
+        problem, fit = self._problem(X, y)[1], self._state
+        if not (q := fit.model.layout.size):
+            raise ValueError("The model has no random effects to integrate over.")
+        method = integration or ("aghq" if q <= 4 else "sobol")
+        if n_points is None and method in SAMPLING:
+            n_points = [
+                n
+                for n in (32 << k for k in range(8))
+                if n >= 4 * q and n ** len(fit.model.levels) < 1e5
+            ]
+        elif n_points is None:
+            n_points = [
+                n for n in (1, 2, 3, 5, 7, 9, 13, 21) if n**q < 1e4 and (n > 1 or method != "ghq")
+            ]
+        plans = (self._other_plan(method, n, fit.plan.time_points) for n in n_points)
+        values = [problem.likelihood(plan).value(fit.theta) for plan in plans]
+        return pd.Series(values, pd.Index(n_points, name="n_points"), name=method)
+
+    def _subject_effects(self, X: Any, y: Any) -> pd.DataFrame:
+        """Return the innermost level's posterior mean effects given these data."""
+        (_, problem, hierarchy), fit = self._problem(X, y), self._state
+        return self._innermost(
+            problem.effect_moments(fit.plan, fit.theta)[0], list(hierarchy.labels.values())[-1]
+        )
+
+    def _innermost(self, z: Array, labels: pd.Index) -> pd.DataFrame:
+        level = self._state.model.levels[-1]
+        effects = z[:, -level.size :] @ (level.basis @ level.factor(self._state.theta)).T
+        return pd.DataFrame(effects, labels, level.effects)
 
 
-def _effect_tables(
-    model: Model, found: Inferred, hierarchy: Hierarchy
-) -> list[dict[str, pd.DataFrame]]:
-    """Return by level the standardised effects, the natural ones and their standard errors."""
-    tables: list[dict[str, pd.DataFrame]] = [{}, {}, {}]
+def _effect_tables(model: Model, found: Inferred, hierarchy: Hierarchy) -> list[dict[str, Any]]:
+    """Return by level the standardised effects, the natural ones, their errors, and the first's covariances."""
+    tables: list[dict[str, Any]] = [{}, {}, {}, {}]
     if found.effects is None:
         return tables
-    z, errors = found.effects
+    z, covariances, errors = found.effects
     natural = z @ (model.effect_basis @ model.layout.factor(found.theta)).T
     starts, firsts = effect_starts(model.levels), hierarchy.tree.first_leaves
     for level, start, first in zip(model.levels, starts, firsts, strict=False):
-        labels = hierarchy.labels[level.name]
+        labels, own = hierarchy.labels[level.name], slice(start, start + level.size)
         named = labels.get_level_values(-1).notna()
-        for table, values in zip(tables, (z, natural, errors), strict=True):
-            own = values[first[named], start : start + level.size]
-            table[level.name] = pd.DataFrame(own, labels[named], level.effects)
+        for table, values in zip(tables, (z, natural, errors), strict=False):
+            table[level.name] = pd.DataFrame(
+                values[first[named], own], labels[named], level.effects
+            )
+        tables[3][level.name] = covariances[first[named], own, own]
     return tables
 
 

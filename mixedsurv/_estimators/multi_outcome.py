@@ -1,39 +1,35 @@
 """Any number of linked outcomes on nested levels."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame, complete_rows
-from .._data.hierarchy import Grouping, outermost_first
-from .._data.messages import check_choice
-from .._formula.parse import Formula
+from .._data.messages import check_choice, check_level
+from .._data.seeds import read_random_state
 from .._model.baselines import ACCELERATED, PROPORTIONAL
-from .._model.distributions import MEASURED
-from .._model.measured import MeasuredSpec
-from .._model.model import in_link_order
+from .._model.interpret import MultiRoles, interpret
+from .._model.measured import MeasuredOutcome
 from .._model.outcome import Outcome
 from .._model.records import Spells
-from .._model.responses import Response, ordered_labels, read_sample
-from .._model.survival import SurvivalOutcome, SurvivalSpec
-from .._predict.curves import present_curves, row_index
-from .._predict.groups import RowPredictor
-from .._storage import stored
+from .._model.responses import read_sample
+from .._model.survival import SurvivalOutcome
+from .._predict.curves import read_per_row, read_times, row_index
+from .._predict.groups import RowPredictor, drawn_effects, row_groups
+from .._predict.measurements import FORECAST_COLUMNS, forecast
+from .._predict.quantities import Transitions, in_any_order
+from .._predict.residuals import residuals
+from .._predict.simulation import draw_responses
 from .._typing import Array
-from ..families import UserFamily, UserHazard
 from .marginal import MarginalEstimator, Prepared
+from .survival import Outlook, SurvivalMixin, occupation_of
 
 
-@stored("multi_roles")
-@dataclass(frozen=True)
-class _Roles:
-    responses: tuple[Response, ...]
-    groupings: tuple[Grouping, ...]
-
-
-class MultiOutcomeModel(MarginalEstimator):
+class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
     """Multilevel model of several outcomes, tied by shared effects and by links.
 
     Responses are columns of ``X``, missing where an outcome has no record.
@@ -130,7 +126,7 @@ class MultiOutcomeModel(MarginalEstimator):
                 f'outcomes must be a list like [Outcome("y ~ x + (1 | id)")], not {outcomes!r}.'
             )
         frame = Frame.of(X)
-        specs, roles = _interpret(frame, outcomes, self._reserved())
+        specs, roles = interpret(frame, outcomes, self._reserved())
         data = self._prepare(frame, y, sample_weight, roles)
         times = [
             np.mean(own.stop)
@@ -162,31 +158,40 @@ class MultiOutcomeModel(MarginalEstimator):
         )
         return self
 
-    def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: _Roles) -> Prepared:
+    def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: MultiRoles) -> Prepared:
         sample, hierarchy, n_wanted = read_sample(
             frame, roles.responses, roles.groupings, self.missing, sample_weight
         )
         return Prepared(sample, hierarchy, hierarchy.size_facts(n_wanted))
 
-    def _rows(
-        self, X: Any, outcome: str | None, effects: str, survival: bool = False
-    ) -> tuple[RowPredictor, Any]:
-        frame, fit = self._frame(X), self._state
-        choices = [
-            name
-            for name, own in fit.model.outcomes.items()
-            if isinstance(own, SurvivalOutcome) or not survival
-        ]
+    def _outcomes(self, outcome: Any, kind: type = object, every: bool = False) -> list[Any]:
+        """Look up one outcome of a kind, or a list; by default the first or `every` one."""
+        check_is_fitted(self)
+        choices = {k: own for k, own in self._state.model.outcomes.items() if isinstance(own, kind)}
         if not choices:
-            raise ValueError("The model has no survival outcome.")
-        outcome = choices[0] if outcome is None else outcome
-        check_choice("outcome", outcome, choices)
-        (response,) = (own for own in fit.roles.responses if own.name == outcome)
-        table = frame.table(response.covariates)
+            raise ValueError(
+                f"The model has no {'survival' if kind is SurvivalOutcome else 'measured'} outcome."
+            )
+        if outcome is None:
+            return list(choices.values())[: None if every else 1]
+        names = outcome if isinstance(outcome, list) and outcome else [outcome]
+        for name in names:
+            check_choice("outcome", name, choices)
+        return [choices[name] for name in dict.fromkeys(names)]
+
+    def _rows(self, X: Any, outcomes: Sequence[Any], effects: str) -> RowPredictor:
+        frame, responses, names = (
+            self._frame(X),
+            self._state.roles.responses,
+            [own.name for own in outcomes],
+        )
+        table = frame.table(
+            dict.fromkeys(c for own in responses if own.name in names for c in own.covariates)
+        )
         # With several outcomes, a row may rightly lack the covariates of one.
-        missing = self.missing if len(fit.roles.responses) == 1 else "drop"
+        missing = self.missing if len(responses) == 1 else "drop"
         rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), missing))
-        return RowPredictor(fit, frame, table, rows, effects), fit.model.outcomes[outcome]
+        return RowPredictor(self._state, frame, table, rows, effects)
 
     def predict(self, X: Any, *, outcome: str | None = None, effects: str = "auto") -> Array:
         """Predict an outcome's mean, or for a survival outcome its risk score.
@@ -207,7 +212,8 @@ class MultiOutcomeModel(MarginalEstimator):
         -------
         ndarray of shape (n_rows,)
         """
-        predictor, own = self._rows(X, outcome, effects)
+        own = self._outcomes(outcome)[0]
+        predictor = self._rows(X, [own], effects)
         return (
             predictor.risk(own) if isinstance(own, SurvivalOutcome) else predictor.mean(own, None)
         )
@@ -230,180 +236,156 @@ class MultiOutcomeModel(MarginalEstimator):
         ).sample.tree.n_clusters
         return self.log_likelihood(X, accurate=True) / n_clusters
 
-    def _curves(
+    def _outlook(
+        self,
+        X: Any,
+        competing: bool,
+        *,
+        effects: str = "auto",
+        landmark: Any = 0.0,
+        outcome: Any = None,
+    ) -> Outlook:
+        outcomes = self._outcomes(outcome, SurvivalOutcome, competing)
+        rows = self._rows(X, outcomes, effects)
+        start = read_per_row(landmark, len(rows.frame), "landmark")
+        return Outlook(
+            rows.futures(outcomes, start),
+            row_index(X, len(start)),
+            {o.name: o.name for o in outcomes},
+        )
+
+    def _risk(self, X: Any) -> Array:
+        return self.predict(X, outcome=self._outcomes(None, SurvivalOutcome)[0].name)
+
+    def _transitions(self, transitions: Any, initial: Any) -> Transitions:
+        return Transitions.read(
+            transitions, initial, [own.name for own in self._outcomes(None, SurvivalOutcome, True)]
+        )
+
+    def predict_state_occupation(
         self,
         X: Any,
         times: Any,
-        outcome: str | None,
-        effects: str,
-        transform: Callable[[Array], Array],
-    ) -> Any:
-        predictor, own = self._rows(X, outcome, effects, survival=True)
-        index = row_index(X, len(predictor.frame))
-        return present_curves(
-            lambda at: transform(predictor.cumulative_hazard([own], at)),
-            times,
-            index,
-            own.event_times,
-        )
+        transitions: Mapping[str, tuple[Any, Any]],
+        *,
+        initial: Any = None,
+        average: bool = False,
+        **given: Any,
+    ) -> pd.DataFrame:
+        """Predict the probability of being in each state of a multi-state model.
 
-    def predict_cumulative_hazard_function(
-        self, X: Any, times: Any = None, *, outcome: str | None = None, effects: str = "auto"
-    ) -> Any:
-        """Predict one survival outcome's cumulative hazard.
-
-        Parameters
-        ----------
-        X, times, outcome, effects
-            As in `predict_survival_function`.
-
-        Returns
-        -------
-        DataFrame of shape (n_rows, n_times), or without `times` an array of callables
-        """
-        return self._curves(X, times, outcome, effects, lambda cumulative: cumulative)
-
-    def predict_survival_function(
-        self, X: Any, times: Any = None, *, outcome: str | None = None, effects: str = "auto"
-    ) -> Any:
-        """Predict survival from time 0 under one outcome's hazard alone.
+        Every transition's time must run from the same origin, with ``entry=`` for later states.
 
         Parameters
         ----------
         X : data frame or array of shape (n_rows, n_columns)
-            Ids and covariates, which are held at each row's values.
-        times : array-like of shape (n_times,), optional
-            Where to evaluate the curves.
-        outcome : str, optional
-            By default the first survival outcome.
-        effects : {"auto", "fixed", "marginal"}, default="auto"
-            As in `GeneralHazard.predict`.
+            Ids and covariates.
+        times : array-like of shape (n_times,)
+        transitions : dict
+            By survival outcome, the state that it leaves and the one that it enters, as in
+            ``{"ill": ("healthy", "ill"), "died": ("ill", "dead")}``.
+        initial : optional
+            The state at the landmark; by default the first one named.
+        average, **given
+            As in `predict_survival_function`.
 
         Returns
         -------
-        DataFrame of shape (n_rows, n_times), or without `times` an array of callables
+        DataFrame
+            A row per row of `X`, and a column per ``(state, time)``.
         """
-        return self._curves(X, times, outcome, effects, lambda cumulative: np.exp(-cumulative))
-
-
-def _response(frame: Frame, outcome: Outcome, formula: Formula) -> Response:
-    """Read an outcome's left side, and check that its family and options suit it."""
-    response, family = Response.parse(formula.response, outcome.name), outcome.family
-    argument = f"For the outcome {response.name!r}, family"
-    if not isinstance(family, UserHazard if response.is_survival else UserFamily):
-        check_choice(
-            argument, family, PROPORTIONAL + ACCELERATED if response.is_survival else MEASURED
+        states, at = self._transitions(transitions, initial), read_times(times)
+        outlook = self._outlook(X, True, outcome=list(states.moves), **given)
+        outlook = outlook.averaged() if average else outlook
+        values = in_any_order(occupation_of(states), outlook.futures, at).swapaxes(1, 2)
+        columns = [
+            np.repeat(np.arange(states.n_states), len(at)),
+            np.tile(np.unique(at, return_inverse=True)[1], states.n_states),
+        ]
+        axes = (
+            outlook.index,
+            pd.MultiIndex([states.states, np.unique(at)], columns, names=["state", "time"]),
         )
-    check_choice("truncation", outcome.truncation, ("conditional", "marginal"))
-    if (family == "binomial") != ("trials" in response.columns) or (family == "null") == bool(
-        response.columns
-    ):
-        raise ValueError(
-            f'{argument}={family!r} does not suit the response {formula.response!r}. "binomial" goes with '
-            'Binomial(successes, trials), and only "null" has no response.'
-        )
-    if outcome.expected_hazard and not response.is_survival:
-        raise ValueError(
-            f"expected_hazard needs a survival outcome, which {response.name!r} is not."
-        )
-    extra = {"weight": outcome.weights, "expected": outcome.expected_hazard}
-    labels = (
-        ordered_labels(frame, response.columns["response"], family)
-        if "response" in response.columns
-        else None
-    )
-    columns = response.columns | {role: name for role, name in extra.items() if name}
-    return replace(
-        response, columns=columns, labels=labels, marginal_entry=outcome.truncation == "marginal"
-    )
+        return pd.DataFrame(values.reshape(len(values), -1), *axes)
 
+    def forecast(
+        self, X: Any, *, outcome: str | None = None, effects: str = "auto", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Predict a measured outcome with prediction intervals.
 
-def _interpret(
-    frame: Frame, outcomes: Sequence[Outcome], reserved: list[str]
-) -> tuple[list[Any], _Roles]:
-    formulas = [
-        [Formula.parse(text) for text in (o.formula, o.dispersion) if text is not None]
-        for o in outcomes
-    ]
-    responses = [
-        _response(frame, outcome, own[0]) for outcome, own in zip(outcomes, formulas, strict=True)
-    ]
-    groupings = [grouping for own in formulas for formula in own for grouping in formula.groupings]
-    keys = [key for grouping in groupings for key in grouping.keys]
-    levels = outermost_first(
-        groupings, {key: frame.labels(key) for key in keys}, np.arange(len(frame))
-    )
-    taken = {
-        *reserved,
-        *keys,
-        *(o.time for o in outcomes),
-        *(c for r in responses for c in r.columns.values()),
-    }
-    formulas = [
-        [f.expand([name for name in frame.names if name not in taken]) for f in own]
-        for own in formulas
-    ]
-    specs: list[Any] = []
-    for outcome, response, (formula, *rest) in zip(outcomes, responses, formulas, strict=True):
-        name, dispersion = response.name, rest[0] if rest else None
-        specs.append(
-            SurvivalSpec(
-                name,
-                name,
-                formula,
-                outcome.time,
-                outcome.family,
-                outcome.df,
-                outcome.knots,
-                dispersion,
+        Parameters
+        ----------
+        X, outcome, effects
+            As in `predict`.
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, 4)
+            The ``mean`` with its ``std_error`` over the effects, and the ``lower`` and ``upper``
+            limits for a new measurement; for a binomial, of one trial. Parameters are taken as known.
+        """
+        check_level(alpha)
+        own = self._outcomes(outcome, MeasuredOutcome)[0]
+        rows = self._rows(X, [own], effects)
+        values = np.full((len(rows.frame), len(FORECAST_COLUMNS)), np.nan)
+        for positions, _, posterior in row_groups(
+            rows.frame, rows.rows, effects, self._state, uncertain=True
+        ):
+            values[positions] = forecast(
+                self._state, own, rows.table.take(positions), None, posterior, alpha
             )
-            if response.is_survival
-            else MeasuredSpec(name, formula, outcome.time, outcome.family, dispersion)
-        )
-    reached: dict[str, list[Any]] = {}
-    for spec in in_link_order(specs):
-        reached[spec.name] = [
-            spec,
-            *(other for link in spec.links for other in reached[link.outcome]),
-        ]
-    return specs, _Roles(tuple(_with_needs(r, reached, levels) for r in responses), levels)
+        return pd.DataFrame(values, row_index(X, len(values)), FORECAST_COLUMNS)
 
+    def residuals(
+        self, X: Any, y: Any = None, *, outcome: str | None = None, kind: str | None = None
+    ) -> Array:
+        """Compare one outcome's records with the model, given the effects that these data suggest.
 
-def _with_needs(
-    response: Response, reached: Mapping[str, list[Any]], levels: Sequence[Grouping]
-) -> Response:
-    """Add the columns that an outcome's records need, its own and those of what it links to."""
-    specs = reached[response.name]
-    own, clock = specs[0], response.is_survival or specs[0].time is not None
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        outcome : str, optional
+            By default the first.
+        kind : str, optional
+            "response" (the default) or "pearson" for a measured outcome; "martingale" (the
+            default), "cox_snell" or "deviance" for a survival outcome.
 
-    def formulas(spec: Any) -> list[Formula]:
-        return [spec.formula, *filter(None, [spec.dispersion])]
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            NaN where the outcome has no record.
+        """
+        (frame, problem, _), own = self._problem(X, y), self._outcomes(outcome)[0]
+        kind = kind or ("martingale" if isinstance(own, SurvivalOutcome) else "response")
+        return residuals(self._state, problem, own, kind, "row", len(frame))
 
-    def variables(spec: Any) -> list[str]:
-        # An outcome with a time of its own lends it to those that it links to.
-        return [
-            name for f in formulas(spec) for name in f.variables if name != spec.time or not clock
-        ]
+    def simulate(
+        self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None
+    ) -> pd.DataFrame:
+        """Draw every outcome's records from the fitted model.
 
-    direct = variables(own) + ([own.time] if own.time and not response.is_survival else [])
-    borrowed = [name for spec in specs[1:] for name in variables(spec) if name not in direct]
-    for spec in specs:
-        for link in spec.links:
-            linked = reached[link.outcome][0]
-            if link.kind not in ("value", "predictor") and (linked.time is None or not clock):
-                raise ValueError(
-                    f"{link.kind}({link.outcome}) needs time= on both {link.outcome!r} and {own.name!r}."
-                )
-    used = {g.name for spec in specs for f in formulas(spec) for g in f.groupings}
-    depth = max(
-        (k + 1 for k, level in enumerate(levels) if level.name in used), default=len(levels[:1])
-    )
-    return replace(
-        response,
-        covariates=tuple(dict.fromkeys(direct + borrowed)),
-        borrowed=tuple(dict.fromkeys(borrowed)),
-        keys=tuple(key for level in levels[:depth] for key in level.keys),
-        users=()
-        if response.columns
-        else tuple(name for name, chain in reached.items() if any(s is own for s in chain[1:])),
-    )
+        Survival outcomes that share a column of times compete. Otherwise records are independent
+        given the effects: an event does not end another outcome's measurements.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Ids, times and covariates. A response that has a column is drawn where that is not missing.
+        follow_up : float or array-like of shape (n_rows,), optional
+            When rows are censored; by default at each outcome's last event time in the fit.
+        effects : {"marginal", "auto", "fixed"}, default="marginal"
+            Draw new effects for every group, only for groups that `fit` did not see, or use none.
+        random_state : int or RandomState, optional
+
+        Returns
+        -------
+        DataFrame
+            `X` with new responses.
+        """
+        frame, fit, rng = self._frame(X), self._state, read_random_state(random_state)
+        drawn = drawn_effects(fit, frame, np.arange(len(frame)), effects, rng)
+        columns = draw_responses(fit, fit.roles.responses, frame, drawn, follow_up, rng)
+        return frame.data.assign(**columns).set_axis(row_index(X, len(frame)))

@@ -120,13 +120,13 @@ class SamplingEstimator(MarginalEstimator):
         except ImportError:
             raise ImportError("to_arviz needs ArviZ; install mixedsurv's bayes extra.") from None
         parts = {part: draws[part] for part in draws.columns.unique("part")}
-        groups = {
+        groups: dict[str, Any] = {
             "posterior": {
                 k: own.to_numpy().reshape(*draws.index.levshape, -1) for k, own in parts.items()
             },
             "sample_stats": {"deviance": np.array([own.deviance for own in self._chains.records])},
         }
-        labels = {
+        labels: dict[str, Any] = {
             "coords": {f"{part}_term": list(own.columns) for part, own in parts.items()},
             "dims": {part: [f"{part}_term"] for part in parts},
         }

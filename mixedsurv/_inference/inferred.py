@@ -7,7 +7,7 @@ import numpy as np
 
 from .._integrate.choice import Plan
 from .._model.fitting import Solution
-from .._model.problem import Problem
+from .._model.model import Model
 from .._optimize.constraint import Held
 from .._typing import Array
 from .convergence import diagnose
@@ -18,6 +18,7 @@ from .smooths import smoothing_table
 
 @dataclass(frozen=True)
 class Inferred:
+    model: Model
     theta: Array
     covariance: Array
     estimates: Estimates
@@ -28,16 +29,15 @@ class Inferred:
     accurate: bool
     n_iter: int
     failure: str | None
-    effects: tuple[Array, Array] | None  # by leaf, (n, q): means of z, and natural effects' errors
+    effects: tuple[Array, Array, Array] | None  # by leaf: z's mean and covariance, natural errors
     facts: dict[str, str]
     attributes: dict[str, Any] = field(default_factory=dict)
     draws: Array | None = None
 
     @classmethod
-    def of(
-        cls, problem: Problem, solution: Solution, held: Held, sandwich: Sandwich | None
-    ) -> "Inferred":
-        model, optimum, smoothing = problem.model, solution.optimum, solution.smoothing
+    def of(cls, solution: Solution, held: Held, sandwich: Sandwich | None) -> "Inferred":
+        problem, optimum, smoothing = solution.problem, solution.optimum, solution.smoothing
+        model = problem.model
         theta, covariance = optimum.theta, inverse_information(optimum)
         lost = np.diag(np.nan_to_num(covariance) @ smoothing.matrix)
         effects, names = None, model.parameters.names
@@ -50,11 +50,16 @@ class Inferred:
         if model.levels and np.isfinite(optimum.value):
             means, covariances = problem.effect_moments(solution.plan, theta)
             root = model.effect_basis @ model.layout.factor(theta)
-            effects = means, np.sqrt(np.maximum((root @ covariances * root).sum(axis=2), 0))
+            effects = (
+                means,
+                covariances,
+                np.sqrt(np.maximum((root @ covariances * root).sum(axis=2), 0)),
+            )
         method = (
             "penalised likelihood, smoothing by AICc" if model.smooths else "maximum likelihood"
         )
         return cls(
+            model,
             theta,
             covariance,
             Estimates.by_delta_method(

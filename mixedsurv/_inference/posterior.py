@@ -83,6 +83,7 @@ def summarize(target: Target, problem: Problem, chains: Chains) -> Inferred:
         "WAIC": f"{waic:.1f} ({p_waic:.1f} effective parameters, effects integrated out)",
     }
     return Inferred(
+        model,
         theta,
         covariance,
         estimates,
@@ -93,7 +94,11 @@ def summarize(target: Target, problem: Problem, chains: Chains) -> Inferred:
         check.accurate,
         chains.records[0].n_iter,
         _failure(diagnostics, acceptance),
-        (np.linalg.solve(model.layout.factor(theta), mean).T, errors.T),
+        (
+            np.linalg.solve(model.layout.factor(theta), mean).T,
+            problem.effect_moments(plan, theta)[1],
+            errors.T,
+        ),
         facts,
         attributes | {"_chains": chains},
         draws,

@@ -9,7 +9,7 @@ from scipy import special
 from .._data.columns import as_series, read_numbers
 from .._data.messages import check_level, some
 from .._formula.parse import Formula
-from .._model.fitting import MarginalFit
+from .._model.fitted import MarginalFit
 from .._model.model import Model
 from .._model.smooth import Smooth
 from .._typing import Array

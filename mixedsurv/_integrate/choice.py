@@ -45,7 +45,9 @@ class Plan:
     def rough(self) -> "Plan":
         """Return the cheapest useful rules. In many dimensions the axes' nodes lie too far out."""
         rules = (
-            replace(rule, method="sobol", n_points=4 * rule.dimension) if rule.dimension > 8 else rule
+            replace(rule, method="sobol", n_points=4 * rule.dimension)
+            if rule.dimension > 8
+            else rule
             for rule in self.with_axes().rules
         )
         return replace(self, rules=tuple(rules))

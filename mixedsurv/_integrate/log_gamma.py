@@ -31,6 +31,13 @@ def angle_of(kappa: float) -> float:
     return 0.0 if kappa == np.inf else float(np.arccos(2 * kappa / (1 + np.hypot(1, 2 * kappa))))
 
 
+def draw_skewed(kappa: float, n: int, rng: np.random.RandomState) -> Array:
+    """Draw the standardised log of a gamma variable, in a form that does not underflow for a small shape."""
+    kappa = float(np.clip(kappa, 1e-7, 1e12))
+    w = np.log(rng.gamma(kappa + 1, size=n)) - rng.exponential(size=n) / kappa
+    return (w - special.digamma(kappa)) / np.sqrt(special.polygamma(1, kappa))
+
+
 def _excess(w: Array) -> Array:
     """Return ``(exp(w) - 1 - w) / w ** 2``."""
     small = np.abs(w) < 1e-2

@@ -97,6 +97,25 @@ def _draws(rule: Rule) -> Array:
     return draws @ (axes / np.sqrt(values) @ axes.T)
 
 
+def covariance_root(covariance: Array) -> Array:
+    """Return roots of matrices that may be singular, the largest column first."""
+    values, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(np.maximum(values, 0))[..., None, :])[..., ::-1]
+
+
+def normal_draws(covariance: Array, n: int, rng: np.random.Generator) -> Array:
+    """Return (n, p) evenly spread draws from a centred normal distribution."""
+    if not np.isfinite(covariance).all():
+        raise ValueError(
+            "The fit has no standard errors, so there are no bands. See why in report()."
+        )
+    p = len(covariance)
+    rule = Rule("sobol", max(n, 4 * p), p, int(rng.integers(2**30)))
+    return (
+        (covariance_root(covariance) @ nodes_and_weights(rule)[0]).T[:n] if p else np.zeros((n, 0))
+    )
+
+
 def product_points(rules: Sequence[Rule]) -> Array:
     """Return every combination of the levels' nodes, (q, k), the last level varying fastest."""
     grid = np.indices([rule.size for rule in rules]).reshape(len(rules), -1)

@@ -61,7 +61,7 @@ class FactorLayout:
 
     def jacobian(self, theta: Array) -> Array:
         """Differentiate `extend`, by complex steps."""
-        jacobian = np.eye(len(theta) + np.count_nonzero(self.parameters < 0), len(theta))
+        jacobian = np.eye(len(theta) + int((self.parameters < 0).sum()), len(theta))
         for k in (k for curve in self.curves for k in curve.parameters):
             moved = theta.astype(complex)
             moved[k] += 1e-30j

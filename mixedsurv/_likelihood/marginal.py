@@ -28,7 +28,7 @@ from .expression import Coefficient
 from .factor import FactorLayout
 from .quadratic import HALF_LOG_2PI, NormalPrior
 from .student import StudentPrior
-from .term import Keys, Nodes, Term
+from .term import ORIGIN, Keys, Nodes, Term
 
 BLOCK_SIZE = 2**20  # numbers per array in a block: large enough to hide Python's overhead
 
@@ -43,6 +43,18 @@ class Posterior:
     placement: Array  # (q, n, c), standardised effects
     nodes: Nodes
     weights: Array  # (n, k)
+
+    @classmethod
+    def at_points(cls, effects: Array) -> "Posterior":
+        """Put all the weight of each leaf on its (n, q) effects."""
+        return cls(
+            slice(0, len(effects)), effects.T[:, :, None], ORIGIN, np.ones((len(effects), 1))
+        )
+
+    def take(self, leaves: Array) -> "Posterior":
+        return Posterior(
+            slice(0, len(leaves)), self.placement[:, leaves], self.nodes, self.weights[leaves]
+        )
 
     def moments(self) -> tuple[Array, Array]:
         """Return the means, (n, q), and the covariances."""

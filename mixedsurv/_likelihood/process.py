@@ -7,11 +7,13 @@ point, and neither limit of alpha changes the process's size.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._typing import Array
 from .jet import Jet
+from .recursion import Recursion
 
 BROWNIAN = 40.0  # a log alpha at which the process is Brownian motion to rounding error
 STRAIGHT = -15.0  # and one at which it is a straight line through the origin
@@ -77,6 +79,18 @@ class Process:
         )
         a, b, c = (size * entry for entry in shock)
         return Steps(m * follows, memory * follows, (a, b, c), noise, follows)
+
+    def draw(self, time: Array, follows: Array, rng: np.random.RandomState) -> Array:
+        """Draw the process, without the noise, at times that rise within subjects."""
+        steps = self.steps(time, follows)
+        a, b, c = (entry.value for entry in steps.shock)
+        (first, second), gain = (
+            rng.standard_normal((2, len(time))),
+            b / np.sqrt(np.maximum(a, 1e-300)),
+        )
+        shocks = [np.sqrt(a) * first, gain * first + np.sqrt(np.maximum(c - gain**2, 0)) * second]
+        matrix: list[list[Any]] = [[steps.follows, steps.drift.value], [0.0, steps.memory.value]]
+        return Recursion(matrix, len(time)).solve(shocks)[0]
 
     def covariance(self, s: Array, t: Array) -> Array:
         """Return the covariance of the process between times `s` and `t`, elementwise."""

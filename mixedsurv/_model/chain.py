@@ -12,7 +12,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from .._optimize.surrogate import Surrogate
 
 from .._integrate.choice import Plan
 from .._likelihood.conditional import Coefficients, Conditional
@@ -20,6 +19,7 @@ from .._likelihood.marginal import priors
 from .._likelihood.term import Term
 from .._optimize.sampler import NewtonProposal, adapted
 from .._optimize.smoothing import Penalty, precision
+from .._optimize.surrogate import Surrogate
 from .._storage import stored
 from .._typing import Array
 from .levels import effect_starts
@@ -133,7 +133,9 @@ class Reference:
         model = target.prior.model
         problem = Problem(model, target.sample)
         axes = problem.request(target.plan.with_axes())
-        blocks = [own for shard in problem.shards for own in shard.likelihood(axes).placements(theta)]
+        blocks = [
+            own for shard in problem.shards for own in shard.likelihood(axes).placements(theta)
+        ]
         self.theta, self.extended = theta, model.layout.extend(theta)
         self.matrix = np.concatenate([own.matrix for own in blocks], axis=1)
         self.motion = np.concatenate([np.asarray(own.motion) for own in blocks], axis=1)
@@ -175,7 +177,9 @@ class _Block:
         values, axes = np.linalg.eigh(coupling[square])
         coupling[square] = axes * (np.abs(values) + (4.0 if name == "variances" else 0.01)) @ axes.T
         own = [k for k, penalty in enumerate(target.penalties) if penalty.places[0] in places]
-        matrices = [precision([target.penalties[k]], np.ones(1), len(coupling))[square] for k in own]
+        matrices = [
+            precision([target.penalties[k]], np.ones(1), len(coupling))[square] for k in own
+        ]
         return cls(
             places,
             name == "variances",
@@ -241,29 +245,43 @@ class _Chain:
             strengths[block.smooths] = own
             return strengths
 
-        def expand(theta: Array, offset: Array, point: _Point, own: Surrogate) -> tuple[float, Array]:
+        def expand(
+            theta: Array, offset: Array, point: _Point, own: Surrogate
+        ) -> tuple[float, Array]:
             """Return the log density over the surrogate's integral, and its whitened gradient."""
             volumes, x = 1 + reference.stretch @ offset, theta[places]
             shrink = (prior.precision @ theta)[places] + own.penalty @ x
             value = point.value.sum() + np.log(np.abs(volumes)).sum() - x @ shrink / 2
-            score = point.score.sum(axis=1) + point.gradient.ravel() @ velocity + 1 / volumes @ reference.stretch
+            score = (
+                point.score.sum(axis=1)
+                + point.gradient.ravel() @ velocity
+                + 1 / volumes @ reference.stretch
+            )
             if block.is_variances and self.model.layout.curves:
                 score = score @ self.model.layout.jacobian(theta)
             score = (score[: len(theta)] - reference.selection_score(theta))[places] - shrink
-            return value - np.log(own.lower.diagonal()).sum() - own.log_integral, own.whiten(score)[None]
+            return value - np.log(own.lower.diagonal()).sum() - own.log_integral, own.whiten(score)[
+                None
+            ]
 
         value, gradient = expand(self.theta, self.offset, self.point, here)
         proposal = NewtonProposal.draw(gradient, step, self.rng, 0.6 if block.is_variances else 3.0)
         theta, there = self.theta.copy(), here
         if wander:
-            there = here.wander(lambda k, s: prior.log_strength_density(block.smooths[k], with_strengths(s)), self.rng)
+            there = here.wander(
+                lambda k, s: prior.log_strength_density(block.smooths[k], with_strengths(s)),
+                self.rng,
+            )
         theta[places] = there.point(here.coordinates(self.theta[places]) + proposal.move[0])
         log_prior = prior.log_variance_density(theta) if block.is_variances else self.log_prior
         if log_prior == -np.inf:
             return np.zeros(1)
         offset, z = self._offset(theta), self.point.z
         trial = self.target.at(theta, z + (velocity @ (offset - self.offset)).reshape(z.shape))
-        (found, gradient), log_selection = expand(theta, offset, trial, there), reference.log_selection(theta)
+        (found, gradient), log_selection = (
+            expand(theta, offset, trial, there),
+            reference.log_selection(theta),
+        )
         gain = found - value + log_prior - self.log_prior - log_selection + self.log_selection
         chance = proposal.acceptance(gain, gradient)
         if self.rng.random() < chance[0]:
@@ -274,7 +292,8 @@ class _Chain:
 
     def _iterate(self, adapting: int | None) -> list[float]:
         """Update everything once; return the mean chances of acceptance, ordered like the steps."""
-        starts, placement, chances = effect_starts(self.model.levels), self._placement(self.offset), []
+        starts, placement = effect_starts(self.model.levels), self._placement(self.offset)
+        chances: list[float] = []
 
         def note(chance: Array, tune: bool = True) -> None:
             if adapting is not None and tune:
@@ -285,8 +304,13 @@ class _Chain:
             note(self._update_level(level, slice(*starts[level : level + 2]), placement))
         basis = np.column_stack([np.ones(len(self.u)), self.u])[:, None, :]
         velocity = (basis @ self.reference.motion).reshape(self.u.size, -1)
-        squares = [self.theta[own.places] @ own.matrix @ self.theta[own.places] for own in self.target.penalties]
-        self.strengths = self.target.prior.draw_strengths(np.array(squares), self.strengths, self.rng)
+        squares = [
+            self.theta[own.places] @ own.matrix @ self.theta[own.places]
+            for own in self.target.penalties
+        ]
+        self.strengths = self.target.prior.draw_strengths(
+            np.array(squares), self.strengths, self.rng
+        )
         for block in self.blocks:
             # Where strengths move too, a shorter step would not help a rejected one.
             wander = len(block.smooths) > 0 and self.rng.random() < 0.5

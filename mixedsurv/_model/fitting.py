@@ -5,19 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from .._integrate.adaptation import NoMode
 from .._integrate.choice import Plan
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver, Hold
 from .._optimize.newton import Objective, Optimum, Status, differenced_information
 from .._optimize.smoothing import Penalty, Smoothing
-from .._storage import stored
 from .._typing import Array
-from .model import Model
 from .problem import Likelihood, Problem
-from .levels import effect_starts
-from .._integrate.adaptation import NoMode
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
 _FIRST_STRENGTH = 100.0
@@ -31,25 +27,12 @@ class Solution:
     Its value is the log-likelihood, while its information includes the penalties.
     """
 
+    problem: Problem
     optimum: Optimum
     plan: Plan
     error: float
     accurate: bool
     smoothing: Smoothing
-
-
-@stored("marginal_fit")
-@dataclass(frozen=True)
-class MarginalFit:
-    """What predictions need. `modes` holds each level's posterior mean standardised effects."""
-
-    model: Model
-    theta: Array
-    covariance: Array
-    plan: Plan
-    modes: dict[str, pd.DataFrame]
-    roles: Any  # how the estimator reads its columns
-    draws: Array | None = None  # of theta, (n, p), after sampling
 
 
 def solve(
@@ -61,14 +44,16 @@ def solve(
     warm: Array | None = None,
 ) -> Solution:
     """Fit from `start`, or skip the first stages with a `warm` start if it is possible."""
-    model, hold = problem.model, partial(held.constraint, problem.model.natural)
     if problem.is_exact(plan):
         plan = plan.with_axes()
-    theta, smoothing = warm, first_smoothing(problem)
+    theta, smoothing, given = warm, first_smoothing(problem), problem
     if theta is None:
+        hold = partial(held.constraint, problem.model.natural)
         theta, smoothing = approach(problem, plan, driver, start, hold, smoothing)
         if plan.n_nodes > 50 and not plan.samples:  # a check is cheaper than a fit in vain
             plan = problem.check(plan, theta).better or plan
+    model, theta = problem.model.pivoted(theta)
+    problem, hold = problem.of_model(model), partial(held.constraint, model.natural)
 
     def fit(own: Smoothing, theta: Array) -> Optimum:
         objective = own.penalize(problem.likelihood(plan))
@@ -77,7 +62,7 @@ def solve(
     while True:
         smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
         if optimum.status is Status.BAD_START and warm is not None:
-            return solve(problem, plan, driver, start, held)
+            return solve(given, plan, driver, start, held)
         check = problem.check(plan, optimum.theta, smoothing.log_likelihood(optimum))
         if check.better is None or optimum.status in (Status.MAX_ITER, Status.BAD_START):
             break
@@ -91,7 +76,7 @@ def solve(
         optimum, value=weight * check.value, information=weight * information, n_iter=driver.n_iter
     )
     return Solution(
-        optimum, plan, weight * check.error, check.accurate, replace(smoothing, weight=1.0)
+        problem, optimum, plan, weight * check.error, check.accurate, replace(smoothing, weight=1.0)
     )
 
 
@@ -150,9 +135,9 @@ def approach(
 
 def _rescale_effects(likelihood: Likelihood, theta: Array) -> Array:
     """Take EM steps for the covariance of many effects; far away they beat Newton's, and cost less."""
-    model, theta = likelihood.problem.model, theta.copy()
-    level, start = model.levels[-1] if model.levels else None, effect_starts(model.levels[:-1])[-1]
-    for _ in range(3 * (level.size - 2) if level else 0):
+    levels, theta = likelihood.problem.model.levels, theta.copy()
+    for _ in range(3 * (levels[-1].size - 2) if levels else 0):
+        level = levels[-1]
         try:
             means, covariances = likelihood.effect_moments(theta)
         except NoMode:
@@ -160,7 +145,7 @@ def _rescale_effects(likelihood: Likelihood, theta: Array) -> Array:
         spread = np.cov(means.T, bias=True) + covariances.mean(axis=0)
         pattern = np.eye(level.size, dtype=bool)
         pattern[level.rows, level.columns] = True
-        root = np.linalg.cholesky(spread[start:, start:] * (pattern | pattern.T))
+        root = np.linalg.cholesky(spread[-level.size :, -level.size :] * (pattern | pattern.T))
         theta[level.parameters] = (level.factor(theta) @ root)[level.rows, level.columns]
         if np.abs(root - np.eye(level.size)).max() < 0.03:
             break

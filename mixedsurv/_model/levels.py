@@ -21,7 +21,7 @@ COVARIANCES = ("auto", "unstructured", "diagonal", "by_outcome")
 class Level:
     """Effects ``basis @ L @ z``, with parameters at some entries of the triangular ``L``.
 
-    The effects of `curves` have no such entries.
+    The effects of `curves` have no such entries. With `order`, it is ``L[order]`` that is triangular.
     """
 
     grouping: Grouping
@@ -31,6 +31,7 @@ class Level:
     columns: Array
     parameters: Array
     curves: dict[str, Curve] = field(default_factory=dict)
+    order: Array | None = None
 
     @property
     def name(self) -> str:
@@ -40,14 +41,35 @@ class Level:
     def size(self) -> int:
         return len(self.effects)
 
-    def _free_factor(self, theta: Array) -> Array:
+    @property
+    def effect_order(self) -> Array:
+        return np.arange(self.size) if self.order is None else self.order
+
+    def triangle(self, theta: Array) -> Array:
         return FactorLayout(self.size, self.rows, self.columns, self.parameters).factor(theta)
 
     def factor(self, theta: Array) -> Array:
-        factor = self._free_factor(theta)
+        factor = self.triangle(theta)[np.argsort(self.effect_order)]
         for curve in self.curves.values():
             factor[curve.effects, curve.effects] = curve.scales(theta)
         return factor
+
+    def pivoted(self, theta: Array) -> tuple["Level", Array]:
+        """Put nearly dependent effects last, and return the entries of the same covariance.
+
+        After a tiny diagonal entry the later rows can turn almost freely, along a curved valley in
+        which Newton's steps crawl.
+        """
+        diagonal = np.abs(np.diag(self.triangle(theta)))
+        unstructured = len(self.rows) == self.size * (self.size + 1) // 2
+        if (
+            self.size < 3
+            or not unstructured
+            or (diagonal > 0.1 * np.maximum.accumulate(diagonal[::-1])[::-1]).all()
+        ):
+            return self, theta[self.parameters]
+        _, upper, order = linalg.qr(self.factor(theta).T, pivoting=True)
+        return replace(self, order=order), upper[self.columns, self.rows]
 
     def unit_of(self, curve: Curve) -> float:
         return float(self.basis[curve.effects[0], curve.effects[0]])
@@ -74,7 +96,7 @@ class Level:
         for curve in self.curves.values():
             sd[curve.effects] = self.unit_of(curve)
         np.fill_diagonal(table, 1.0)
-        inverse = np.linalg.inv(self.basis)
+        inverse = np.linalg.inv(self.basis)[self.effect_order]
         covariance = inverse @ (table * np.outer(sd, sd)) @ inverse.T
         least = np.linalg.eigvalsh(covariance)[0]
         covariance += (least < 1e-8) * (1e-3 - least) * np.eye(self.size)
@@ -82,8 +104,8 @@ class Level:
 
     def snap(self, theta: Array, negligible: Array) -> tuple[Array, Array]:
         """Zero each column of ``L`` with a negligible diagonal; return entries and which are 0."""
-        factor = self._free_factor(theta)
-        small = self._free_factor(negligible.astype(float)) > 0
+        factor = self.triangle(theta)
+        small = self.triangle(negligible.astype(float)) > 0
         empty = np.flatnonzero(np.diag(small))
         if len(empty):
             factor[small & (np.isin(np.arange(self.size), empty)[:, None])] = 0.0
@@ -112,7 +134,7 @@ class Level:
                 )
                 curves.append(f"{self.name}: the curves {name} are {shape}")
         rank, size = (
-            np.count_nonzero(np.diag(self._free_factor(theta))),
+            np.count_nonzero(np.diag(self.triangle(theta))),
             sum(self.rows == self.columns),
         )
         if rank == size:
@@ -228,7 +250,7 @@ def factor_layout(levels: Sequence[Level]) -> FactorLayout:
     """Join the levels' factors into one block diagonal."""
     *starts, size = effect_starts(levels)
     entries = [
-        np.array([level.rows + start, level.columns + start, level.parameters])
+        np.array([level.effect_order[level.rows] + start, level.columns + start, level.parameters])
         for level, start in zip(levels, starts, strict=True)
     ]
     curves = tuple(

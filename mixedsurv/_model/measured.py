@@ -257,6 +257,20 @@ class MeasuredOutcome(HasAncillaries):
         link = "identity" if self.family == "null" else (self.user or FAMILIES[self.family]).link
         return eta if link == "identity" else Composite(INVERSE_LINKS[link], (eta,))
 
+    def law_arguments(self, context: Context, table: Table, time: Array | None) -> list[Expression]:
+        """Return what `laws.law` needs of this family."""
+        if self.user or self.family == "null":
+            raise ValueError(
+                f"The outcome {self.name!r} has no built-in family, so it has no intervals, draws or "
+                "standardised residuals. Use predict for its mean."
+            )
+        eta = self.predictor.expression(context, table, time)
+        if self.family == "ordinal":
+            return [
+                self._cut(eta, np.full(table.n_rows, k)) for k in range(len(self.categories) - 1)
+            ]
+        return [eta, *self.others(context, table, time)]
+
     def terms(
         self, context: Context, table: Table, records: Measurements, n_leaves: int, n_points: int
     ) -> list[Term]:

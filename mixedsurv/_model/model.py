@@ -1,7 +1,7 @@
 """Outcomes and levels together: a model that can be evaluated on any sample."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, Protocol
@@ -146,6 +146,15 @@ class Model:
         for outcome in self.survival_outcomes:
             outcome.to_reported(values)
         return values
+
+    def pivoted(self, theta: Array) -> tuple["Model", Array]:
+        """Return the same point in a model whose factors suit it; see `Level.pivoted`."""
+        theta, levels = theta.copy(), []
+        for level in self.levels:
+            own, theta[level.parameters] = level.pivoted(theta)
+            levels.append(own)
+        same = all(a is b for a, b in zip(levels, self.levels, strict=True))
+        return self if same else replace(self, levels=tuple(levels)), theta
 
     def _vanishing(self) -> list[tuple[str, int]]:
         """Return the overdispersions, whose limit of 0 is the Poisson model."""

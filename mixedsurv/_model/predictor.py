@@ -89,7 +89,8 @@ class Predictor:
 
     @property
     def parameters(self) -> Array:
-        return np.concatenate([own.parameters for own in (*self.groups, *self.smooths)])
+        places = [group.parameters for group in self.groups]
+        return np.concatenate(places + [smooth.parameters for smooth in self.smooths])
 
     def leading(self, columns: Array) -> Affine:
         """Return the baseline's part, given its columns."""

@@ -124,7 +124,9 @@ class Prior:
         for k, (matrices, _) in enumerate(self._owners):
             if len(matrices) == 1 and self.scales.kind == "inverse_gamma":
                 shape, scale = self.scales.values
-                strengths[k] = rng.gamma(shape + matrices.shape[1] / 2, 1 / (scale + squares[k] / 2))
+                strengths[k] = rng.gamma(
+                    shape + matrices.shape[1] / 2, 1 / (scale + squares[k] / 2)
+                )
             else:
                 drawn = slice_step(partial(log_conditional, k), math.log(strengths[k]), 4.0, rng)
                 strengths[k] = math.exp(drawn)

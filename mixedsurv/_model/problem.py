@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -43,11 +43,8 @@ class Likelihood:
         parts = [(sign, own) for sign, all_ in self._parts("evaluate", theta) for own in all_]
         if not all(own.finite for _, own in parts):
             return Evaluation.impossible(len(theta))
-        return Evaluation(
-            sum(sign * own.value for sign, own in parts),
-            sum(sign * own.score for sign, own in parts),
-            sum(sign * own.information for sign, own in parts),
-        )
+        sums: list[Any] = [sum(s * getattr(own, f.name) for s, own in parts) for f in fields(Evaluation)]
+        return Evaluation(*sums)
 
     def _joined(self, method: str, *arguments: Any) -> Array:
         return np.sum([sign * np.hstack(own) for sign, own in self._parts(method, *arguments)], 0)
@@ -95,6 +92,7 @@ class Problem:
         backend: str = "threads",
     ) -> None:
         keep_freed_memory()
+        self._settings = n_jobs, extra, backend
         self.model, self.sample, self.weight = model, sample, float(sample.weights.mean())
         scaled, n_threads = (
             replace(sample, weights=sample.weights / self.weight),
@@ -121,6 +119,9 @@ class Problem:
             DaskWorkers(self.shards) if backend == "dask" else Threads(self.shards, n_threads)
         )
         self._quadratic: bool | None = None
+
+    def of_model(self, model: Model) -> "Problem":
+        return self if model is self.model else Problem(model, self.sample, *self._settings)
 
     @cached_property
     def _numerical(self) -> list[str]:

@@ -161,7 +161,7 @@ class Visits:
         )
 
     def known_at(
-        self, leaves: Array, landmarks: Array, outcomes: list[str]
+        self, leaves: Array, landmarks: Array, outcomes: list[str], entry: Array
     ) -> tuple[Sample, Spells]:
         """Return, as new subjects, what is known of `leaves` at their landmarks, and their paths."""
         records: dict[str, Records] = {}
@@ -172,7 +172,9 @@ class Visits:
         paths = paths.take(paths.start <= landmarks[paths.leaf])
         stop = np.where(paths.stop > landmarks[paths.leaf], np.inf, paths.stop)
         paths = Spells(paths.row, paths.leaf, paths.start, stop, paths.event)
-        records |= {name: paths.clipped(0.0, landmarks[paths.leaf]) for name in outcomes}
+        records |= {
+            name: paths.clipped(entry[paths.leaf], landmarks[paths.leaf]) for name in outcomes
+        }
         tree = Tree((np.arange(len(leaves)),) * len(self.hierarchy.tree.units))
         return Sample(self.table, tree, np.ones(len(leaves)), records), paths
 

@@ -137,7 +137,9 @@ def _newton_step(
     curvature, axes = np.linalg.eigh(current.information[np.ix_(free, free)])
     slope = axes.T @ current.score[free]
     floor = 1e-14 * np.abs(curvature).max(initial=1.0)
-    length = slope / np.maximum(np.maximum(np.abs(curvature), floor), np.abs(slope) / max(radius, _RADIUS))
+    length = slope / np.maximum(
+        np.maximum(np.abs(curvature), floor), np.abs(slope) / max(radius, _RADIUS)
+    )
     decrement = float(slope @ length)
     if decrement >= tol:
         length = np.clip(length, -radius, radius)

@@ -23,7 +23,9 @@ class NewtonProposal:
     move: Array
 
     @classmethod
-    def draw(cls, gradient: Array, step: Array, rng: np.random.Generator, boldness: float = 4.0) -> "NewtonProposal":
+    def draw(
+        cls, gradient: Array, step: Array, rng: np.random.Generator, boldness: float = 4.0
+    ) -> "NewtonProposal":
         # An occasional short step frees a chain from a steep wall that full steps overshoot.
         step = (step * (1 - rng.random(len(gradient)) ** boldness))[:, None]
         noise = rng.standard_normal(gradient.shape)

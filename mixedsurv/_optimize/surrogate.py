@@ -28,7 +28,9 @@ class Surrogate:
 
     @cached_property
     def penalty(self) -> Array:
-        return (self.strengths @ self.penalties.reshape(len(self.strengths), self.curvature.size)).reshape(self.curvature.shape)
+        return (
+            self.strengths @ self.penalties.reshape(len(self.strengths), self.curvature.size)
+        ).reshape(self.curvature.shape)
 
     @cached_property
     def lower(self) -> Array:
@@ -52,7 +54,9 @@ class Surrogate:
     def point(self, coordinates: Array) -> Array:
         return lapack.dtrtrs(self.lower, coordinates + self._centre, lower=True, trans=True)[0]
 
-    def wander(self, log_prior: Callable[[int, Array], float], rng: np.random.Generator) -> "Surrogate":
+    def wander(
+        self, log_prior: Callable[[int, Array], float], rng: np.random.Generator
+    ) -> "Surrogate":
         """Move the strengths by steps that are reversible for the stand-in's own marginal.
 
         `log_prior` gives the log density of one log strength, with the penalty's normalising constant.

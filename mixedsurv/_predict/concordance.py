@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._typing import Array
+from .follow_up import FollowUp
 
 TIED = 1e-8  # risk scores this close are tied, as in scikit-survival
 
@@ -45,12 +46,17 @@ def concordant_pairs(entry: Array, time: Array, event: Array, risk: Array) -> tu
     return comparable, concordant
 
 
-def concordance(entry: Array, time: Array, event: Array, risk: Array) -> float:
-    """Return Harrell's concordance on intervals ``(entry, time]``."""
+def concordance(
+    entry: Array, time: Array, event: Array, risk: Array, uno: bool = False, horizon: float = np.inf
+) -> float:
+    """Return the concordance on intervals ``(entry, time]``, for events up to `horizon`."""
     comparable, concordant = concordant_pairs(entry, time, event, risk)
-    if comparable.sum() == 0:
+    weights = (FollowUp(entry, time, event).masses[event] ** 2 if uno else 1.0) * (
+        time[event] <= horizon
+    )
+    if comparable @ weights == 0:
         raise ValueError(
             "Concordance needs an event while another row is still at risk, and these data have "
             "none. Use larger folds, or ClusterKFold(stratify=True)."
         )
-    return float(concordant.sum() / comparable.sum())
+    return float(concordant @ weights / (comparable @ weights))

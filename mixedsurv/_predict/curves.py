@@ -1,6 +1,6 @@
 """Survival curves as a frame, or as one callable per row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,31 @@ from .._typing import Array
 
 def read_times(times: Any, label: str = "times") -> Array:
     values = read_numbers(as_series(np.atleast_1d(times), label), label)
+    if len(values) == 0:
+        raise ValueError(f"{label} is empty. Give at least one.")
     if not (values >= 0).all():
         raise ValueError(
             f"{label} must not be negative or missing, but has {some(values[~(values >= 0)])}."
         )
     return values
+
+
+def read_per_row(values: Any, n_rows: int, label: str) -> Array:
+    """Read one time for all rows, or one for each."""
+    times = read_times(values, label)
+    if np.ndim(values) and len(times) != n_rows:
+        raise ValueError(
+            f"{label} must be one time or one per row of X ({n_rows}), but has {len(times)}."
+        )
+    return np.broadcast_to(times, n_rows).copy()
+
+
+def read_by_subject(values: Any, subjects: pd.Index, label: str) -> Array:
+    if isinstance(values, Mapping | pd.Series):
+        return read_times(pd.Series(values).reindex(subjects), f"{label} (by subject)")
+    if np.ndim(values):
+        raise ValueError(f"{label} must be one time, or a Series or dict of times by subject.")
+    return np.repeat(read_times(values, label), len(subjects))
 
 
 class _AllCurves:
@@ -52,14 +72,16 @@ class Curve:
 
 
 def present_curves(
-    function: Callable[[Array], Array], times: Any, index: pd.Index, event_times: Array
+    function: Callable[[Array], Array],
+    times: Any,
+    index: pd.Index,
+    event_times: Array,
+    name: str = "time",
 ) -> Any:
     """Evaluate a function of times as a frame, or without times wrap its rows as callables."""
     if times is not None:
         values = function(read_times(times))
-        return pd.DataFrame(
-            values, index=index, columns=pd.Index(np.atleast_1d(times), name="time")
-        )
+        return pd.DataFrame(values, index=index, columns=pd.Index(np.atleast_1d(times), name=name))
     curves = _AllCurves(function)
     return np.array([Curve(curves, row, event_times) for row in range(len(index))], dtype=object)
 

@@ -1,24 +1,27 @@
 """Dynamic prediction: averages over a subject's effects given its history up to a landmark."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from .._data.frame import Frame
 from .._integrate.choice import Plan
 from .._likelihood.expression import Affine
 from .._likelihood.jet import Jet
-from .._likelihood.marginal import Posterior
 from .._likelihood.rows import RowTerm
 from .._likelihood.term import Term
-from .._model.fitting import MarginalFit
+from .._model.fitted import MarginalFit
 from .._model.problem import Problem
-from .._model.records import Spells, regroup
+from .._model.records import regroup
 from .._model.survival import SurvivalOutcome
 from .._model.visits import Visits
 from .._typing import Array
-from .expectations import cumulative_hazard, expectation, prediction_plan
+from .expectations import expectation, prediction_plan
+from .futures import Group, ModelFutures
+from .groups import fitted_effects
 
 _CHUNK = 200_000  # copied visits held at once
 
@@ -32,15 +35,24 @@ def _pin(effect: Jet, value: Array, known: Array) -> Jet:
 class Landmarks:
     """Subjects (a subject may recur) at their landmark times.
 
-    `outer` has, by subject of `visits`, the standardised effects of the levels above it: NaN
-    where they are to be integrated out.
+    `frame` names the clusters above the subjects, whose effects are as `effects` says. Nobody was
+    at risk before `entry`.
     """
 
     fit: MarginalFit
+    frame: Frame
     visits: Visits
-    outer: Array
+    effects: str
     leaves: Array
     times: Array
+    entry: Array | float = 0.0
+
+    @cached_property
+    def outer(self) -> Array:
+        """By subject, the standardised effects of the levels above it; NaN to integrate them out."""
+        hierarchy, model = self.visits.hierarchy, self.fit.model
+        above = replace(self.fit, model=replace(model, levels=model.levels[:-1]))
+        return fitted_effects(above, self.frame, hierarchy.rows[hierarchy.first_rows], self.effects)
 
     def _pins(self, leaves: Array) -> list[Term]:
         """Hold the effects of known clusters, by a prior so narrow that nothing moves them."""
@@ -56,17 +68,18 @@ class Landmarks:
             for k, v in enumerate(self.outer[leaves].T)
         ]
 
-    def posteriors(self, plan: Plan) -> Iterator[tuple[Array, Spells, Posterior]]:
-        """Yield positions with their covariate paths and posteriors."""
+    def posteriors(self, plan: Plan) -> Iterator[Group]:
         model = self.fit.model
         names = [outcome.name for outcome in model.survival_outcomes]
         size = np.cumsum(np.bincount(self.visits.hierarchy.leaf)[self.leaves] + 10) // _CHUNK
         for chunk in np.split(np.arange(len(size)), np.flatnonzero(np.diff(size)) + 1):
-            sample, paths = self.visits.known_at(self.leaves[chunk], self.times[chunk], names)
+            sample, paths = self.visits.known_at(
+                self.leaves[chunk], self.times[chunk], names, (self.entry + 0 * self.times)[chunk]
+            )
             problem = Problem(model, sample, extra=self._pins(self.leaves[chunk]))
             for posterior in problem.posteriors(plan, self.fit.theta):
                 own = np.arange(len(chunk))[posterior.leaves]
-                yield chunk[own], regroup(paths, own), posterior
+                yield Group(chunk[own], regroup(paths, own), posterior)
 
     def risk(self, outcomes: Sequence[SurvivalOutcome]) -> Array:
         """Return the expected predictor at each landmark; for several causes, their pooled log hazard."""
@@ -90,11 +103,9 @@ class Landmarks:
             else outcomes[0].baseline.risk_sign * risks[0]
         )
 
-    def cumulative_hazard(self, times: Array) -> Array:
-        """Return minus the log of the chance of surviving from the landmark, (n, n_times)."""
-        outcomes, result = self.fit.model.survival_outcomes, np.empty((len(self.times), len(times)))
-        for which, paths, posterior in self.posteriors(prediction_plan(self.fit.plan)):
-            result[which] = cumulative_hazard(
-                self.fit, outcomes, self.visits.table, paths, posterior, self.times[which], times
-            )
-        return result
+    def groups(self, fit: MarginalFit) -> Iterator[Group]:
+        return replace(self, fit=fit).posteriors(prediction_plan(fit.plan))
+
+    def futures(self) -> ModelFutures:
+        outcomes = self.fit.model.survival_outcomes
+        return ModelFutures(self.fit, self.visits.table, self.groups, self.times, outcomes)

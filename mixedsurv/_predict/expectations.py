@@ -6,18 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from .._data.frame import Table
 from .._integrate.choice import Plan
 from .._integrate.rules import Rule
 from .._likelihood.conditional import Coefficients, Conditional
 from .._likelihood.expression import Affine, Expression
+from .._likelihood.jet import Jet
 from .._likelihood.marginal import BLOCK_SIZE, Posterior
 from .._likelihood.rows import RowTerm
-from .._likelihood.term import Nodes, Term
-from .._model.fitting import MarginalFit
+from .._likelihood.term import ORIGIN, Nodes, Term
 from .._model.model import Model
-from .._model.records import Spells, regroup
-from .._model.survival import SurvivalOutcome
 from .._typing import Array
 
 _POINTS = {1: 61, 2: 25, 3: 11, 4: 7}
@@ -47,47 +44,32 @@ def at_nodes(
         return Conditional(terms, coefficients, placement, nodes, 0).value
 
 
+def by_record(
+    model: Model, theta: Array, expression: Expression, placement: Array, nodes: Nodes
+) -> Array:
+    """Evaluate an expression with one row per leaf at every node, (n, k)."""
+    n = placement.shape[1]
+    return at_nodes(
+        model, theta, [RowTerm.of(_same, [expression], [], np.arange(n), n)], placement, nodes
+    )
+
+
+def _same(value: Jet) -> Jet:
+    return value
+
+
 def expectation(model: Model, theta: Array, expression: Expression, posterior: Posterior) -> Array:
     """Average an expression with one row per leaf."""
-    n = len(posterior.weights)
-    term = RowTerm.of(lambda value: value, [expression], [], np.arange(n), n)
     placement, nodes, weights = posterior.placement, posterior.nodes, posterior.weights
     if isinstance(expression, Affine):  # the mean of the effects is enough
         mean = np.einsum("qnc,nc->qn", placement, nodes.project(weights))
-        return at_nodes(model, theta, [term], mean[:, :, None], Nodes(np.ones((1, 1))))[:, 0]
-    return (at_nodes(model, theta, [term], placement, nodes) * weights).sum(axis=1)
+        return by_record(model, theta, expression, mean[:, :, None], ORIGIN)[:, 0]
+    return (by_record(model, theta, expression, placement, nodes) * weights).sum(axis=1)
 
 
-def cumulative_hazard(
-    fit: MarginalFit,
-    outcomes: Sequence[SurvivalOutcome],
-    table: Table,
-    paths: Spells,
-    posterior: Posterior,
-    start: Array,
-    times: Array,
-) -> Array:
-    """Return minus the log of the mean chance of surviving from `start` to each time, (n, times).
-
-    `paths` gives each leaf's covariates over all time. Hazards are summed over successive
-    intervals, so a curve never rises through rounding.
-    """
-    model, theta, n_points = fit.model, fit.theta, fit.plan.time_points
-    grid, back = np.unique(times, return_inverse=True)
-    n, m = len(start), len(grid)
-    result = np.empty((n, m))
-    cost = m * (n_points + 1) * (posterior.nodes.size + 20)
-    for leaves in np.array_split(np.arange(n), min(n, 1 + n * cost // (8 * BLOCK_SIZE))):
-        edges = np.maximum(np.r_[0.0, grid], start[leaves, None])
-        cells = regroup(paths, np.repeat(leaves, m))
-        cells = cells.clipped(edges[:, :-1].ravel()[cells.leaf], edges[:, 1:].ravel()[cells.leaf])
-        records = {outcome.name: cells for outcome in outcomes}
-        terms = model.terms(table, records, len(leaves) * m, n_points)
-        placement = np.repeat(posterior.placement[:, leaves], m, axis=1)
-        steps = at_nodes(model, theta, terms, placement, posterior.nodes)
-        log_survival = steps.reshape(len(leaves), m, -1).cumsum(axis=1)
-        result[leaves] = -log_mean_exp(log_survival, posterior.weights[leaves, None, :])
-    return result[:, back] + 0.0
+def pieces(n: int, cost: float) -> list[Array]:
+    """Split n items of `cost` numbers each into runs that fit in memory."""
+    return np.array_split(np.arange(n), min(n, 1 + int(n * cost) // (4 * BLOCK_SIZE))) if n else []
 
 
 def log_mean_exp(values: Array, weights: Array) -> Array:

@@ -57,6 +57,15 @@ class ProcessEstimate:
         effects = ((a.z @ self.factor) * (b.z @ self.factor)).sum(axis=1)
         return effects + self.scale**2 * self.process.covariance(a.time, b.time)
 
+    def draw(self, rows: LinearRows, rng: np.random.RandomState) -> Array:
+        order, n = np.lexsort([rows.time, rows.leaf]), len(rows.leaf)
+        own = np.sqrt(self.process.noise) * rng.standard_normal(n)
+        own[order] += self.process.draw(
+            rows.time[order], 1.0 * (np.diff(rows.leaf[order], prepend=-1) == 0), rng
+        )
+        effects = rng.standard_normal(rows.z.shape)[rows.leaf] @ self.factor.T
+        return rows.offset + rows.x @ self.beta + (rows.z * effects).sum(axis=1) + self.scale * own
+
     def forecast(self, rows: LinearRows) -> Forecast:
         """Predict every row from those with a response; leaves are numbered without gaps."""
         order = np.lexsort([rows.time, rows.leaf])

@@ -1,14 +1,26 @@
 """Predictions from a frailty model: AR(1) forecasts, and curves on Breslow's baseline."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._data.frame import Frame, complete_rows
+from .._data.hierarchy import Grouping
+from .._data.messages import check_choice, some
+from .._integrate.rules import normal_draws
+from .._likelihood.recursion import Recursion
+from .._model.episodes import FrailtyRoles, cox_design, read_order
+from .._model.frailty_fit import FrailtyModel
+from .._model.levels import effect_starts
+from .._model.linear import LinearRows
 from .._storage import stored
 from .._typing import Array
-from .expectations import log_mean_exp
+from .expectations import log_mean_exp, pieces
+from .groups import EFFECTS, known_units, unit_numbers
+from .quantities import Futures
 
 
 @stored("frailty_history")
@@ -20,6 +32,7 @@ class FrailtyHistory:
     subject: Array
     order: Array
     frailty: Array
+    error: Array
 
     def forecast(
         self, subject: Array, order: Array | None, variance: float, phi: float
@@ -49,40 +62,235 @@ class FrailtyHistory:
 @stored("step_baseline")
 @dataclass(frozen=True)
 class StepBaseline:
-    """The hazard's increments by stratum and time, for a predictor equal to `shift`."""
+    """The hazard's increments by stratum and time, for a predictor equal to `shift`.
+
+    Bands need each increment's number of events, `mass`, and its risk set's mean covariates.
+    """
 
     strata: pd.Index | None
     stratum: Array
     time: Array
     hazard: Array
     shift: float
+    mass: Array
+    means: Array
 
     def at(self, stratum: Array, times: Array) -> Array:
-        """Return the cumulative hazard, (len(stratum), len(times))."""
-        cumulative, (own, back) = (
-            np.r_[0.0, np.cumsum(self.hazard)],
-            np.unique(stratum, return_inverse=True),
+        """Return the cumulative hazard at (n, m) times."""
+        cumulative = np.r_[0.0, np.cumsum(self.hazard)]
+        ends = np.searchsorted(
+            self.stratum + 1j * self.time, stratum[:, None] + 1j * np.minimum(times, 1e300), "right"
         )
-        ends = np.searchsorted(self.stratum + 1j * self.time, own[:, None] + 1j * times, "right")
-        return (cumulative[ends] - cumulative[np.searchsorted(self.stratum, own)][:, None])[back]
-
-    def cumulative_hazard(
-        self, stratum: Array, mean: Array, variance: Array, times: Array
-    ) -> Array:
-        """Return minus the log of survival, averaged over a normal predictor."""
-        result = self.at(stratum, times) * np.exp(mean - self.shift)[:, None]
-        nodes, weights = special.roots_hermitenorm(61)
-        uncertain = np.flatnonzero(variance > 0)
-        for rows in np.array_split(uncertain, 1 + len(uncertain) * len(times) // 20_000):
-            multiples = np.exp(np.sqrt(variance[rows])[:, None, None] * nodes)
-            result[rows] = -log_mean_exp(
-                -result[rows, :, None] * multiples, weights / weights.sum()
-            )
-        return result
+        return cumulative[ends] - cumulative[np.searchsorted(self.stratum, stratum)][:, None]
 
     def table(self) -> pd.DataFrame:
         """Tabulate the cumulative hazard of a predictor of 0, with a column per stratum."""
         times, labels = np.unique(self.time), ["baseline"] if self.strata is None else self.strata
         with np.errstate(over="ignore", invalid="ignore"):
-            values = self.at(np.arange(len(labels)), times) * np.exp(-self.shift)
+            values = self.at(np.arange(len(labels)), times[None]) * np.exp(-self.shift)
         return pd.DataFrame(values.T, pd.Index(times, name="time"), labels)
+
+
+@stored("frailty_fit")
+@dataclass(frozen=True)
+class FrailtyFit:
+    """Forecasts need each training row's frailty, which `history` keeps."""
+
+    spec: FrailtyModel
+    roles: FrailtyRoles
+    beta: Array
+    theta: Array
+    covariance: Array
+    baseline: StepBaseline
+    effects: list[pd.DataFrame]  # by level
+    errors: list[pd.DataFrame]
+    history: FrailtyHistory | None
+
+    def variants(self, n: int, rng: np.random.Generator) -> Iterator["FrailtyFit"]:
+        """Draw the parameters, the baseline and the effects.
+
+        The mean of a level's intercepts cannot be told from the baseline, so the two move oppositely.
+        """
+        p, prior = len(self.beta), self.spec.prior(self.theta)
+        for change in normal_draws(self.covariance, n, rng):
+            effects, history, lift = [], self.history, 0.0
+            for level, means, errors in zip(
+                self.spec.levels, self.effects, self.errors, strict=True
+            ):
+                common = (
+                    np.diag(level.covariance(self.theta))
+                    / len(means)
+                    * (means.columns == "Intercept")
+                )
+                shared = np.sqrt(common) * rng.standard_normal()
+                own = np.sqrt(np.maximum(errors**2 - common, 0)) * rng.standard_normal(means.shape)
+                effects.append(means + own - shared)
+                lift += shared.sum()
+            if history is not None:
+                shared = np.sqrt(prior.variance / len(history.subjects)) * rng.standard_normal()
+                own = history.error * rng.standard_normal(len(history.error))
+                history, lift = (
+                    replace(history, frailty=history.frailty + own - shared),
+                    lift + shared,
+                )
+            base = self.baseline
+            hazard = (
+                base.hazard
+                * rng.gamma(base.mass, 1 / base.mass)
+                * np.exp(lift - base.means @ change[:p])
+            )
+            yield replace(
+                self,
+                beta=self.beta + change[:p],
+                theta=self.theta + change[p:],
+                baseline=replace(base, hazard=hazard),
+                effects=effects,
+                history=history,
+            )
+
+
+@dataclass(frozen=True)
+class FrailtyRows:
+    """Rows to predict, with their unit at each level and their subject; -1 where the fit has none."""
+
+    rows: Array
+    design: LinearRows
+    units: list[Array]
+    subject: Array
+    order: Array | None
+    varies: bool  # whether unknown effects vary, or are 0
+
+    @classmethod
+    def read(
+        cls, fit: FrailtyFit, frame: Frame, effects: str, missing: str, order: Array | None = None
+    ) -> "FrailtyRows":
+        check_choice("effects", effects, EFFECTS)
+        table = frame.table(fit.roles.covariates)
+        rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), missing))
+
+        def units(grouping: Grouping, known: pd.Index) -> Array:
+            return (
+                known_units(frame, grouping, known, rows)
+                if effects == "auto"
+                else np.full(len(rows), -1)
+            )
+
+        subject = np.full(len(rows), -1)
+        if fit.history is not None:
+            subject = units(fit.roles.groupings[-1], fit.history.subjects)
+            if fit.roles.order in frame.names:
+                order = read_order(frame, fit.roles.order)
+                if np.isnan(order[rows[subject >= 0]]).any():
+                    raise ValueError(
+                        f"Column {fit.roles.order!r} is missing for a known subject. Give the episode's "
+                        "number, or drop the column to predict each subject's next episode."
+                    )
+        levels = [
+            units(level.grouping, own.index)
+            for level, own in zip(fit.spec.levels, fit.effects, strict=True)
+        ]
+        own_order = None if order is None else np.nan_to_num(order[rows])
+        return cls(
+            rows,
+            cox_design(fit.spec.model, table, rows),
+            levels,
+            subject,
+            own_order,
+            effects != "fixed",
+        )
+
+    def parts(self, fit: FrailtyFit) -> tuple[Array, list[Array]]:
+        """Return the predictor from what is known of the levels, and each one's loadings on what is not."""
+        mean, loadings, levels = self.design.offset + self.design.x @ fit.beta, [], fit.spec.levels
+        for level, start, known, unit in zip(
+            levels, effect_starts(levels), fit.effects, self.units, strict=False
+        ):
+            z, own = (
+                self.design.z[:, start : start + level.size],
+                np.linalg.solve(level.basis, known.to_numpy().T).T,
+            )
+            mean += (unit >= 0) * (z * own[unit]).sum(axis=1)
+            loadings.append((unit < 0)[:, None] * self.varies * z @ level.factor(fit.theta))
+        return mean, loadings
+
+    def predictor(self, fit: FrailtyFit) -> tuple[Array, Array]:
+        """Return the predictor's mean and its unexplained variance."""
+        (mean, loadings), prior = self.parts(fit), fit.spec.prior(fit.theta)
+        variance = sum(((own**2).sum(axis=1) for own in loadings), np.zeros(len(mean)))
+        if fit.history is not None:
+            forecast, rest = fit.history.forecast(
+                self.subject, self.order, prior.variance, prior.phi
+            )
+            mean, variance = mean + forecast, variance + rest * self.varies
+        return mean, variance
+
+    def draw(self, fit: FrailtyFit, frame: Frame, rng: np.random.RandomState) -> Array:
+        """Draw the predictor. A known subject's episodes are drawn one by one, given the fitted ones."""
+        (eta, loadings), prior = self.parts(fit), fit.spec.prior(fit.theta)
+        for level, own in zip(fit.spec.levels, loadings, strict=True):
+            units = unit_numbers(frame, level.grouping, self.rows)
+            eta += (own * rng.standard_normal(own.shape)[units]).sum(axis=1)
+        if fit.history is None or not self.varies:
+            return eta
+        subject = unit_numbers(frame, fit.roles.groupings[-1], self.rows)
+        sort = np.lexsort([np.arange(len(eta)) if self.order is None else self.order, subject])
+        gaps = 1 if self.order is None else np.abs(np.diff(self.order[sort], prepend=0)).astype(int)
+        memory = (np.diff(subject[sort], prepend=-1) == 0) * prior.phi**gaps
+        noise, path = rng.standard_normal(len(eta)), np.empty(len(eta))
+        path[sort] = Recursion([[memory]], len(eta)).solve([np.sqrt(1 - memory**2) * noise[sort]])[
+            0
+        ]
+        forecast, rest = fit.history.forecast(self.subject, self.order, prior.variance, prior.phi)
+        return eta + forecast + np.sqrt(rest) * np.where(self.subject < 0, path, noise)
+
+
+@dataclass(frozen=True)
+class StepFutures(Futures):
+    """Curves on Breslow's baseline, averaged over a normal predictor; `drawn` fixes the predictor."""
+
+    fit: FrailtyFit
+    own: FrailtyRows
+    stratum: Array
+    start: Array
+    drawn: Array | None = None
+
+    is_step = True
+
+    @classmethod
+    def of(cls, fit: FrailtyFit, frame: Frame, own: FrailtyRows, start: Array) -> "StepFutures":
+        stratum = np.zeros(len(own.rows), int)
+        if fit.roles.strata is not None:
+            stratum = known_units(frame, fit.roles.strata, fit.baseline.strata, own.rows)
+            if (stratum < 0).any():
+                raise ValueError(
+                    f"Rows {some(own.rows[stratum < 0])} are in a stratum of {fit.roles.strata.name!r} that "
+                    "the fit did not see, so they have no baseline. Merge it with another."
+                )
+        return cls(fit, own, stratum, start)
+
+    @property
+    def event_times(self) -> Array:
+        return np.unique(self.fit.baseline.time)
+
+    def at(self, fit: FrailtyFit) -> "StepFutures":
+        return replace(self, fit=fit)
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        rows, baseline, result = self.own.rows, self.fit.baseline, np.full(times.shape, np.nan)
+        mean, variance = (
+            self.own.predictor(self.fit) if self.drawn is None else (self.drawn, 0 * self.drawn)
+        )
+        edges = np.maximum(np.column_stack([self.start, times]), self.start[:, None])[rows]
+        values = (
+            baseline.at(self.stratum, edges)
+            * np.exp(np.minimum(mean - baseline.shift, 500))[:, None]
+        )
+        values, uncertain = values[:, 1:] - values[:, :1], np.flatnonzero(variance > 0)
+        nodes, weights = special.roots_hermitenorm(61)
+        for which in (uncertain[own] for own in pieces(len(uncertain), 200 * times.shape[1])):
+            multiples = np.exp(np.minimum(np.sqrt(variance[which])[:, None, None] * nodes, 200))
+            values[which] = -log_mean_exp(
+                -values[which, :, None] * multiples, weights / weights.sum()
+            )
+        result[rows] = values
+        return result

@@ -1,8 +1,8 @@
 """The random effects to use for rows whose groups the fit may or may not have seen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,16 @@ from scipy import stats
 from .._data.frame import Frame, Table
 from .._data.hierarchy import Grouping, find_units
 from .._data.messages import check_choice
-from .._integrate.rules import nodes_and_weights
-from .._likelihood.marginal import BLOCK_SIZE, Posterior
+from .._integrate.rules import covariance_root, nodes_and_weights
+from .._likelihood.marginal import Posterior
 from .._likelihood.term import Nodes
-from .._model.fitting import MarginalFit
-from .._model.records import Spells
+from .._model.fitted import MarginalFit
+from .._model.levels import effect_starts
 from .._model.survival import SurvivalOutcome
 from .._storage import make_index
 from .._typing import Array
-from .expectations import cumulative_hazard, expectation, prediction_rule
+from .expectations import expectation, pieces, prediction_rule
+from .futures import Group, ModelFutures, constant_paths
 
 EFFECTS = ("auto", "fixed", "marginal")
 
@@ -48,6 +49,75 @@ def population(sizes: Sequence[int], dfs: Sequence[float | None]) -> tuple[Array
     return np.vstack(levels), np.exp(log_weights)
 
 
+def fitted_effects(fit: MarginalFit, frame: Frame, rows: Array, effects: str) -> Array:
+    """Return the (rows, q) standardised effects, NaN where they are to be integrated out."""
+    check_choice("effects", effects, EFFECTS)
+    parts = [np.zeros((len(rows), 0))]
+    for level in fit.model.levels:
+        own = np.full((len(rows), level.size), 0.0 if effects == "fixed" else np.nan)
+        if effects == "auto":
+            units = known_units(frame, level.grouping, fit.modes[level.name].index, rows)
+            own[units >= 0] = fit.modes[level.name].to_numpy()[units[units >= 0]]
+        parts.append(own)
+    return np.hstack(parts)
+
+
+def unit_numbers(frame: Frame, grouping: Grouping, rows: Array) -> Array:
+    """Number the units of rows in the order of their ids; a row without an id is a unit of its own."""
+    if not set(grouping.keys) <= set(frame.names):
+        return np.arange(len(rows))
+    codes = np.array([frame.labels(key).codes[rows] for key in grouping.keys], dtype=np.int64)
+    alone = np.where((codes < 0).any(axis=0), np.arange(len(rows)), -1)
+    return np.unique(np.vstack([alone, codes]), axis=1, return_inverse=True)[1].ravel()
+
+
+def drawn_effects(
+    fit: MarginalFit, frame: Frame, rows: Array, effects: str, rng: np.random.RandomState
+) -> Array:
+    """Like `fitted_effects`, with a draw from the population for each unit that has none."""
+    known, drawn = fitted_effects(fit, frame, rows, effects), [np.zeros((len(rows), 0))]
+    for level, rule in zip(fit.model.levels, fit.plan.rules, strict=False):
+        units = unit_numbers(frame, level.grouping, rows)
+        own = rng.standard_normal((units.max(initial=-1) + 1, level.size))
+        if rule.df is not None:
+            own *= np.sqrt(rule.df / rng.chisquare(rule.df, (len(own), 1)))
+        drawn.append(own[units])
+    return np.where(np.isnan(known), np.hstack(drawn), known)
+
+
+def row_groups(
+    frame: Frame, rows: Array, effects: str, fit: MarginalFit, uncertain: bool = False
+) -> Iterator[Group]:
+    """Yield rows with a known group's effects, else the population's.
+
+    With `uncertain`, known effects keep their posterior spread, taken as normal.
+    """
+    levels, known = fit.model.levels, fitted_effects(fit, frame, rows, effects)
+    sizes, starts = np.array([level.size for level in levels], int), effect_starts(levels)
+    unknown = np.isnan(known)[:, starts[:-1]]
+    pattern = unknown @ 2 ** np.arange(len(sizes))
+    for first in np.unique(pattern, return_index=True)[1]:
+        varies = unknown[first] | (uncertain and effects == "auto")
+        dfs = [
+            rule.df if new else None
+            for rule, new in zip(fit.plan.rules, unknown[first], strict=False)
+        ]
+        points, weights = population((sizes * varies).tolist(), dfs)
+        nodes, alike = Nodes.at(points), np.flatnonzero(pattern == pattern[first])
+        for which in (alike[own] for own in pieces(len(alike), 4 * nodes.size)):
+            root = np.tile(np.eye(starts[-1]), (len(which), 1, 1))
+            for k in np.flatnonzero(varies & ~unknown[first]):
+                level, own = levels[k], slice(starts[k], starts[k + 1])
+                units = known_units(frame, level.grouping, fit.modes[level.name].index, rows[which])
+                root[:, own, own] = covariance_root(fit.spreads[level.name][units])
+            placement = np.dstack(
+                [np.nan_to_num(known[which]), root[:, :, np.repeat(varies, sizes)]]
+            )
+            spread = np.broadcast_to(weights, (len(which), nodes.size))
+            posterior = Posterior(slice(0, len(which)), placement.swapaxes(0, 1), nodes, spread)
+            yield Group(rows[which], constant_paths(rows[which]), posterior)
+
+
 @dataclass(frozen=True)
 class RowPredictor:
     """Predictions for `rows` of a frame, with NaN for its other rows."""
@@ -58,44 +128,12 @@ class RowPredictor:
     rows: Array
     effects: str
 
-    @cached_property
-    def _posteriors(self) -> list[tuple[Array, Posterior]]:
-        """Rows with their effects: a known group's own, else the population's."""
-        check_choice("effects", self.effects, EFFECTS)
-        model, n, result = self.fit.model, len(self.rows), []
-        mean, unknown = [np.zeros((n, 0))], np.zeros((n, len(model.levels)), bool)
-        for k, level in enumerate(model.levels):
-            table, units = self.fit.modes[level.name], np.full(n, -1)
-            if self.effects == "auto":
-                units = known_units(self.frame, level.grouping, table.index, self.rows)
-            mean.append(np.where(units[:, None] < 0, 0.0, table.to_numpy()[units]))
-            unknown[:, k] = (units < 0) & (self.effects != "fixed")
-        means, pattern = np.hstack(mean), unknown @ 2 ** np.arange(unknown.shape[1])
-        for first in np.unique(pattern, return_index=True)[1]:
-            sizes = [level.size for level in model.levels]
-            points, weights = population(
-                (sizes * unknown[first].astype(int)).tolist(), [r.df for r in self.fit.plan.rules]
-            )
-            nodes, root = (
-                Nodes.at(points),
-                np.eye(sum(sizes))[:, None, np.repeat(unknown[first], sizes)],
-            )
-            alike = np.flatnonzero(pattern == pattern[first])
-            for which in np.array_split(
-                alike, min(len(alike), 1 + len(alike) * nodes.size // BLOCK_SIZE)
-            ):
-                placement = np.concatenate(
-                    [means[which].T[:, :, None], root.repeat(len(which), 1)], 2
-                )
-                spread = np.broadcast_to(weights, (len(which), nodes.size))
-                result.append(
-                    (self.rows[which], Posterior(slice(0, len(which)), placement, nodes, spread))
-                )
-        return result
+    def groups(self) -> Iterator[Group]:
+        return row_groups(self.frame, self.rows, self.effects, self.fit)
 
     def mean(self, outcome: Any, time: float | None) -> Array:
         result, model = np.full(len(self.frame), np.nan), self.fit.model
-        for rows, posterior in self._posteriors:
+        for rows, _, posterior in self.groups():
             table = self.table.take(rows)
             at = outcome.own_time(table, None) if time is None else np.full(len(rows), time)
             result[rows] = expectation(
@@ -108,12 +146,6 @@ class RowPredictor:
             outcome, float(np.median(outcome.event_times))
         )
 
-    def cumulative_hazard(self, outcomes: Sequence[SurvivalOutcome], times: Array) -> Array:
-        result, fit = np.full((len(self.frame), len(times)), np.nan), self.fit
-        for rows, posterior in self._posteriors:
-            zero = np.zeros(len(rows))
-            paths = Spells(rows, np.arange(len(rows)), zero, zero + np.inf, zero > 0)
-            result[rows] = cumulative_hazard(
-                fit, outcomes, self.table, paths, posterior, zero, times
-            )
-        return result
+    def futures(self, outcomes: Sequence[SurvivalOutcome], start: Array) -> ModelFutures:
+        source = partial(row_groups, self.frame, self.rows, self.effects)
+        return ModelFutures(self.fit, self.table, source, start, outcomes)

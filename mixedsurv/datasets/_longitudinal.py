@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.utils import check_random_state
 
 from .._data.messages import check_choice, check_count, check_positive
+from .._integrate.log_gamma import draw_skewed
 from .._likelihood.process import BROWNIAN, Process, variance_at_one
-from .._likelihood.recursion import Recursion
 from .._model.records import ranges
-from .._typing import Array
 
 
 def make_iou(
@@ -71,24 +69,11 @@ def make_iou(
         log_alpha, omega = (
             (np.log(alpha), (tau / alpha) ** 2) if process == "iou" else (BROWNIAN, phi)
         )
-        y += np.sqrt(omega * variance_at_one(np.exp(log_alpha))) * _path(
-            log_alpha, time, visit, rng
-        )
+        y += np.sqrt(omega * variance_at_one(np.exp(log_alpha))) * Process(
+            np.pi / 2, log_alpha
+        ).draw(time, 1.0 * (visit > 0), rng)
     X = pd.DataFrame({"id": subject + 1, "time": time, "female": female, "low_cd4": low})
     return X, pd.Series(y + sigma * rng.standard_normal(len(y)), name="log_cd4")
-
-
-def _path(log_alpha: float, time: Array, visit: Array, rng: np.random.RandomState) -> Array:
-    """Draw the process with variance 1 at time 1."""
-    steps = Process(np.pi / 2, log_alpha).steps(time, 1.0 * (visit > 0))
-    a, b, c = (entry.value for entry in steps.shock)
-    first, second = rng.standard_normal((2, len(time)))
-    shocks = [
-        np.sqrt(a) * first,
-        b / np.sqrt(a) * first + np.sqrt(np.maximum(c - b * b / a, 0)) * second,
-    ]
-    matrix: list[list[Any]] = [[steps.follows, steps.drift.value], [0.0, steps.memory.value]]
-    return Recursion(matrix, len(time)).solve(shocks)[0]
 
 
 def make_log_gamma(
@@ -133,9 +118,7 @@ def make_log_gamma(
     )
     own, shared = rng.standard_normal((2, n, 2))  # intercept and slope
     if kappa < np.inf:
-        # The log of a gamma variable, in a form that does not underflow for a small shape.
-        w = np.log(rng.gamma(kappa + 1, size=n)) - rng.exponential(size=n) / kappa
-        own[:, 0] = (w - special.digamma(kappa)) / np.sqrt(special.polygamma(1, kappa))
+        own[:, 0] = draw_skewed(kappa, n, rng)
         own[:, 0] *= 1 if skew == "negative" else -1
     correlation = np.array([0.7688, 0.8794])
     first = correlation * shared + np.sqrt(1 - correlation**2) * own

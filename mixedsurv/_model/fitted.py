@@ -1,0 +1,44 @@
+"""A fitted general model, as predictions need it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._integrate.choice import Plan
+from .._integrate.rules import covariance_root, normal_draws
+from .._storage import stored
+from .._typing import Array
+from .model import Model
+
+
+@stored("marginal_fit")
+@dataclass(frozen=True)
+class MarginalFit:
+    """By level, `modes` has the standardised effects' posterior means and `spreads` their covariances."""
+
+    model: Model
+    theta: Array
+    covariance: Array  # empty in a variant
+    plan: Plan
+    modes: dict[str, pd.DataFrame]
+    spreads: dict[str, Array]
+    roles: Any  # how the estimator reads its columns
+    draws: Array | None = None  # of theta, (n, p), after sampling
+
+    def variants(self, n: int, rng: np.random.Generator) -> Iterator["MarginalFit"]:
+        """Draw the parameters and, independently, the known groups' effects."""
+        if self.draws is None:
+            thetas = self.theta + normal_draws(self.covariance, n, rng)
+        else:
+            thetas = self.draws[np.linspace(0, len(self.draws) - 1, n).astype(int)]
+        roots = {name: covariance_root(spread) for name, spread in self.spreads.items()}
+        for theta in thetas:
+            modes = {
+                name: self.modes[name]
+                + np.einsum("nij,nj->ni", root, rng.standard_normal(root.shape[:2]))
+                for name, root in roots.items()
+            }
+            yield replace(self, theta=theta, covariance=np.zeros(0), modes=modes)

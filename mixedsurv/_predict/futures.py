@@ -1,0 +1,124 @@
+"""What lies ahead of some rows or subjects, under the general model."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.frame import Table
+from .._likelihood.marginal import Posterior
+from .._model.fitted import MarginalFit
+from .._model.records import Spells, regroup
+from .._model.survival import SurvivalOutcome
+from .._typing import Array
+from .expectations import at_nodes, log_mean_exp, pieces
+from .quantities import Futures, Transitions
+from .states import propagate
+
+_CELL_PAIRS, _CELL_POINTS = 16, 4
+_CACHED = 20_000  # subjects whose posteriors are kept between calls
+
+
+class Group(NamedTuple):
+    """Positions in the result, with their covariates over all time and their effects."""
+
+    positions: Array
+    paths: Spells
+    posterior: Posterior
+
+
+def constant_paths(rows: Array) -> Spells:
+    zero = np.zeros(len(rows))
+    return Spells(rows, np.arange(len(rows)), zero, zero + np.inf, zero > 0)
+
+
+@dataclass(frozen=True)
+class ModelFutures(Futures):
+    """`outcomes` are the hazards that end survival; positions in no group are NaN."""
+
+    fit: MarginalFit
+    table: Table
+    source: Callable[[MarginalFit], Iterator[Group]]
+    start: Array
+    outcomes: Sequence[SurvivalOutcome]
+
+    @property
+    def event_times(self) -> Array:
+        return np.unique(np.concatenate([own.event_times for own in self.outcomes]))
+
+    def at(self, fit: MarginalFit) -> "ModelFutures":
+        return replace(self, fit=fit)
+
+    @cached_property
+    def _groups(self) -> list[Group]:
+        return list(self.source(self.fit))
+
+    def _increments(
+        self, edges: Array, sets: Sequence[Sequence[SurvivalOutcome]], n_points: int
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield positions, (sets, n, cells, k) hazards between their edges, and (n, k) weights."""
+        model, m = self.fit.model, edges.shape[1] - 1
+        for positions, paths, posterior in (
+            self._groups if len(edges) <= _CACHED else self.source(self.fit)
+        ):
+            for leaves in pieces(
+                len(positions), m * (n_points + len(sets)) * (posterior.nodes.size + 20)
+            ):
+                own, cells = edges[positions[leaves]], regroup(paths, np.repeat(leaves, m))
+                cells = cells.clipped(
+                    own[:, :-1].ravel()[cells.leaf], own[:, 1:].ravel()[cells.leaf]
+                )
+                placement, steps = np.repeat(posterior.placement[:, leaves], m, axis=1), []
+                for outcomes in sets:
+                    terms = model.terms(
+                        self.table, {o.name: cells for o in outcomes}, len(leaves) * m, n_points
+                    )
+                    steps.append(
+                        -at_nodes(model, self.fit.theta, terms, placement, posterior.nodes)
+                    )
+                if min(own.min() for own in steps) < -1e-6 and self.fit.covariance.size:
+                    warnings.warn(
+                        "The fitted cumulative hazard falls at some of these times, and is held flat there. "
+                        'Predict within the range of the data, or use baseline="spline".',
+                        stacklevel=2,
+                    )
+                shaped = np.maximum(steps, 0).reshape(len(sets), len(leaves), m, -1)
+                yield positions[leaves], shaped, posterior.weights[leaves]
+
+    def _edges(self, times: Array) -> Array:
+        return np.maximum(np.column_stack([self.start, times]), self.start[:, None])
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        """Hazards are summed over successive intervals, so a curve never rises through rounding."""
+        result, n_points = np.full(times.shape, np.nan), self.fit.plan.time_points
+        for positions, (steps,), weights in self._increments(
+            self._edges(times), [self.outcomes], n_points
+        ):
+            result[positions] = -log_mean_exp(-steps.cumsum(axis=1), weights[:, None, :])
+        return result + 0.0
+
+    def occupation(self, times: Array, transitions: Transitions) -> Array:
+        """Hazards are taken to be proportional within short cells; halving them extrapolates."""
+        roots = np.cbrt(np.r_[0.0, times])
+        counts = 2 * np.ceil(_CELL_PAIRS * np.diff(roots) / (roots[-1] or 1.0) + 1e-9).astype(int)
+        interval = np.repeat(np.arange(len(times)), counts)
+        share = (np.arange(len(interval)) - (np.cumsum(counts) - counts)[interval]) / counts[
+            interval
+        ]
+        ends = self._edges(np.broadcast_to(times, (len(self.start), len(times))))
+        lower, upper = ends[:, interval], ends[:, interval + 1]
+        inner = (np.cbrt(lower) * (1 - share) + np.cbrt(upper) * share) ** 3
+        edges = np.column_stack(
+            [np.where(share > 0, np.clip(inner, lower, upper), lower), ends[:, -1]]
+        )
+        result = np.full((len(self.start), len(times), transitions.n_states), np.nan)
+        sets = [[self.fit.model.outcomes[name]] for name in transitions.moves]
+        for positions, steps, weights in self._increments(edges, sets, _CELL_POINTS):
+            fine = propagate(steps, weights, transitions)[:, np.cumsum(counts) - 1]
+            coarse = propagate(steps[:, :, ::2] + steps[:, :, 1::2], weights, transitions)
+            own = np.maximum(4 * fine - coarse[:, np.cumsum(counts) // 2 - 1], 0)
+            result[positions] = own / own.sum(axis=2, keepdims=True)
+        return result

@@ -1,0 +1,289 @@
+"""Discrimination, accuracy and calibration, from a target and predictions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import integrate, special
+
+from .._data.messages import check_choice, check_count, check_level, some
+from .._data.target import SurvivalTarget
+from .._predict.concordance import TIED, concordance
+from .._predict.curves import read_times
+from .._predict.follow_up import FollowUp
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class _Cohort:
+    """The rows that are judged, with which of their events count, and their (rows, times) predictions."""
+
+    follow_up: FollowUp
+    case: Array
+    predicted: Array
+    times: Array
+
+    @classmethod
+    def of(
+        cls, y: Any, predicted: Any, times: Any, landmark: float | None, cause: Any
+    ) -> "_Cohort":
+        target, values = SurvivalTarget.of(y), np.asarray(predicted, float)
+        at = read_times(times)
+        if values.shape not in ((len(target),), (len(target), len(at))):
+            raise ValueError(
+                f"The predictions have shape {values.shape}, but y has {len(target)} rows and there are "
+                f"{len(at)} times. Give a row for each target; for a joint model see event_probabilities."
+            )
+        keep = target.present
+        if landmark is not None:
+            if (at <= read_times(landmark, "landmark")[0]).any():
+                raise ValueError(
+                    f"The horizon {some(at[at <= landmark])} is not after the landmark {landmark:g}. Horizons "
+                    "are on the scale of the survival time: add the landmark to a window."
+                )
+            keep = keep & (target.entry <= landmark) & (target.time > landmark)
+        own, values = (
+            target.take(keep),
+            np.broadcast_to(values.reshape(len(target), -1), (len(target), len(at)))[keep],
+        )
+        if len(own) == 0:
+            raise ValueError(
+                "Nobody is at risk at the landmark. Use an earlier one, or larger folds."
+            )
+        if not np.isfinite(values).all():
+            raise ValueError(
+                "Some predictions are missing or infinite. Leave those rows out of y as well."
+            )
+        if (own.lower < own.time).any():
+            raise ValueError(
+                "These measures need event times, not intervals. Use log_likelihood_scorer."
+            )
+        case = own.event
+        if cause is not None and target.causes != (True,):
+            if target.causes and isinstance(cause, str) != isinstance(target.causes[0], str):
+                raise ValueError(
+                    f"cause={cause!r} is not among the codes of y, {some(target.causes)}."
+                )
+            case = own.cause == (target.causes.index(cause) + 1 if cause in target.causes else -1)
+        elif cause not in (None, 1):
+            raise ValueError(
+                f"y has one cause, so there is no cause={cause!r}. Keep the codes in Surv."
+            )
+        return cls(FollowUp(own.entry, own.time, own.event), case, values, at)
+
+    def probabilities(self) -> Array:
+        if ((self.predicted < -1e-9) | (self.predicted > 1 + 1e-9)).any():
+            raise ValueError("The predictions must be probabilities of the event, between 0 and 1.")
+        return self.predicted.T
+
+    def cases_by(self, time: float) -> Array:
+        return self.case & (self.follow_up.time <= time)
+
+
+def _like(times: Any, values: list[float]) -> Any:
+    return np.array(values) if np.ndim(times) else float(values[0])
+
+
+def concordance_index(
+    y: Any,
+    risk: Any,
+    *,
+    method: str = "harrell",
+    horizon: float | None = None,
+    landmark: float | None = None,
+    cause: Any = None,
+) -> float:
+    """Return the share of comparable pairs that a risk score puts in the right order.
+
+    A pair is comparable if one has the event while the other is at risk. It takes O(n log n).
+
+    Parameters
+    ----------
+    y : structured array of shape (n,)
+        The target from `Surv`, with entry times if there are any.
+    risk : array-like of shape (n,)
+        Higher means earlier.
+    method : {"harrell", "uno"}, default="harrell"
+        Uno's weighs pairs by the inverse chance of being observed.
+    horizon : float, optional
+        Count only events up to this time.
+    landmark : float, optional
+        Judge only those at risk at this time.
+    cause : optional
+        The event code to judge. Other causes count as censoring here.
+
+    Returns
+    -------
+    float
+    """
+    check_choice("method", method, ("harrell", "uno"))
+    own = _Cohort.of(y, risk, 1e300 if horizon is None else horizon, landmark, cause)
+    return concordance(
+        own.follow_up.entry,
+        own.follow_up.time,
+        own.case,
+        own.predicted[:, 0],
+        method == "uno",
+        own.times[0],
+    )
+
+
+def time_dependent_auc(
+    y: Any, risk: Any, times: Any, *, landmark: float | None = None, cause: Any = None
+) -> Any:
+    """Return the chance that a case by each time has a higher risk than someone who is no case.
+
+    Censoring and delayed entry are undone by product-limit weights, estimated from `y`.
+
+    Parameters
+    ----------
+    y : structured array of shape (n,)
+        The target from `Surv`.
+    risk : array-like of shape (n,) or (n, n_times)
+        Higher means earlier.
+    times : float or array-like of shape (n_times,)
+        The horizons, on the scale of the survival time.
+    landmark : float, optional
+        Judge only those at risk at this time.
+    cause : optional
+        The event code that makes a case; by default any. Other causes make controls.
+
+    Returns
+    -------
+    float, or ndarray of shape (n_times,)
+    """
+    own, values = _Cohort.of(y, risk, times, landmark, cause), []
+    for time, scores in zip(own.times, own.predicted.T, strict=True):
+        weights, cases, order = own.follow_up.weights(time), own.cases_by(time), np.argsort(scores)
+        controls = np.r_[0.0, np.cumsum((weights * ~cases)[order])]
+        if not cases.any() or controls[-1] == 0:
+            raise ValueError(
+                f"The AUC at time {time:g} needs someone with the event and someone without. Use another "
+                "horizon, larger folds, or ClusterKFold(stratify=True)."
+            )
+        below = controls[np.searchsorted(scores[order], scores[cases] - TIED)]
+        up_to = controls[np.searchsorted(scores[order], scores[cases] + TIED, "right")]
+        values.append(np.average(below + up_to, weights=weights[cases]) / (2 * controls[-1]))
+    return _like(times, values)
+
+
+def brier_score(
+    y: Any, probability: Any, times: Any, *, landmark: float | None = None, cause: Any = None
+) -> Any:
+    """Return the mean squared error of predicted probabilities of the event by each time.
+
+    Parameters
+    ----------
+    y : structured array of shape (n,)
+        The target from `Surv`.
+    probability : array-like of shape (n,) or (n, n_times)
+        The chance of the event: one minus survival, or a cumulative incidence.
+    times, landmark, cause
+        As in `time_dependent_auc`.
+
+    Returns
+    -------
+    float, or ndarray of shape (n_times,)
+    """
+    own = _Cohort.of(y, probability, times, landmark, cause)
+    pairs = zip(own.times, own.probabilities(), strict=True)
+    return _like(
+        times, [own.follow_up.weights(time) @ (own.cases_by(time) - p) ** 2 for time, p in pairs]
+    )
+
+
+def integrated_brier_score(
+    y: Any, probability: Any, times: Any, *, landmark: float | None = None, cause: Any = None
+) -> float:
+    """Return the mean of `brier_score` from the first to the last of `times`, by the trapezoid rule.
+
+    Parameters
+    ----------
+    y, probability, times, landmark, cause
+        As in `brier_score`.
+
+    Returns
+    -------
+    float
+    """
+    at = read_times(times)
+    if len(at) < 2 or (np.diff(at) <= 0).any():
+        raise ValueError("An integrated score needs at least two times, in rising order.")
+    scores = brier_score(y, probability, at, landmark=landmark, cause=cause)
+    return float(integrate.trapezoid(scores, at) / np.ptp(at))
+
+
+def calibration_curve(
+    y: Any,
+    probability: Any,
+    time: float,
+    *,
+    n_bins: int = 10,
+    landmark: float | None = None,
+    cause: Any = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Set predicted probabilities of the event beside observed ones, in groups of equal size.
+
+    Parameters
+    ----------
+    y, probability
+        As in `brier_score`.
+    time : float
+        The horizon.
+    n_bins : int, default=10
+        Tied predictions stay together, so there may be fewer groups.
+    landmark, cause
+        As in `time_dependent_auc`.
+    alpha : float, default=0.05
+        One minus the level of the intervals.
+
+    Returns
+    -------
+    DataFrame
+        A row per group with ``n``, the mean ``predicted`` probability, and the ``observed``
+        Aalen-Johansen estimate with its ``lower`` and ``upper`` limits. It is NaN for a group
+        whose follow-up ends in censoring before `time`.
+    """
+    check_count("n_bins", n_bins)
+    check_level(alpha)
+    own, rows = _Cohort.of(y, probability, float(time), landmark, cause), []
+    (p,), all_ = own.probabilities(), own.follow_up
+    all_.weights(time)  # refuses a time beyond the follow-up
+    bins = np.searchsorted(np.quantile(p, np.arange(1, n_bins) / n_bins), p)
+    for members in (bins == k for k in np.unique(bins)):
+        group = FollowUp(all_.entry[members], all_.time[members], all_.event[members])
+        observed, error = group.incidence(time, own.case[members])
+        if group.time.max() < time and group.survival(time) > 0:
+            observed = np.nan
+        width = special.ndtri(1 - alpha / 2) * error / max(observed * (1 - observed), 1e-12)
+        limits = special.expit(special.logit(min(observed, 1.0)) + np.array([-width, width]))
+        rows.append((members.sum(), p[members].mean(), observed, *limits))
+    return pd.DataFrame(rows, columns=["n", "predicted", "observed", "lower", "upper"])
+
+
+def calibration_error(
+    y: Any,
+    probability: Any,
+    time: float,
+    *,
+    n_bins: int = 10,
+    landmark: float | None = None,
+    cause: Any = None,
+) -> float:
+    """Return the mean absolute gap between predicted and observed in `calibration_curve`.
+
+    Parameters
+    ----------
+    y, probability, time, n_bins, landmark, cause
+        As in `calibration_curve`.
+
+    Returns
+    -------
+    float
+    """
+    table = calibration_curve(
+        y, probability, time, n_bins=n_bins, landmark=landmark, cause=cause
+    ).dropna()
+    return float(np.average(np.abs(table.predicted - table.observed), weights=table.n))

@@ -1,0 +1,12 @@
+"""Splitting and resampling data by cluster."""
+
+from ._bootstrap import cluster_bootstrap
+from ._split import ClusterKFold, LaterVisitsSplit, RepeatedClusterKFold, cluster_train_test_split
+
+__all__ = [
+    "ClusterKFold",
+    "LaterVisitsSplit",
+    "RepeatedClusterKFold",
+    "cluster_bootstrap",
+    "cluster_train_test_split",
+]

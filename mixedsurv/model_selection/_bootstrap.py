@@ -1,0 +1,117 @@
+"""Resampling whole clusters."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
+from sklearn.utils import _safe_indexing
+from sklearn.utils.parallel import Parallel, delayed
+
+from .._data.frame import Frame
+from .._data.messages import check_count
+from .._data.seeds import read_random_state
+from .._estimators.base import final_step
+from .._model.records import ranges
+from .._typing import Array
+from ._split import cluster_codes
+
+
+def _refit(
+    estimator: Any, X: pd.DataFrame, y: Any, statistic: Callable[[Any], Any] | None
+) -> pd.Series | str:
+    """Return the statistic, or why there is none."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", ConvergenceWarning)
+            fitted = clone(estimator).fit(X, y)
+    except (ValueError, ConvergenceWarning) as error:
+        return str(error)
+    value = final_step(fitted, X)[0].params_ if statistic is None else statistic(fitted)
+    return value if isinstance(value, pd.Series) else pd.Series(np.ravel(value))
+
+
+def cluster_bootstrap(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    cluster: str = "id",
+    *,
+    statistic: Callable[[Any], Any] | None = None,
+    n_resamples: int = 200,
+    stratify: bool = False,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> pd.DataFrame:
+    """Refit a model to clusters drawn with replacement.
+
+    Each copy of a cluster, and of the groups inside it, gets a new id: -1, -2, ... or the same as
+    text. A statistic that predicts for the original rows therefore treats their groups as new.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A mixedsurv estimator, or a pipeline that ends in one. It is fitted to all the data first.
+    X : data frame or array of shape (n_rows, n_columns)
+    y : array-like of shape (n_rows,), optional
+    cluster : str, default="id"
+        The id column. With nested levels, use the outermost.
+    statistic : callable, optional
+        From a fitted estimator to numbers; by default its ``params_``.
+    n_resamples : int, default=200
+    stratify : bool, default=False
+        Keep the number of clusters with an event, by cause. Needs a survival target.
+    n_jobs : int, optional
+    random_state : int or RandomState, optional
+
+    Returns
+    -------
+    DataFrame
+        A row per resample. One whose fit fails or does not converge is NaN, with a warning.
+    """
+    check_count("n_resamples", n_resamples)
+    frame, (codes, strata), rng = (
+        Frame.of(X),
+        cluster_codes(X, y, cluster, stratify),
+        read_random_state(random_state),
+    )
+    model = final_step(clone(estimator).fit(X, y), X)[0]
+    keys = {cluster, *(key for grouping in model._groupings for key in grouping.keys)} & set(
+        frame.names
+    )
+    ids = {key: frame.labels(key) for key in keys}
+    ids = {
+        k: own
+        for k, own in ids.items()
+        if pd.Series(codes).groupby(own.codes).nunique().drop(-1, errors="ignore").max() == 1
+    }
+    order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)
+    by_stratum, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
+
+    def resample() -> tuple[pd.DataFrame, Any]:
+        picked: Array = by_stratum[(np.cumsum(sizes) - sizes)[strata] + rng.randint(sizes[strata])]
+        copy, places = ranges((np.cumsum(counts) - counts)[picked], counts[picked])
+        rows = order[places]
+        data = frame.data.iloc[rows].reset_index(drop=True)
+        for key, own in ids.items():
+            new = pd.Series(
+                -1 - np.unique(copy * len(own.categories) + own.codes[rows], return_inverse=True)[1]
+            )
+            data[key] = (new if own.categories.dtype.kind in "iuf" else new.astype(str)).where(
+                own.codes[rows] >= 0
+            )
+        return data, None if y is None else _safe_indexing(y, rows)
+
+    results = Parallel(n_jobs)(
+        delayed(_refit)(estimator, *resample(), statistic) for _ in range(n_resamples)
+    )
+    if failures := [own for own in results if isinstance(own, str)]:
+        message = f"{len(failures)} of {n_resamples} resamples could not be fitted. The first: {failures[0]}"
+        if len(failures) == n_resamples:
+            raise ValueError(message)
+        warnings.warn(message, FitFailedWarning, stacklevel=2)
+    fitted = {k: own for k, own in enumerate(results) if not isinstance(own, str)}
+    return pd.concat(fitted, axis=1).T.reindex(pd.RangeIndex(n_resamples, name="resample"))

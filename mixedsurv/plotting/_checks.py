@@ -1,0 +1,223 @@
+"""Plots of a fit's estimates, and checks of it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.frame import Frame
+from .._data.messages import check_choice
+from .._estimators.base import final_step
+from .._inference.names import locate
+from .._predict.follow_up import FollowUp
+from ..metrics import calibration_curve, event_probabilities
+from ._axes import axes
+
+
+def plot_forest(model: Any, part: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """Plot the coefficients with their intervals, as ratios where the model has those.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    part : str, optional
+        A part of `summary`, by default the first.
+    alpha : float, default=0.05
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    summary = model.summary(alpha)
+    part = summary.index[0][0] if part is None else part
+    check_choice("part", part, summary.index.unique("part"))
+    table, coefficients = (
+        summary[~summary.index.isin(model._result.unreported)].loc[part],
+        model.coef_.index,
+    )
+    terms = (
+        coefficients
+        if coefficients.nlevels == 1
+        else [term for own, term in coefficients if own == part]
+    )
+    table, ratio = (
+        table[table.index.isin(terms)] if table.index.isin(terms).any() else table,
+        model._result.ratios.get(part),
+    )
+    table, ax, places = table[["estimate", "lower", "upper"]], axes(ax), -np.arange(len(table))
+    if ratio:
+        table = np.exp(table)
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
+    ax.hlines(places, table.lower, table.upper, color="0.3")
+    ax.plot(table.estimate, places, "s")
+    ax.axvline(bool(ratio), color="black", linewidth=0.8)
+    ax.set_yticks(places, list(table.index))
+    ax.set(xlabel=(ratio or "estimate").capitalize(), ylim=(0.4 - len(table), 0.6))
+    return ax
+
+
+def plot_calibration(
+    model: Any,
+    X: Any,
+    y: Any,
+    horizon: float,
+    *,
+    n_bins: int = 5,
+    landmark: float | None = None,
+    cause: Any = None,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot observed against predicted probabilities of the event; use held-out data.
+
+    Parameters
+    ----------
+    model : fitted survival estimator
+    X, y
+        As for `fit`.
+    horizon : float
+    n_bins, landmark, cause
+        As in `metrics.calibration_curve`.
+    label : str, optional
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    target, probability = event_probabilities(
+        model, X, y, horizon, landmark=landmark or 0.0, cause=cause
+    )
+    table = calibration_curve(
+        target, probability, horizon, n_bins=n_bins, landmark=landmark, cause=cause
+    )
+    ax = axes(ax)
+    (line,) = ax.plot(table.predicted, table.observed, "o-", label=label)
+    ax.vlines(table.predicted, table.lower, table.upper, color=line.get_color(), alpha=0.6)
+    ax.axline((0, 0), slope=1, color="0.4", linestyle=":")
+    ax.set(xlabel=f"Predicted probability by {horizon:g}", ylabel="Observed")
+    if label:
+        ax.legend()
+    return ax
+
+
+def plot_residuals(
+    model: Any, X: Any, y: Any = None, *, against: Any = None, ax: Any = None, **options: Any
+) -> Any:
+    """Plot residuals with their local means.
+
+    Cox-Snell residuals are plotted against their own cumulative hazard, which should follow the diagonal.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    X, y
+        As for `fit`.
+    against : str or array-like, optional
+        A column of `X`, or values. By default the prediction; in a joint model, the time of a
+        measurement or the subject's first risk score.
+    ax : Axes, optional
+    **options
+        Passed to the model's ``residuals``, such as ``kind``, ``marker`` or ``outcome``.
+
+    Returns
+    -------
+    Axes
+    """
+    (model, X), ax = final_step(model, X), axes(ax)
+    found = model.residuals(X, y, **options)
+    values = np.asarray(found).reshape(len(found), -1)
+    if options.get("kind") == "cox_snell":
+        event = (
+            np.asarray(model.residuals(X, y, **(options | {"kind": "martingale"}))) + values[:, 0]
+            > 0.5
+        )
+        seen = values[:, 0] > 0
+        curve, ends = (
+            FollowUp(0 * values[seen, 0], values[seen, 0], event[seen]),
+            np.sort(values[seen & event, 0]),
+        )
+        ax.step(ends, np.cumsum(1 / curve.at_risk(ends)), where="post")
+        ax.axline((0, 0), slope=1, color="0.4", linestyle=":")
+        ax.set(xlabel="Cox-Snell residual", ylabel="Its cumulative hazard")
+        return ax
+    by_subject, frame = isinstance(found, pd.Series), Frame.of(X)
+    if against is None and hasattr(model, "longitudinal") and not by_subject:
+        against = model.time
+    label = (
+        against
+        if isinstance(against, str)
+        else "Prediction"
+        if against is None
+        else getattr(against, "name", "")
+    )
+    x = frame.numbers(against) if isinstance(against, str) else against
+    if x is None:
+        x = model.predict(
+            X, **{key: options[key] for key in ("outcome", "cause") if key in options}
+        )
+    if by_subject and len(x) == len(frame):
+        hierarchy = model._history(X, "auto")[1].hierarchy
+        x = np.asarray(x)[hierarchy.rows[hierarchy.first_rows][hierarchy.in_order()[0]]]
+    x = np.broadcast_to(np.asarray(x, float).reshape(len(values), -1), values.shape)
+    for own_x, own in zip(x.T, values.T, strict=True):
+        table = pd.DataFrame({"x": own_x, "residual": own}).dropna()
+        ax.scatter(table.x, table.residual, s=8, alpha=0.4)
+        means = table.groupby(table.x.rank() * 10 // (len(table) + 1)).mean()
+        ax.plot(means.x, means.residual, "k.-")
+    ax.axhline(0, color="0.4", linestyle=":")
+    ax.set(xlabel=label, ylabel=f"{options.get('kind', '')} residual".strip().capitalize())
+    return ax
+
+
+def plot_integration_convergence(
+    model: Any, X: Any, y: Any = None, *, ax: Any = None, **options: Any
+) -> Any:
+    """Plot how far the log-likelihood under each rule is from that under the finest.
+
+    Parameters
+    ----------
+    model : fitted GeneralHazard, JointLongSurv or MultiOutcomeModel
+    X, y
+        As for `fit`.
+    ax : Axes, optional
+    **options
+        Passed to `integration_convergence`.
+
+    Returns
+    -------
+    Axes
+    """
+    model, X = final_step(model, X)
+    values, ax = model.integration_convergence(X, y, **options), axes(ax)
+    gaps = (values - values.iloc[-1]).abs().clip(lower=1e-12).iloc[:-1]
+    ax.loglog(gaps, "o-", label=values.name)
+    ax.set_xticks(gaps.index, list(map(str, gaps.index)))
+    ax.set_xticks([], minor=True)
+    ax.set(xlabel="n_points", ylabel="Error of the log-likelihood")
+    ax.legend()
+    return ax
+
+
+def plot_trace(model: Any, term: Any, *, ax: Any = None) -> Any:
+    """Plot each chain's draws of one parameter.
+
+    Parameters
+    ----------
+    model : JointLongSurv fitted with ``method="mcmc"``
+    term : str or (part, str)
+        A column of `posterior_draws`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    draws, ax = model.posterior_draws(), axes(ax)
+    own = draws.iloc[:, locate(term, list(draws.columns), "term")]
+    ax.plot(own.unstack("chain"), linewidth=0.5, alpha=0.8)
+    ax.set(xlabel="Draw", ylabel=own.name[1])
+    return ax

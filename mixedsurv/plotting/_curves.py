@@ -1,0 +1,203 @@
+"""Plots of predicted curves and fitted smooths, with their bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.frame import Frame
+from .._data.messages import some
+from .._estimators.base import final_step
+from .._model.responses import read_response
+from ._axes import axes
+
+_MOST_CURVES = 12
+
+
+def _band(
+    ax: Any, x: Any, table: pd.DataFrame, label: Any = None, step: bool = False, **style: Any
+) -> None:
+    (line,) = ax.plot(
+        x, table.iloc[:, 0], label=label, drawstyle="steps-post" if step else "default", **style
+    )
+    ax.fill_between(
+        x,
+        table.lower,
+        table.upper,
+        color=line.get_color(),
+        alpha=0.2,
+        linewidth=0,
+        step="post" if step else None,
+    )
+
+
+def plot_curves(
+    model: Any,
+    X: Any,
+    times: Any = None,
+    quantity: str = "survival",
+    *,
+    labels: Any = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Plot survival, incidence or any other predicted curves with their bands.
+
+    Parameters
+    ----------
+    model : fitted survival estimator
+    X : data frame
+        A few rows, or for a joint model the visits of a few subjects.
+    times : array-like, optional
+        By default up to the last event of the fit.
+    quantity : str, default="survival"
+        As in `predict_with_bands`.
+    labels : list of str, optional
+        By default the index of `X`, or the subjects' ids.
+    ax : Axes, optional
+    **options
+        Passed to `predict_with_bands`, such as ``cause``, ``reference`` or ``average``.
+
+    Returns
+    -------
+    Axes
+    """
+    own, X = final_step(model, X)
+    if "reference" in options:
+        options["reference"] = final_step(model, options["reference"])[1]
+    outlook = own._outlook(X, True)
+    if len(outlook.index) > _MOST_CURVES and not options.get("average"):
+        raise ValueError(
+            f"X gives {len(outlook.index)} curves. Plot up to {_MOST_CURVES}, or pass average=True."
+        )
+    times = (
+        np.linspace(0, outlook.futures.event_times[-1], 61)[int(quantity == "hazard") :]
+        if times is None
+        else np.sort(times)
+    )
+    table, ax = own.predict_with_bands(X, times, quantity, **options), axes(ax)
+    keys = [
+        k for k, name in enumerate(table.index.names) if name not in ("time", "quantile") or k == 0
+    ]
+    states = table.index.unique("state") if quantity == "state_occupation" else [None]
+    order = (
+        np.arange(len(table))
+        .reshape(-1, len(times), len(states))
+        .swapaxes(1, 2)
+        .reshape(-1, len(times))
+    )
+    for k, rows in enumerate(order):
+        default = ", ".join(str(table.index[rows[0]][level]) for level in keys)
+        _band(
+            ax,
+            times,
+            table.iloc[rows],
+            default if labels is None else labels[k],
+            outlook.futures.is_step,
+        )
+    name = quantity.replace("_", " ").capitalize()
+    if "reference" in options:
+        contrast = options.get("contrast", "difference")
+        name = f"{name} {contrast}"
+        ax.axhline(contrast == "ratio", color="black", linewidth=0.8)
+    elif quantity in ("survival", "state_occupation"):
+        ax.set_ylim(0, 1.02)
+    ax.set(xlabel="Share" if quantity == "quantile" else "Time", ylabel=name)
+    if len(order) > 1 or labels is not None:
+        ax.legend()
+    return ax
+
+
+def plot_dynamic_prediction(
+    model: Any,
+    X: Any,
+    *,
+    landmark: float | None = None,
+    horizon: float | None = None,
+    marker: str | None = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Plot one patient's marker and its forecast, beside the survival curve that follows from it.
+
+    Parameters
+    ----------
+    model : fitted JointLongSurv
+    X : data frame
+        The patient's visits. Those after the landmark are drawn hollow, and are not used.
+    landmark : float, optional
+        By default the last visit.
+    horizon : float, optional
+        By default the last event of the fit.
+    marker : str, optional
+        By default the first.
+    ax : pair of Axes, optional
+    **options
+        Passed to `predict_with_bands`, such as ``quantity``, ``cause`` or ``n_draws``.
+
+    Returns
+    -------
+    pair of Axes
+    """
+    model, X = final_step(model, X)
+    outlook, frame, name = (
+        model._outlook(X, True, landmark=landmark),
+        Frame.of(X),
+        model._marker(marker).name,
+    )
+    if len(outlook.index) > 1:
+        raise ValueError(f"X must hold one patient's visits, but has {some(outlook.index)}.")
+    landmark = float(outlook.futures.start[0])
+    horizon = max(outlook.futures.event_times[-1], 1.1 * landmark) if horizon is None else horizon
+    if horizon <= landmark:
+        raise ValueError(f"The horizon {horizon:g} must be after the landmark {landmark:g}.")
+    (left, right), time = axes(ax, 2), frame.numbers(model.time)
+    grid = np.linspace(min(np.nanmin(time), landmark), horizon, 60)
+    _band(left, grid, model.forecast(X, grid, marker=name, landmark=landmark).droplevel(0))
+    values = read_response(frame, name, model._state.roles.labels[name])
+    if name in model._state.roles.trials:
+        values = values / frame.numbers(model._state.roles.trials[name])
+    left.plot(time[time <= landmark], values[time <= landmark], "ko")
+    left.plot(time[time > landmark], values[time > landmark], "ko", fillstyle="none")
+    left.set(xlabel=model.time, ylabel=name)
+    options = {"n_draws": 200, "landmark": landmark} | options
+    plot_curves(model, X, np.linspace(landmark, horizon, 25), ax=right, **options).set(
+        xlabel=model.time, xlim=left.get_xlim()
+    )
+    for own in (left, right):
+        own.axvline(landmark, color="0.4", linestyle=":")
+    return left, right
+
+
+def plot_smooth(model: Any, term: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """Plot a fitted smooth with its band, or one of two variables as contours.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    term : str or (part, str)
+        As in `smooth_effect`.
+    alpha : float, default=0.05
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table, ax = model.smooth_effect(term, alpha=alpha), axes(ax)
+    names = [name for name in table.columns[:-4] if name != "term"]
+    if len(names) == 2:
+        if "term" in table:
+            raise ValueError(f"Plot one surface at a time: {some(table.term)}.")
+        surface = table.pivot(index=names[1], columns=names[0], values="estimate")
+        ax.figure.colorbar(
+            ax.contourf(surface.columns, surface.index, surface, 12), ax=ax, label="Effect"
+        )
+        ax.set(xlabel=names[0], ylabel=names[1])
+        return ax
+    for label, own in table.groupby("term", sort=False) if "term" in table else [(None, table)]:
+        _band(ax, own[names[0]], own.iloc[:, -4:], label and label.rpartition(":")[2])
+    ax.set(xlabel=names[0], ylabel="Effect")
+    if "term" in table:
+        ax.legend()
+    return ax
