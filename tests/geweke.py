@@ -35,7 +35,10 @@ def draw_prior(model, prior, rng):
     for level in model.levels:
         plain = level.rows[level.rows == level.columns]
         basis = level.basis[np.ix_(plain, plain)]
-        sds, correlation = draw_sds(prior, len(plain), rng) * np.linalg.norm(basis, axis=1), np.eye(len(plain))
+        sds, correlation = (
+            draw_sds(prior, len(plain), rng) * np.linalg.norm(basis, axis=1),
+            np.eye(len(plain)),
+        )
         if len(plain) == 2:
             correlation[0, 1] = correlation[1, 0] = rng.uniform(-1, 1)
         factor = np.zeros((level.size, level.size))
@@ -52,7 +55,9 @@ def changes(longitudinal, survival, prior, n_replicates, n_iterations, late_entr
     """Return by replicate how the sampler changed some bounded functions of its state."""
     X, y = make_joint(100, n_visits=4, follow_up=4.0, association=1.2, random_state=0)
     X["center"] = X.id % 3
-    pilot = JointLongSurv(longitudinal, survival=survival, time="time", baseline="exponential", n_time_points=8)
+    pilot = JointLongSurv(
+        longitudinal, survival=survival, time="time", baseline="exponential", n_time_points=8
+    )
     fit, rng, rows = pilot.fit(X, y)._state, np.random.default_rng(0), []
     model, plan = fit.model, X[X.id <= 10]
     belief = Prior(model, ScalePrior.of(prior), COEFFICIENT_SD)
@@ -60,25 +65,49 @@ def changes(longitudinal, survival, prior, n_replicates, n_iterations, late_entr
     reference = belief.inside(np.where(np.arange(len(fit.theta)) == level, intercept, 0.3))
     for _ in range(n_replicates):
         theta, strengths = draw_prior(model, prior, rng)
-        modes = {k: own.apply(lambda column: rng.standard_normal(len(column))) for k, own in fit.modes.items()}
+        modes = {
+            k: own.apply(lambda column: rng.standard_normal(len(column)))
+            for k, own in fit.modes.items()
+        }
         pilot._state = replace(fit, theta=theta, modes=modes)
         data, target = pilot.simulate(plan, follow_up=3.0, effects="auto", random_state=rng)
         if late_entry:
             seen = target["time"] > 0.3
             if not seen.any():
                 continue
-            data, target = data[seen], Surv(target["time"][seen], target["event"][seen], entry=np.full(seen.sum(), 0.3))
+            data, target = (
+                data[seen],
+                Surv(target["time"][seen], target["event"][seen], entry=np.full(seen.sum(), 0.3)),
+            )
         prepared = pilot._prepare(Frame.of(data), target, None, fit.roles)
         sample, labels = prepared.sample, prepared.hierarchy.labels
-        z = np.hstack([modes[k].loc[labels[k]].to_numpy()[u] for k, u in zip(labels, sample.tree.units, strict=True)]).T
-        posterior = Target(belief, sample, fit.plan, first_smoothing(Problem(model, sample)).penalties)
-        steps = [np.full(len(first), 0.7) for first in sample.tree.first_leaves] + [np.full(1, 0.3)] * len(posterior.blocks)
-        before = ChainState(theta, z, strengths, reference, steps, np.random.default_rng(rng.integers(2**32)).bit_generator.state)
+        z = np.hstack(
+            [
+                modes[k].loc[labels[k]].to_numpy()[u]
+                for k, u in zip(labels, sample.tree.units, strict=True)
+            ]
+        ).T
+        posterior = Target(
+            belief, sample, fit.plan, first_smoothing(Problem(model, sample)).penalties
+        )
+        steps = [np.full(len(first), 0.7) for first in sample.tree.first_leaves] + [
+            np.full(1, 0.3)
+        ] * len(posterior.blocks)
+        before = ChainState(
+            theta,
+            z,
+            strengths,
+            reference,
+            steps,
+            np.random.default_rng(rng.integers(2**32)).bit_generator.state,
+        )
         after = posterior.advance(before, n_iterations, 1, False)[0]
 
         def features(state, posterior=posterior):
             fit_to_data = posterior.at(state.theta, state.z).of_data.sum()
-            own = np.r_[state.theta, state.theta**2, (state.z**2).mean(axis=1), np.log(state.strengths) / 4]
+            own = np.r_[
+                state.theta, state.theta**2, (state.z**2).mean(axis=1), np.log(state.strengths) / 4
+            ]
             return np.r_[np.arctan(own), fit_to_data]
 
         rows.append(features(after) - features(before))

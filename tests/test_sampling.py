@@ -23,15 +23,27 @@ def sampled(pbc, pbc_joint):
 
 @pytest.fixture
 def small():
-    model = JointLongSurv("marker ~ time + (1 | id)", survival="s(value(marker), k=4)", time="time", method="mcmc")
-    return model.set_params(n_draws=30, n_warmup=20, random_state=1), *make_joint(60, random_state=0)
+    model = JointLongSurv(
+        "marker ~ time + (1 | id)", survival="s(value(marker), k=4)", time="time", method="mcmc"
+    )
+    return model.set_params(n_draws=30, n_warmup=20, random_state=1), *make_joint(
+        60, random_state=0
+    )
 
 
 @pytest.mark.parametrize(
     ("longitudinal", "survival", "prior"),
     [
-        ("marker ~ s(time, k=4) + (1 + time | id)", "s(value(marker), k=4)", ("inverse_gamma", 3.0, 0.3)),
-        ("marker ~ time + (1 | center) + (s(time, k=3) | id)", "s(value(marker), time, k=3)", ("half_cauchy", 0.05)),
+        (
+            "marker ~ s(time, k=4) + (1 + time | id)",
+            "s(value(marker), k=4)",
+            ("inverse_gamma", 3.0, 0.3),
+        ),
+        (
+            "marker ~ time + (1 | center) + (s(time, k=3) | id)",
+            "s(value(marker), time, k=3)",
+            ("half_cauchy", 0.05),
+        ),
     ],
 )
 def test_geweke(longitudinal, survival, prior):
@@ -45,16 +57,26 @@ def test_the_posterior_agrees_with_maximum_likelihood(sampled, pbc_joint):
     assert found.std_error["survival", "value(log_bili)"] == pytest.approx(0.09, abs=0.01)
     assert ((found.estimate - expected.estimate).abs() < 0.45 * expected.std_error).all()
     np.testing.assert_allclose(found.std_error, expected.std_error, rtol=0.15)
-    np.testing.assert_allclose(sampled.random_effects_["id"], pbc_joint.random_effects_["id"], atol=0.05)
-    np.testing.assert_allclose(sampled.random_effects_se_["id"], pbc_joint.random_effects_se_["id"], rtol=0.35)
+    np.testing.assert_allclose(
+        sampled.random_effects_["id"], pbc_joint.random_effects_["id"], atol=0.05
+    )
+    np.testing.assert_allclose(
+        sampled.random_effects_se_["id"], pbc_joint.random_effects_se_["id"], rtol=0.35
+    )
     assert sampled.waic_ == pytest.approx(pbc_joint.aic_, abs=12)
-    assert all(word in sampled.report() for word in ("R-hat", "Effective sample size", "Acceptance", "DIC", "WAIC"))
+    assert all(
+        word in sampled.report()
+        for word in ("R-hat", "Effective sample size", "Acceptance", "DIC", "WAIC")
+    )
 
 
 def test_predictions_after_sampling_are_those_of_maximum_likelihood(sampled, pbc_joint, small_pbc):
     X, y = small_pbc.assign(id=small_pbc.id + 1000), Surv(small_pbc.years, small_pbc.died)
     assert sampled.score(X, y) == pytest.approx(pbc_joint.score(X, y), abs=0.005)
-    a, b = (m.predict_with_bands(X[X.id == 1002], [6, 10], landmark=2, n_draws=100) for m in (sampled, pbc_joint))
+    a, b = (
+        m.predict_with_bands(X[X.id == 1002], [6, 10], landmark=2, n_draws=100)
+        for m in (sampled, pbc_joint)
+    )
     np.testing.assert_allclose(a, b, atol=0.03)
 
 
@@ -75,20 +97,30 @@ def test_chains_repeat_wherever_they_run_and_go_on_after_pickling(small, capsys)
     pd.testing.assert_frame_equal(parallel.posterior_draws(), first)
     assert "100/100" in capsys.readouterr().err
     assert not np.allclose(first.loc[0], first.loc[1])
-    assert not np.allclose(clone(model).set_params(random_state=2).fit(X, y).posterior_draws(), first)
+    assert not np.allclose(
+        clone(model).set_params(random_state=2).fit(X, y).posterior_draws(), first
+    )
     longer = clone(model).set_params(n_draws=60).fit(X, y).posterior_draws()
     continued = pickle.loads(pickle.dumps(model)).set_params(warm_start=True).fit(X, y)
     pd.testing.assert_frame_equal(continued.posterior_draws(), longer, atol=1e-7)
     thinned = clone(model).set_params(thin=2).fit(X, y).posterior_draws()
     np.testing.assert_allclose(thinned, longer.iloc[1::2], atol=1e-7)
-    assert len(continued.fit(X[X.id > 1], y[X.id > 1]).posterior_draws()) == 60  # other data start anew
+    assert (
+        len(continued.fit(X[X.id > 1], y[X.id > 1]).posterior_draws()) == 60
+    )  # other data start anew
 
 
 @pytest.mark.filterwarnings(SHORT)
 def test_memory_does_not_grow_with_draws_times_subjects():
     (X, y), peaks = make_joint(1000, n_visits=3, random_state=0), []
     for n_draws in (10, 200):
-        model = JointLongSurv("marker ~ time + (1 | id)", survival="predictor(marker)", time="time", method="mcmc", n_time_points=3)
+        model = JointLongSurv(
+            "marker ~ time + (1 | id)",
+            survival="predictor(marker)",
+            time="time",
+            method="mcmc",
+            n_time_points=3,
+        )
         tracemalloc.start()
         model.set_params(n_draws=n_draws, n_warmup=0, n_chains=1).fit(X, y)
         peaks.append((tracemalloc.get_traced_memory()[0], len(pickle.dumps(model))))

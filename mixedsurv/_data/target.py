@@ -102,7 +102,7 @@ def _event_field(event: pd.Series, censored: Any, label: str) -> Array:
                 f"one means censored, for example Surv(time, event, censored={codes[0]!r})."
             )
         censored = 0
-    elif censored not in codes and len(codes) > 1:
+    elif censored not in [0, *codes] and len(codes) > 1:
         raise ValueError(f"censored={censored!r} is not among the event codes {some(codes)}.")
     causes = [code for code in codes if code != censored]
     if any(isinstance(code, float) and not code.is_integer() for code in causes):

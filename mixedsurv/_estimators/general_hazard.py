@@ -304,7 +304,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         rows = self._rows(X, effects)
         start = read_per_row(landmark, len(rows.frame), "landmark")
         return Outlook(
-            rows.futures(self._state.model.survival_outcomes, start),
+            rows.futures(self._state.model.survival_outcomes, start).given_start(),
             row_index(X, len(start)),
             {1: "survival"},
         )

@@ -244,15 +244,15 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         effects: str = "auto",
         landmark: Any = 0.0,
         outcome: Any = None,
+        in_states: bool = False,
     ) -> Outlook:
         outcomes = self._outcomes(outcome, SurvivalOutcome, competing)
         rows = self._rows(X, outcomes, effects)
         start = read_per_row(landmark, len(rows.frame), "landmark")
-        return Outlook(
-            rows.futures(outcomes, start),
-            row_index(X, len(start)),
-            {o.name: o.name for o in outcomes},
-        )
+        futures = rows.futures(outcomes, start)
+        # The way to a state is not known, so being in it at the landmark tells nothing of the effects.
+        futures = futures if in_states else futures.given_start()
+        return Outlook(futures, row_index(X, len(start)), {own.name: own.name for own in outcomes})
 
     def _risk(self, X: Any) -> Array:
         return self.predict(X, outcome=self._outcomes(None, SurvivalOutcome)[0].name)
@@ -285,7 +285,8 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             By survival outcome, the state that it leaves and the one that it enters, as in
             ``{"ill": ("healthy", "ill"), "died": ("ill", "dead")}``.
         initial : optional
-            The state at the landmark; by default the first one named.
+            The state at the landmark; by default the first one named. It does not inform the
+            effects of new groups.
         average, **given
             As in `predict_survival_function`.
 
@@ -295,7 +296,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             A row per row of `X`, and a column per ``(state, time)``.
         """
         states, at = self._transitions(transitions, initial), read_times(times)
-        outlook = self._outlook(X, True, outcome=list(states.moves), **given)
+        outlook = self._outlook(X, True, outcome=list(states.moves), in_states=True, **given)
         outlook = outlook.averaged() if average else outlook
         values = in_any_order(occupation_of(states), outlook.futures, at).swapaxes(1, 2)
         columns = [

@@ -266,7 +266,7 @@ class SurvivalMixin:
         points, states = read_times(at, "at"), None
         if quantity == "state_occupation":
             states = self._transitions(given.pop("transitions", None), given.pop("initial", None))
-            given["outcome"] = list(states.moves)
+            given |= {"outcome": list(states.moves), "in_states": True}
         settings = [X] if reference is None else [X, reference]
         sides = [
             self._outlook(own, quantity == "cumulative_incidence", **given) for own in settings

@@ -16,7 +16,14 @@ from .._storage import stored
 from .._typing import Array
 from .levels import LevelBuilder
 from .parameters import Parameters
-from .smooth import CurveDesign, Magnitude, Smooth, SmoothBuilder, unpenalized_columns
+from .smooth import (
+    CurveDesign,
+    Magnitude,
+    Smooth,
+    SmoothBuilder,
+    smooth_expressions,
+    unpenalized_columns,
+)
 
 _STANDARD = Magnitude(0.0, 1.0)
 
@@ -124,7 +131,7 @@ class Predictor:
         for part in self.random:
             effects = [context.effect(part.level, name) for name in part.effects]
             summands.append(Affine.random(part.design.matrix(table) @ part.basis, effects))
-        return add(*summands, *(smooth.expression(table, latent) for smooth in self.smooths))
+        return add(*summands, *smooth_expressions(self.smooths, table, latent))
 
 
 @dataclass(frozen=True)

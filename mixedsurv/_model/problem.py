@@ -43,7 +43,9 @@ class Likelihood:
         parts = [(sign, own) for sign, all_ in self._parts("evaluate", theta) for own in all_]
         if not all(own.finite for _, own in parts):
             return Evaluation.impossible(len(theta))
-        sums: list[Any] = [sum(s * getattr(own, f.name) for s, own in parts) for f in fields(Evaluation)]
+        sums: list[Any] = [
+            sum(s * getattr(own, f.name) for s, own in parts) for f in fields(Evaluation)
+        ]
         return Evaluation(*sums)
 
     def _joined(self, method: str, *arguments: Any) -> Array:

@@ -1,8 +1,9 @@
 """Penalised splines in a predictor: of covariates, of time, and of other outcomes."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -107,23 +108,33 @@ class Smooth:
         bases = (margin.spline.columns(x) for margin, x in zip(self.margins, values, strict=True))
         return reduce(row_products, bases) @ self.basis
 
-    def expression(self, table: Table, link: Callable[[Link], Expression]) -> Expression:
+    def coefficients(self, table: Table) -> list[Affine]:
+        """Return the smooth itself, or for one of a link the multipliers of 1 and of its cubic basis."""
         first, by = self.margins[0], self.by.matrix(table)[:, [self.column]]
         known = (m.columns(table) for m in self.margins if isinstance(m.source, Design))
-        columns = reduce(row_products, known, by)
-        value: Expression
+        columns, blocks = reduce(row_products, known, by), self.basis[None]
         if isinstance(first.source, Link):
             blocks = first.spline.from_powers @ self.basis.reshape(first.spline.size, -1)
-            constant, *others = (
-                Affine.fixed(columns @ block.reshape(columns.shape[1], -1), self.parameters)
-                for block in blocks
-            )
-            value = add(
-                constant, Composite(partial(_spline, first.spline), (link(first.source), *others))
-            )
-        else:
-            value = Affine.fixed(columns @ self.basis, self.parameters)
-        return reduce(multiply, map(link, self.by_links), value)
+        return [
+            Affine.fixed(columns @ own.reshape(columns.shape[1], -1), self.parameters)
+            for own in blocks
+        ]
+
+
+def smooth_expressions(
+    smooths: Sequence[Smooth], table: Table, link: Callable[[Link], Expression]
+) -> Iterator[Expression]:
+    """Curves of one link, as for several groups, share its basis and so cost no more than one."""
+    alike: dict[tuple[Any, ...], list[list[Affine]]] = {}
+    for smooth in smooths:
+        first = smooth.margins[0]
+        linked = (first.source, first.spline) if isinstance(first.source, Link) else (None, None)
+        alike.setdefault((*linked, *smooth.by_links), []).append(smooth.coefficients(table))
+    for (source, spline, *by_links), members in alike.items():
+        value, *others = (add(*own) for own in zip(*members, strict=True))
+        if others:
+            value = add(value, Composite(partial(_spline, spline), (link(source), *others)))
+        yield reduce(multiply, map(link, by_links), value)
 
 
 def _spline(spline: PSpline, x: Jet, *coefficients: Jet) -> Jet:

@@ -285,12 +285,12 @@ class StepFutures(Futures):
             baseline.at(self.stratum, edges)
             * np.exp(np.minimum(mean - baseline.shift, 500))[:, None]
         )
-        values, uncertain = values[:, 1:] - values[:, :1], np.flatnonzero(variance > 0)
         nodes, weights = special.roots_hermitenorm(61)
-        for which in (uncertain[own] for own in pieces(len(uncertain), 200 * times.shape[1])):
+        uncertain = np.flatnonzero(variance > 0)
+        for which in (uncertain[own] for own in pieces(len(uncertain), 200 * edges.shape[1])):
             multiples = np.exp(np.minimum(np.sqrt(variance[which])[:, None, None] * nodes, 200))
             values[which] = -log_mean_exp(
                 -values[which, :, None] * multiples, weights / weights.sum()
             )
-        result[rows] = values
+        result[rows] = values[:, 1:] - values[:, :1]
         return result

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._data.frame import Table
 from .._likelihood.marginal import Posterior
@@ -44,6 +45,22 @@ class ModelFutures(Futures):
     source: Callable[[MarginalFit], Iterator[Group]]
     start: Array
     outcomes: Sequence[SurvivalOutcome]
+
+    def given_start(self) -> "ModelFutures":
+        """Weigh the effects by the chance of surviving to the start, which they do not reflect yet."""
+
+        def source(fit: MarginalFit) -> Iterator[Group]:
+            for positions, paths, posterior in self.source(fit):
+                spells = paths.clipped(0.0, self.start[positions[paths.leaf]])
+                records = {own.name: spells for own in self.outcomes}
+                terms = fit.model.terms(self.table, records, len(positions), fit.plan.time_points)
+                alive = at_nodes(fit.model, fit.theta, terms, posterior.placement, posterior.nodes)
+                weights = special.softmax(
+                    alive + np.log(np.maximum(posterior.weights, 1e-300)), axis=1
+                )
+                yield Group(positions, paths, replace(posterior, weights=weights))
+
+        return replace(self, source=source) if self.start.any() else self
 
     @property
     def event_times(self) -> Array:
