@@ -1,5 +1,6 @@
 import matplotlib
 import pytest
+import six_models
 from threadpoolctl import threadpool_limits
 
 from mixedsurv import JointLongSurv, Surv
@@ -46,3 +47,18 @@ def one_blas_thread():
     # The matrices here are small, so more threads only get in each other's way.
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session")
+def clean():
+    return six_models.table()
+
+
+@pytest.fixture(scope="session", params=six_models.SIX, ids=lambda case: case.name)
+def case(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def fitted(case, clean):
+    return case.fit(clean)

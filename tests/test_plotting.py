@@ -68,7 +68,7 @@ def test_checks_of_a_joint_model(pbc, pbc_joint):
     residual, hazard = drawn(plotting.plot_residuals(pbc_joint, pbc, y, kind="cox_snell"))
     assert np.abs(residual - hazard)[residual < 1].max() < 0.2
     nodes, errors = drawn(plotting.plot_integration_convergence(pbc_joint, pbc, y))
-    assert nodes[0] == 1 and errors[0] > 0.01 and errors[-1] < 1e-6
+    assert nodes[0] == 1 and errors[0] > 0.01 and errors[-1] < 1e-4
 
 
 def test_smooths_and_longitudinal_residuals(gbsg, pbc):

@@ -15,7 +15,7 @@ from mixedsurv.model_selection import ClusterKFold, cluster_train_test_split
 
 
 @pytest.fixture(params=["hazard", "joint"])
-def case(request, kidney, small_pbc):
+def setting(request, kidney, small_pbc):
     if request.param == "hazard":
         model = GeneralHazard(". + (1 | id)", baseline="weibull")
         return model, kidney[["id", "age", "female"]], Surv(kidney.time, kidney.status)
@@ -24,8 +24,8 @@ def case(request, kidney, small_pbc):
     return model, X, Surv(small_pbc.years, small_pbc.died)
 
 
-def test_a_pipeline_with_a_column_transformer(case):
-    model, X, y = case
+def test_a_pipeline_with_a_column_transformer(setting):
+    model, X, y = setting
     steps = [
         ("scale", StandardScaler(), ["age"]),
         ("code", OneHotEncoder(drop="first", sparse_output=False), ["female"]),
@@ -38,8 +38,8 @@ def test_a_pipeline_with_a_column_transformer(case):
         np.testing.assert_allclose(found, cross_val_score(model, X, y, **settings), rtol=1e-6)
 
 
-def test_a_parallel_grid_search(case):
-    model, X, y = case
+def test_a_parallel_grid_search(setting):
+    model, X, y = setting
     grid = {"integration": ["aghq", "sobol"], "baseline": ["weibull", "exponential"]}
     search = GridSearchCV(
         model, grid, cv=ClusterKFold("id", 2), scoring=log_likelihood_scorer, n_jobs=2
@@ -49,13 +49,13 @@ def test_a_parallel_grid_search(case):
     assert search.best_estimator_.converged_ and search.predict(X).shape == (len(X),)
 
 
-def test_group_k_fold_works_too(case):
-    model, X, y = case
+def test_group_k_fold_works_too(setting):
+    model, X, y = setting
     assert (cross_val_score(model, X, y, groups=X.id, cv=GroupKFold(2)) > 0.4).all()
 
 
-def test_the_scorer_does_not_reward_integration_error(case):
-    model, X, y = case
+def test_the_scorer_does_not_reward_integration_error(setting):
+    model, X, y = setting
     best = clone(model).fit(X, y).log_likelihood_
     rough = model.set_params(integration="laplace").fit(X, y)
     assert rough.log_likelihood(X, y) == pytest.approx(rough.log_likelihood_, abs=1e-6)
@@ -63,8 +63,8 @@ def test_the_scorer_does_not_reward_integration_error(case):
     assert abs(rough.log_likelihood_ - log_likelihood_scorer(rough, X, y)) > 0.02
 
 
-def test_pickling_and_warm_starts(case):
-    model, X, y = case
+def test_pickling_and_warm_starts(setting):
+    model, X, y = setting
     before = X.copy()
     restored = pickle.loads(pickle.dumps(model.fit(X, y)))
     pd.testing.assert_frame_equal(X, before)
@@ -75,8 +75,8 @@ def test_pickling_and_warm_starts(case):
     np.testing.assert_allclose(restored.params_, model.params_, rtol=1e-4)
 
 
-def test_threads_give_the_same_fit(case, monkeypatch):
-    model, X, y = case
+def test_threads_give_the_same_fit(setting, monkeypatch):
+    model, X, y = setting
     whole = clone(model).fit(X, y)
     monkeypatch.setattr("mixedsurv._likelihood.marginal.BLOCK_SIZE", 2000)
     np.testing.assert_allclose(

@@ -14,6 +14,7 @@ Column: TypeAlias = Any  # a NumPy array of numbers, or a pandas Categorical
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _DATES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
+_BLANKS = ("", ".", "-", "?", "na", "n/a", "nan", "null", "missing", "#n/a")
 _NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥=~]*\s*[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 
 
@@ -47,6 +48,8 @@ def _kind(series: pd.Series) -> str:
 def read_numbers(series: pd.Series, label: str) -> Array:
     """Read floats, with NaN where a value is missing."""
     kind = _kind(series)
+    if kind == "complex":
+        raise ValueError(f"{label} is complex. Complex data not supported: take its real part.")
     if kind in _DATES:
         raise ValueError(
             f"{label} holds dates or durations ({some(series.dropna().astype(str), 2)}), but needs "
@@ -103,14 +106,15 @@ def read_covariate(series: pd.Series, label: str) -> Column:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return read_labels(series, label)
     kind = _kind(series)
-    if kind in _NUMBERS + _DATES:
+    if kind in (*_NUMBERS, *_DATES, "complex"):
         values = read_numbers(series, label)
         whole = kind == "integer" and np.abs(values).max(initial=0) < 2**53  # false with NaN
         return values.astype(np.int64) if whole else values
     column = read_labels(series, label)
     texts = column.categories.astype(str)
     numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in texts])
-    if numeric[column.codes[column.codes >= 0]].mean() >= 0.5:
+    counts = np.bincount(column.codes + 1, minlength=len(texts) + 1)[1:]
+    if 0 < 2 * counts @ numeric >= counts @ ~texts.str.strip().str.casefold().isin(_BLANKS):
         odd = texts[pd.isna(pd.to_numeric(texts, errors="coerce"))]
         raise ValueError(
             f"{label} looks like numbers stored as text, such as {some(odd if len(odd) else texts)}. "

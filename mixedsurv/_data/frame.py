@@ -13,12 +13,14 @@ from .._typing import Array
 from .columns import Column, read_covariate, read_labels, read_numbers
 from .messages import some, unknown_column
 
+_MISREAD_MARK = "\ufeff".encode().decode("latin-1")
+
 
 def as_pandas(X: Any, label: str = "X") -> pd.DataFrame:
     """View a table as a pandas frame with text column names and a default index."""
     if not isinstance(X, pd.DataFrame):
         X = _convert(X, label)
-    names = [str(name).removeprefix("\ufeff") for name in X.columns]
+    names = [str(name).removeprefix("\ufeff").removeprefix(_MISREAD_MARK) for name in X.columns]
     if isinstance(X.columns, pd.RangeIndex):
         names = [f"x{k}" for k in range(len(names))]
     if len(set(names)) < len(names):
@@ -48,6 +50,10 @@ def _convert(X: Any, label: str) -> pd.DataFrame:
             f"{label} must be a data frame or a 2D array, not {type(X).__name__} of shape "
             f"{array.shape}. Reshape your data to one row per observation."
         )
+    if array.dtype.names is None and array.shape[1] == 0:
+        raise ValueError(
+            f"{label} has 0 feature(s) (shape={array.shape}) while a minimum of 1 is required."
+        )
     return pd.DataFrame(array)
 
 
@@ -69,6 +75,12 @@ class Frame:
     @classmethod
     def of(cls, X: Any) -> "Frame":
         return cls(as_pandas(X))
+
+    @classmethod
+    def to_fit(cls, X: Any) -> "Frame":
+        if len(frame := cls.of(X)) == 1:
+            raise ValueError("X has 1 sample, and no model can be fitted to that. Give more rows.")
+        return frame
 
     def __len__(self) -> int:
         return len(self.data)

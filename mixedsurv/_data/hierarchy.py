@@ -31,6 +31,11 @@ def _combine(codes: Iterable[Array]) -> Array:
     return combined
 
 
+def _count(grouping: Grouping, ids: Mapping[str, pd.Categorical], rows: Any) -> int:
+    codes = np.array([ids[key].codes[rows] for key in grouping.keys])
+    return np.unique(codes[:, (codes >= 0).all(axis=0)], axis=1).shape[1]
+
+
 def outermost_first(
     groupings: Iterable[Grouping], ids: Mapping[str, pd.Categorical], rows: Array
 ) -> tuple[Grouping, ...]:
@@ -55,6 +60,7 @@ class Hierarchy:
     leaf: Array
     tree: Tree
     labels: dict[str, pd.Index]
+    dropped: tuple[int, ...]  # rows, then each level's units
 
     @classmethod
     def of(
@@ -63,12 +69,17 @@ class Hierarchy:
         ids: Mapping[str, pd.Categorical],
         rows: Array,
         within: Array | None = None,
+        wanted: Array | None = None,
     ) -> "Hierarchy":
-        """Sort `rows` by unit, and inside a leaf by `within`; without levels each row is a leaf."""
+        """Sort `rows` by unit, and inside a leaf by `within`; without levels each row is a leaf.
+
+        `wanted` marks the rows from before any was dropped.
+        """
         if len(rows) == 0:
             raise ValueError("No usable rows are left: each lacks its target or a covariate.")
+        lost = 0 if wanted is None else int(wanted.sum()) - len(rows)
         if not groupings:
-            return cls(rows, np.arange(len(rows)), Tree.flat(len(rows)), {})
+            return cls(rows, np.arange(len(rows)), Tree.flat(len(rows)), {}, (lost,))
         units: list[Array] = []
         for level, grouping in enumerate(groupings):
             own = _combine(ids[key].codes[rows].astype(np.int64) + 1 for key in grouping.keys)
@@ -88,7 +99,8 @@ class Hierarchy:
             g.name: make_index([np.asarray(ids[k][rows[first[at]]]) for k in g.keys], list(g.keys))
             for g, at in zip(groupings, tree.first_leaves, strict=True)
         }
-        return cls(rows, leaf, tree, labels)
+        gone = [_count(g, ids, wanted) - _count(g, ids, rows) if lost else 0 for g in groupings]
+        return cls(rows, leaf, tree, labels, (lost, *gone))
 
     @property
     def first_rows(self) -> Array:
@@ -105,11 +117,14 @@ class Hierarchy:
         name, labels = list(self.labels.items())[-1]
         return f"{name} {some(labels[leaves])}"
 
-    def size_facts(self, n_wanted: int) -> dict[str, str]:
-        """Count the rows and units that were used, and the rows that were dropped."""
-        dropped = n_wanted - len(self.rows)
+    def size_facts(self) -> dict[str, str]:
+        """Count the rows and units that were used, and those that were dropped."""
+        dropped, *gone = self.dropped
         rows = f"{len(self.rows)}" + (f" ({dropped} dropped for missing values)" if dropped else "")
-        groups = ", ".join(f"{len(labels)} {name}" for name, labels in self.labels.items())
+        groups = ", ".join(
+            f"{len(labels)} {name}" + f" ({n} dropped)" * bool(dropped)
+            for (name, labels), n in zip(self.labels.items(), gone, strict=True)
+        )
         return {"Rows": rows} | ({"Groups": groups} if groups else {})
 
     def varies(self, column: Any) -> Array:

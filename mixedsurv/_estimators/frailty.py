@@ -147,7 +147,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         check_choice("method", self.method, ("reml", "ml"))
         check_choice("ties", self.ties, ("breslow", "efron"))
         check_choice("missing", self.missing, ("raise", "drop"))
-        frame = Frame.of(X)
+        frame = Frame.to_fit(X)
         formula, roles = self._formula(frame)
         episodes = Episodes.read(frame, y, sample_weight, roles, self.missing)
         refuse_target_copies(episodes.sample.table, roles.covariates, SurvivalTarget.of(y))
@@ -321,9 +321,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
 
     def _facts(self, spec: FrailtyModel, episodes: Episodes, data: FrailtyData) -> dict[str, str]:
         facts = {"Formula": self.formula, "Frailty": self.correlation if self.subject else "none"}
-        facts |= episodes.hierarchy.size_facts(episodes.n_wanted) | {
-            "Events": str(data.sets.event.sum())
-        }
+        facts |= episodes.hierarchy.size_facts() | {"Events": str(data.sets.event.sum())}
         method = self.method.upper() if spec.free.any() else "partial likelihood"
         facts["Method"] = f"{method}, {self.ties.capitalize()} ties"
         if episodes.strata is not None:
@@ -334,6 +332,9 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
                 if data.is_exact
                 else f"approximate, with events in {data.bins[-1] + 1} bins"
             )
+        facts["Stored data"] = (
+            "each episode's frailty and each risk set's means, for forecasts and bands"
+        )
         return facts
 
     def log_likelihood(

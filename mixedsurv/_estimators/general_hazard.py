@@ -206,7 +206,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         check_choice("truncation", self.truncation, ("conditional", "marginal"))
         if not isinstance(self.baseline, UserHazard):
             check_choice("baseline", self.baseline, PROPORTIONAL + ACCELERATED)
-        frame, formula = Frame.of(X), Formula.parse(self.formula)
+        frame, formula = Frame.to_fit(X), Formula.parse(self.formula)
         if formula.response is not None:
             raise ValueError(
                 f"The target is y, so leave '{formula.response} ~' out of the formula."
@@ -256,7 +256,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         rows = np.flatnonzero(
             complete_rows({**table.columns, **ids, **expected}, wanted, self.missing)
         )
-        hierarchy = Hierarchy.of(roles.groupings, ids, rows)
+        hierarchy = Hierarchy.of(roles.groupings, ids, rows, wanted=wanted)
         rows, own = hierarchy.rows, target.take(hierarchy.rows)
         rates = expected[roles.expected][rows] if roles.expected else None
         spells = Spells(rows, hierarchy.leaf, own.entry, own.time, own.event, own.lower, rates)
@@ -269,7 +269,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
             {"survival": spells},
             {"survival": entry} if entry else {},
         )
-        facts = hierarchy.size_facts(int(wanted.sum())) | {"Events": str(own.event.sum())}
+        facts = hierarchy.size_facts() | {"Events": str(own.event.sum())}
         return Prepared(sample, hierarchy, facts)
 
     def _rows(self, X: Any, effects: str) -> RowPredictor:

@@ -205,7 +205,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         self._check_shared()
         check_choice("truncation", self.truncation, ("marginal", "conditional"))
         check_choice("method", self.method, ("ml", "mode", "mcmc"))
-        frame, target = Frame.of(X), SurvivalTarget.of(y)
+        frame, target = Frame.to_fit(X), SurvivalTarget.of(y)
         specs, roles = joint_specs(self, frame, target, self._reserved())
         data = self._prepare(frame, y, sample_weight, roles)
         refuse_target_copies(data.sample.table, roles.baseline, target)
@@ -259,7 +259,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             records[name] = visits.events(own, zero if selected else own.entry, event, expected)
             selection |= {name: visits.at_risk(zero, own.entry, zero > 0)} if selected else {}
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
-        facts = hierarchy.size_facts(visits.n_wanted) | {
+        facts = hierarchy.size_facts() | {
             "Measurements": ", ".join(
                 f"{len(own.row)} {name}" for name, own in visits.markers.items()
             ),

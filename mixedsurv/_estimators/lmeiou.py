@@ -176,9 +176,9 @@ class LMEIOU(RegressorMixin, Estimator):
         check_choice("method", self.method, ("reml", "ml"))
         check_choice("parameterization", self.parameterization, PARAMETERIZATIONS)
         check_choice("missing", self.missing, ("raise", "drop"))
-        schedule, frame = read_schedule(self.algorithm), Frame.of(X)
+        schedule, frame = read_schedule(self.algorithm), Frame.to_fit(X)
         formula, roles = self._formula(frame)
-        sample, hierarchy, n_wanted = self._read(frame, y, sample_weight, roles)
+        sample, hierarchy = self._read(frame, y, sample_weight, roles)
         if formula.bars or self.process:
             require_repeats(sample, hierarchy)
         specs = [MeasuredSpec("response", formula, None)]
@@ -224,8 +224,9 @@ class LMEIOU(RegressorMixin, Estimator):
                 fitter, optimum, sample, coefficients, held, sandwich
             )
         facts = {"Formula": self.formula, "Process": _PROCESS_NAMES[self.process]}
-        facts |= hierarchy.size_facts(n_wanted) | {"Method": self.method.upper()}
+        facts |= hierarchy.size_facts() | {"Method": self.method.upper()}
         facts |= inference_facts(spec.names, held, sandwich)
+        facts["Stored data"] = "the training rows, for forecasts of known subjects"
         result = replace(result, facts=facts, **_effects(estimate, rows, hierarchy))
         self._publish(
             X,
@@ -256,7 +257,7 @@ class LMEIOU(RegressorMixin, Estimator):
 
     def _read(
         self, frame: Frame, y: Any, sample_weight: Any, roles: _Roles
-    ) -> tuple[Sample, Hierarchy, int]:
+    ) -> tuple[Sample, Hierarchy]:
         responses, variables = {"response": _response(y)}, {"response": roles.variables}
         return read_outcomes(
             frame, responses, variables, roles.groupings, self.missing, sample_weight, roles.time
@@ -313,7 +314,7 @@ class LMEIOU(RegressorMixin, Estimator):
         self, X: Any, y: Any, sample_weight: Any = None
     ) -> tuple[LinearRows, Sample, Hierarchy]:
         frame, fit = self._frame(X), self._state
-        sample, hierarchy, _ = self._read(frame, y, sample_weight, fit.roles)
+        sample, hierarchy = self._read(frame, y, sample_weight, fit.roles)
         return (
             _linear_rows(fit.estimate.spec, fit.roles, sample.table, sample.records["response"]),
             sample,

@@ -158,13 +158,13 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         self
         """
         self._check_arguments()
-        frame, responses = Frame.of(X), _responses(y)
+        frame, responses = Frame.to_fit(X), _responses(y)
         formulas = self._formulas(frame, list(responses))
         grouping = subject_grouping(list(formulas.values()), None)
         if grouping is None:
             raise ValueError("The formula needs a random effect to be skewed, such as (1 | id).")
         variables = {name: formula.variables for name, formula in formulas.items()}
-        sample, hierarchy, n_wanted = read_outcomes(
+        sample, hierarchy = read_outcomes(
             frame, responses, variables, [grouping], self.missing, sample_weight
         )
         require_repeats(
@@ -210,10 +210,11 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             level.effects[k] for k in np.abs(level.basis[:, spec.carrier :]).argmax(axis=0)[::-1]
         ]
         facts = {f"Outcome {name}": formula.text for name, formula in formulas.items()}
-        facts |= hierarchy.size_facts(n_wanted) | {"Method": "maximum likelihood"}
+        facts |= hierarchy.size_facts() | {"Method": "maximum likelihood"}
         facts["Skew"] = f"{direction}, in {', '.join(skewed)}" + (
             f"; scale held at {self.scale}" if self.scale else ""
         )
+        facts["Stored data"] = "each subject's cross-products, for profiles and forecasts"
         kernel, labels = likelihood.kernel(theta), hierarchy.labels[level.name]
         means, errors = (
             pd.DataFrame(v, labels, level.effects) for v in effect_moments(kernel, level.basis)
@@ -256,7 +257,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             normal.value + constant,
             self.skew,
             free_shape,
-            np.ndim(y) == 1,
+            np.asarray(y).ndim == 1,
         )
         self._publish(X, frame, state, result, skew_=direction)
         return self
@@ -318,7 +319,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         frame, model = self._frame(X), self._state.spec.model
         variables = {name: outcome.predictor.variables for name, outcome in model.outcomes.items()}
         responses = _responses(y, list(model.outcomes))
-        sample, hierarchy, _ = read_outcomes(
+        sample, hierarchy = read_outcomes(
             frame, responses, variables, model.groupings, self.missing, sample_weight
         )
         rows = {
@@ -637,7 +638,7 @@ def _responses(y: Any, expected: list[str] | None = None) -> dict[str, Array]:
     """Read the outcomes by name, or by position where they have none."""
     if y is None:
         raise ValueError("LogGammaBivariateLME requires y to be passed, but the target y is None.")
-    if not hasattr(y, "columns") and np.ndim(y) == 1:
+    if not hasattr(y, "columns") and np.asarray(y).ndim == 1:
         name = getattr(y, "name", None)
         y = as_series(y, "y").to_frame(name) if name else np.asarray(y)[:, None]
     frame = as_pandas(y, "y")

@@ -125,7 +125,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             raise ValueError(
                 f'outcomes must be a list like [Outcome("y ~ x + (1 | id)")], not {outcomes!r}.'
             )
-        frame = Frame.of(X)
+        frame = Frame.to_fit(X)
         specs, roles = interpret(frame, outcomes, self._reserved())
         data = self._prepare(frame, y, sample_weight, roles)
         times = [
@@ -159,10 +159,10 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         return self
 
     def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: MultiRoles) -> Prepared:
-        sample, hierarchy, n_wanted = read_sample(
+        sample, hierarchy = read_sample(
             frame, roles.responses, roles.groupings, self.missing, sample_weight
         )
-        return Prepared(sample, hierarchy, hierarchy.size_facts(n_wanted))
+        return Prepared(sample, hierarchy, hierarchy.size_facts())
 
     def _outcomes(self, outcome: Any, kind: type = object, every: bool = False) -> list[Any]:
         """Look up one outcome of a kind, or a list; by default the first or `every` one."""
@@ -188,9 +188,16 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         table = frame.table(
             dict.fromkeys(c for own in responses if own.name in names for c in own.covariates)
         )
-        # With several outcomes, a row may rightly lack the covariates of one.
-        missing = self.missing if len(responses) == 1 else "drop"
-        rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), missing))
+        # A row may rightly lack these covariates if it is there for other outcomes only.
+        theirs = np.zeros(len(frame), bool)
+        for own in responses:
+            column = own.columns.get("event") or own.columns.get("response")
+            if own.name not in names and set(own.covariates) <= set(frame.names):
+                theirs |= frame.data[list(own.covariates)].notna().all(axis=1).to_numpy()
+            elif own.name in names and column in frame.names and len(responses) > 1:
+                theirs |= frame.series(column).isna().to_numpy()
+        complete_rows(table.columns, frame.filled() & ~theirs, self.missing)
+        rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), "drop"))
         return RowPredictor(self._state, frame, table, rows, effects)
 
     def predict(self, X: Any, *, outcome: str | None = None, effects: str = "auto") -> Array:

@@ -10,6 +10,8 @@ from scipy.interpolate import BSpline
 from .._data.messages import check_count
 from .._typing import Array
 
+MAX_DF = 200
+
 
 def quantile_knots(x: Array, df: int, weights: Array | None = None) -> Array:
     """Return the extremes and the ``df - 1`` quantiles between them; ties leave fewer.
@@ -69,7 +71,7 @@ def rcs(x: Any, df: int = 3, knots: Sequence[float] | None = None, _state: Any =
     """Restricted cubic spline with `df` columns; `knots` includes the two boundary knots."""
     x = np.asarray(x, float)
     if "knots" not in _state:
-        check_count("df", df)
+        check_count("df", df, most=MAX_DF)
         _state["knots"] = (quantile_knots(x, df) if knots is None else np.unique(knots)).tolist()
         if len(_state["knots"]) < 2:
             raise ValueError("a spline needs at least two distinct values")
@@ -94,7 +96,7 @@ def bs(
         upper = x.max() if upper_bound is None else upper_bound
         if knots is None:
             least = degree + include_intercept
-            check_count("df", least if df is None else df, least)
+            check_count("df", least if df is None else df, least, MAX_DF)
             knots = np.quantile(x, np.linspace(0, 1, (df or least) - least + 2)[1:-1]).tolist()
         interior = sorted({knot for knot in knots if lower < knot < upper})
         _state["knots"] = [

@@ -5,6 +5,7 @@ import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import formulaic
@@ -19,7 +20,7 @@ from .._data.messages import some
 from .._storage import stored
 from .._typing import Array
 from .bases import FUNCTIONS
-from .parse import INTERCEPT, Factor, Terms, variables_of
+from .parse import INTERCEPT, Factor, Terms, call_arguments, variables_of
 
 MAX_COLUMNS = 2000
 
@@ -52,6 +53,7 @@ class Design:
             names = (":".join(f.text for f in t) if t != INTERCEPT else "Intercept" for t in terms)
             design = replace(blank, names=tuple(names), term_of_column=tuple(range(len(terms))))
             return design, design.matrix(table)
+        blank._check_width(table)
         matrix = blank._materialize(table)
         spec = matrix.model_spec
         for text, (_, state) in spec.encoder_state.items():
@@ -68,6 +70,26 @@ class Design:
                 f"The formula gives {len(design.names)} columns; the limit is {MAX_COLUMNS}."
             )
         return design, design._checked(matrix, table)
+
+    def _check_width(self, table: Table) -> None:
+        """Bound the columns from above, before they are allocated."""
+
+        def width(factor: Factor, alone: bool) -> int:
+            if factor.kind != "python" or factor.latent:
+                return len(self.categories.get(factor.text, [0]))
+            coded = call_arguments(factor.text, "C")
+            if coded and coded[0] and coded[0][0] in self.variables:
+                levels = pd.unique(np.asarray(table[coded[0][0]])).tolist()
+                _check_levels(coded[0][0], levels, table.n_rows)
+                return len(levels)
+            return 1 if alone else len(Design.fit(((factor,),), table)[0].names)
+
+        most = sum(prod(width(factor, len(term) == 1) for factor in term) for term in self.terms)
+        if most > 4 * MAX_COLUMNS:
+            raise ValueError(
+                f"The formula gives up to {most} columns; the limit is {MAX_COLUMNS}. Use fewer "
+                "interactions, or merge categories."
+            )
 
     @property
     def variables(self) -> list[str]:

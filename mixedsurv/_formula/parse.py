@@ -297,6 +297,8 @@ def read_groupings(text: str, formula: str) -> list[Grouping]:
 def _terms(
     text: str, available: Sequence[str], formula: str
 ) -> tuple[Terms, tuple[SmoothTerm, ...]]:
+    if _most_terms(text, len(available), formula) > 50 * MAX_TERMS:
+        raise _syntax(formula, f"it expands to too many terms, and the limit is {MAX_TERMS}")
     try:
         context = {"__formulaic_variables_available__": list(available)}
         parsed = sorted(_PARSER.get_terms(text, context=context).root, key=lambda t: t.degree)
@@ -313,6 +315,31 @@ def _terms(
             terms += (smooth.by,)
     variables_of(terms + tuple(s.factors for s in smooths))  # unreadable code is an error here
     return terms, smooths
+
+
+def _most_terms(text: str, n_columns: int, formula: str) -> float:
+    """Bound the terms from above without expanding products, whose number can explode."""
+    total = 0.0
+    for piece in _split(text, "[+-]", formula):
+        size = 1.0
+        for product in _split(piece, r"(?<!\*)\*(?!\*)|/", formula):
+            own = 1.0
+            for factor in _split(product, ":", formula):
+                base, *powers = (part.strip() for part in _split(factor, r"\*\*|\^", formula))
+                inner = (
+                    base[:1] == "(" and base[-1:] == ")" and len(_split(base, r"\)", formula)) == 2
+                )
+                n = (
+                    _most_terms(base[1:-1], n_columns, formula)
+                    if inner
+                    else max(n_columns * (base == "."), 1)
+                )
+                for power in powers:
+                    n = min(max(n, 2.0) ** min(float(power) if power.isdecimal() else 20, 20), 1e12)
+                own *= n
+            size = min(size * (own + 1), 1e12)
+        total += size - 1
+    return total
 
 
 def _smooth(term: tuple[Factor, ...], formula: str) -> SmoothTerm:

@@ -96,7 +96,6 @@ class Episodes:
     order: Array
     stratum: Array
     strata: pd.Index | None
-    n_wanted: int
 
     @classmethod
     def read(
@@ -112,7 +111,7 @@ class Episodes:
             read_weights(1.0 if sample_weight is None else sample_weight, len(frame)) > 0
         )
         rows = np.flatnonzero(complete_rows({**table.columns, **ids, **order}, wanted, missing))
-        hierarchy = Hierarchy.of(roles.groupings, ids, rows, order.get(roles.order or ""))
+        hierarchy = Hierarchy.of(roles.groupings, ids, rows, order.get(roles.order or ""), wanted)
         rows, leaf = hierarchy.rows, hierarchy.leaf
         if roles.order:
             position = order[roles.order][rows]
@@ -142,7 +141,7 @@ class Episodes:
         spells = Spells(rows, leaf, own.entry, own.time, own.event)
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
         sample = Sample(table, hierarchy.tree, weights, {"survival": spells})
-        return cls(sample, hierarchy, position, stratum[rows], strata, int(wanted.sum()))
+        return cls(sample, hierarchy, position, stratum[rows], strata)
 
     def data(self, model: Model, roles: FrailtyRoles) -> FrailtyData:
         spells, tree = self.sample.records["survival"], self.hierarchy.tree

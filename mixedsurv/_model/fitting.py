@@ -46,6 +46,7 @@ def solve(
     """Fit from `start`, or skip the first stages with a `warm` start if it is possible."""
     if problem.is_exact(plan):
         plan = plan.with_axes()
+    problem.require_memory(plan)
     theta, smoothing, given = warm, first_smoothing(problem), problem
     if theta is None:
         hold = partial(held.constraint, problem.model.natural)

@@ -40,8 +40,8 @@ def read_outcomes(
     missing: str,
     sample_weight: Any = None,
     time: str | None = None,
-) -> tuple[Sample, Hierarchy, int]:
-    """Read each outcome's measured rows; also return how many rows there were before any drop."""
+) -> tuple[Sample, Hierarchy]:
+    """Read each outcome's measured rows."""
     table = frame.table(dict.fromkeys(name for names in variables.values() for name in names))
     times = {} if time is None else {time: frame.numbers(time)}
     ids = {key: frame.labels(key) for grouping in groupings for key in grouping.keys}
@@ -53,7 +53,7 @@ def read_outcomes(
         wanted |= (measured := weighted & ~np.isnan(response))
         kept[name] = complete_rows(needed, measured, missing)
     rows = np.flatnonzero(np.any(list(kept.values()), axis=0))
-    hierarchy = Hierarchy.of(groupings, ids, rows, times.get(time or ""))
+    hierarchy = Hierarchy.of(groupings, ids, rows, times.get(time or ""), wanted)
     rows, leaf = hierarchy.rows, hierarchy.leaf
     records: dict[str, Records] = {
         name: Measurements(rows, leaf, responses[name][rows]).take(keep[rows])
@@ -61,7 +61,7 @@ def read_outcomes(
     }
     weights = hierarchy.cluster_weights(sample_weight, len(frame))
     table = Table({**table.columns, **times}, len(frame))
-    return Sample(table, hierarchy.tree, weights, records), hierarchy, int(wanted.sum())
+    return Sample(table, hierarchy.tree, weights, records), hierarchy
 
 
 def require_repeats(sample: Sample, hierarchy: Hierarchy) -> None:

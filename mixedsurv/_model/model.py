@@ -11,8 +11,9 @@ from scipy import linalg
 
 from .._data.frame import Table
 from .._data.hierarchy import Grouping
+from .._data.leaks import refuse_ids
 from .._data.messages import some
-from .._formula.parse import Link
+from .._formula.parse import Formula, Link
 from .._integrate.time import area_stencil, difference_stencil
 from .._likelihood.calculus import differentiate
 from .._likelihood.expression import Expression, weighted_sum
@@ -36,6 +37,9 @@ class Spec(Protocol):
 
     @property
     def name(self) -> str: ...
+
+    @property
+    def formula(self) -> Formula: ...
 
     @property
     def links(self) -> list[Link]: ...
@@ -65,6 +69,15 @@ class Model:
         time_unit: float = 1.0,
     ) -> "Model":
         builder = Builder(LevelBuilder(groupings, covariance), name_outcomes, time_unit)
+        for spec in specs:
+            records, terms = sample.records[spec.name], spec.formula.terms
+            plain = {f.text for term in terms for f in term if f.kind == "lookup"} & set(
+                sample.table.columns
+            )
+            grouped = groupings or sample.tree.n_leaves < len(records.row)
+            refuse_ids(
+                sample.table.take(records.row), sorted(plain), records.leaf if grouped else None
+            )
         built = {spec.name: spec.build(builder, sample) for spec in in_link_order(specs)}
         levels = builder.levels.finish(builder.parameters)
         names = builder.parameters.names

@@ -19,6 +19,7 @@ from .model import Model
 from .records import Sample
 from .shard import Request, Shard
 
+MAX_CELLS = 200_000_000  # of one cluster, which cannot be split into blocks
 SHARD_SIZE = 2**17  # records, counting each node of a time integral as one
 
 
@@ -120,7 +121,7 @@ class Problem:
         self.workers: Workers = (
             DaskWorkers(self.shards) if backend == "dask" else Threads(self.shards, n_threads)
         )
-        self._quadratic: bool | None = None
+        self._survey: tuple[bool, float] | None = None
 
     def of_model(self, model: Model) -> "Problem":
         return self if model is self.model else Problem(model, self.sample, *self._settings)
@@ -139,12 +140,28 @@ class Problem:
     def request(self, plan: Plan, outcomes: Collection[str] | None = None) -> Request:
         return Request(plan, tuple(self.model.outcomes if outcomes is None else outcomes))
 
+    def _surveyed(self, plan: Plan) -> tuple[bool, float]:
+        if self._survey is None:
+            found = self.workers.call(range(len(self.shards)), "survey", self.request(plan))
+            self._survey = all(own[0] for own in found), max(own[1] for own in found)
+        return self._survey
+
     def is_exact(self, plan: Plan) -> bool:
         """Whether the posterior is normal and the rules adapt to it, so that they are exact."""
-        if self._quadratic is None:
-            shards = range(len(self.shards))
-            self._quadratic = all(self.workers.call(shards, "is_quadratic", self.request(plan)))
-        return self._quadratic and all(rule.adaptive and rule.df is None for rule in plan.rules)
+        return self._surveyed(plan)[0] and all(
+            rule.adaptive and rule.df is None for rule in plan.rules
+        )
+
+    def fits_in_memory(self, plan: Plan) -> bool:
+        return plan.n_nodes * self._surveyed(plan)[1] <= MAX_CELLS
+
+    def require_memory(self, plan: Plan) -> None:
+        if not self.fits_in_memory(plan):
+            raise ValueError(
+                f"The largest cluster has {self._surveyed(plan)[1]:,.0f} numbers at each of {plan.n_nodes:,} "
+                f"nodes, and the limit is {MAX_CELLS:,} in all. Use a smaller n_points or "
+                'integration="laplace"; the effects of a large cluster need few nodes.'
+            )
 
     def likelihood(
         self, plan: Plan, outcomes: Collection[str] | None = None, most_shards: int | None = None
@@ -161,9 +178,10 @@ class Problem:
 
         exact, by_rules, by_time = self.is_exact(plan), 0.0, 0.0
         value = under(plan) if value is None else value
-        checked = exact or plan.finer_rules().n_nodes <= 5 * MAX_NODES
+        finer = plan.finer_rules()
+        checked = exact or (finer.n_nodes <= 5 * MAX_NODES and self.fits_in_memory(finer))
         if checked and not exact:
-            by_rules = under(plan.finer_rules()) - value
+            by_rules = under(finer) - value
         if self.integrates_time:  # this error hardly depends on the rule, so the cheapest will do
             rough = plan.rough()
             by_time = under(rough.finer_time()) - (value if rough == plan else under(rough))

@@ -168,8 +168,8 @@ def read_sample(
     groupings: Sequence[Grouping],
     missing: str,
     sample_weight: Any,
-) -> tuple[Sample, Hierarchy, int]:
-    """Read every outcome's records; also return how many rows had one before any was dropped."""
+) -> tuple[Sample, Hierarchy]:
+    """Read every outcome's records."""
     table = frame.table(
         dict.fromkeys(name for response in responses for name in response.covariates)
     )
@@ -186,7 +186,9 @@ def read_sample(
     for own in responses:
         for user in own.users:
             kept[own.name] = kept[own.name] | kept[user]
-    hierarchy = Hierarchy.of(groupings, ids, np.flatnonzero(np.any(list(kept.values()), axis=0)))
+    hierarchy = Hierarchy.of(
+        groupings, ids, np.flatnonzero(np.any(list(kept.values()), axis=0)), wanted=wanted
+    )
     records: dict[str, Records] = {}
     selection: dict[str, Records] = {}
     for own in responses:
@@ -198,7 +200,7 @@ def read_sample(
             selection |= {own.name: entry} if entry else {}
         records[own.name] = found
     weights = hierarchy.cluster_weights(sample_weight, len(frame))
-    return Sample(table, hierarchy.tree, weights, records, selection), hierarchy, int(wanted.sum())
+    return Sample(table, hierarchy.tree, weights, records, selection), hierarchy
 
 
 def _check_layout(

@@ -54,8 +54,15 @@ class Shard:
             terms += built[1]
         return terms
 
-    def is_quadratic(self, request: Request) -> bool:
-        return all(term.is_quadratic or not term.random_keys for term in self.terms(request))
+    def survey(self, request: Request) -> tuple[bool, float]:
+        """Return whether the terms are quadratic, and the largest cluster's numbers per node."""
+        terms, tree = self.terms(request), self.sample.tree
+        work = sum(
+            (term.work() for term in terms), np.full(tree.n_leaves, len(self.model.parameters))
+        )
+        return all(t.is_quadratic or not t.random_keys for t in terms), float(
+            tree.sum_to_clusters(work).max()
+        )
 
     def likelihood(self, request: Request, keep: bool = True) -> MarginalLikelihood:
         last = self._likelihoods.get(request.selection)

@@ -43,7 +43,6 @@ class Visits:
     time: Array
     markers: dict[str, Measurements]
     paths: Spells
-    n_wanted: int
 
     @classmethod
     def read(cls, frame: Frame, roles: JointRoles, missing: str, wanted: Array) -> "Visits":
@@ -59,7 +58,7 @@ class Visits:
         wanted = wanted & frame.filled()
         counts = {roles.trials[name]: values for name, values in trials.items()}
         keep = complete_rows({**ids, roles.time: time, **table.columns, **counts}, wanted, missing)
-        hierarchy = Hierarchy.of(roles.groupings, ids, np.flatnonzero(keep), time)
+        hierarchy = Hierarchy.of(roles.groupings, ids, np.flatnonzero(keep), time, wanted)
         rows, leaf = hierarchy.rows, hierarchy.leaf
         if (time[rows] < 0).any():
             raise ValueError(
@@ -84,9 +83,7 @@ class Visits:
             for name, values in responses.items()
         }
         table = Table({**table.columns, roles.time: time}, len(frame))
-        return cls(
-            table, hierarchy, time, markers, _paths(hierarchy, time, changes), int(wanted.sum())
-        )
+        return cls(table, hierarchy, time, markers, _paths(hierarchy, time, changes))
 
     @property
     def last_times(self) -> Array:

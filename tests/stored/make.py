@@ -1,0 +1,43 @@
+"""Store a model of each estimator in a new format's folder; existing folders are never rewritten.
+
+PYTHONPATH=tests python tests/stored/make.py
+"""
+
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+from six_models import SIX, table
+
+from mixedsurv._storage import FORMAT_VERSION
+
+
+def answers(model, data):
+    found = {"summary": model.summary(), "predict": model.predict(data)}
+    if hasattr(model, "predict_survival_function"):
+        found["survival"] = model.predict_survival_function(data[:12], [1, 7])
+    if hasattr(model, "smoothing_"):
+        found["smooth"] = model.smooth_effect("s(value(marker))", [0, 2])
+    return {name: np.asarray(values) for name, values in found.items()}
+
+
+if __name__ == "__main__":
+    folder, data, joint = Path(__file__).parent / f"format{FORMAT_VERSION}", table(), SIX[2]
+    folder.mkdir()
+    data.to_csv(folder / "data.csv", index=False)
+    models = {case.name: case.fit(data) for case in SIX}
+    models["formulas"] = SIX[0].fit(
+        data, formula="bs(x, 4) + poly(time, 2) + C(flag):scale(x) + rcs(visit, 2)"
+    )
+    warnings.filterwarnings("ignore", ".*did not converge")  # short chains keep the file small
+    models["sampled"] = joint.fit(
+        data,
+        longitudinal="marker ~ time + (s(time, k=3) | id)",
+        survival="s(value(marker), k=4)",
+        method="mcmc",
+        n_draws=20,
+    )
+    for name, model in models.items():
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=5))
+        np.savez_compressed(folder / f"{name}.npz", **answers(model, data))

@@ -1,0 +1,130 @@
+"""Shards give one answer, whether they run alone, on threads or on a Dask cluster."""
+
+import os
+import signal
+import threading
+import tracemalloc
+
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from mixedsurv import GeneralHazard, JointLongSurv, Surv
+from mixedsurv._model.shard import Shard
+from mixedsurv._optimize.driver import Driver
+from mixedsurv.datasets import make_joint
+from mixedsurv.model_selection import ClusterKFold
+
+MODEL = JointLongSurv("marker ~ time + (1 + time | id)", time="time", robust=True)
+
+
+@pytest.fixture(scope="module")
+def data():
+    X, y = make_joint(300, random_state=0)
+    return X, Surv(y["time"], y["event"], entry=np.minimum(y["time"] / 2, X.id % 2))
+
+
+@pytest.fixture(scope="module")
+def whole(data):
+    return clone(MODEL).fit(*data)
+
+
+@pytest.fixture
+def small_shards(monkeypatch):
+    monkeypatch.setattr("mixedsurv._model.problem.SHARD_SIZE", 800)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def assert_same(model, expected):
+    np.testing.assert_allclose(
+        model.summary().iloc[:, :2], expected.summary().iloc[:, :2], rtol=1e-4, atol=1e-6
+    )
+    np.testing.assert_allclose(
+        model.random_effects_["id"], expected.random_effects_["id"], atol=1e-5
+    )
+
+
+def test_shards_and_threads(data, whole, small_shards):
+    one, two = (clone(MODEL).set_params(n_jobs=n).fit(*data) for n in (1, 2))
+    assert_same(one, whole)
+    np.testing.assert_array_equal(one.params_, two.params_)
+    np.testing.assert_allclose(two.residuals(*data), whole.residuals(*data), atol=1e-4)
+    np.testing.assert_allclose(two.predict(data[0]), whole.predict(data[0]), atol=1e-4)
+
+
+def test_threads_hold_blas_to_one_and_stop_at_ctrl_c(data, small_shards, monkeypatch):
+    seen, evaluate, main = [], Shard.evaluate, threading.get_ident()
+
+    def interrupting(shard, *arguments):
+        seen.append(
+            max(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
+        )
+        if shard.number == 1:
+            signal.pthread_kill(main, signal.SIGINT)
+        return evaluate(shard, *arguments)
+
+    monkeypatch.setattr("mixedsurv._model.fitting._EARLY_SHARDS", 100)
+    monkeypatch.setattr(Shard, "evaluate", interrupting)
+    before = threading.active_count()
+    with threadpool_limits(2), pytest.raises(KeyboardInterrupt):
+        clone(MODEL).set_params(n_jobs=2).fit(*data)
+    assert set(seen) == {1} and len(seen) < 8 and threading.active_count() <= before
+
+
+def test_a_giant_cluster_is_a_block_of_its_own():
+    rng, peaks = np.random.default_rng(0), []
+    for ids in (np.arange(20_000) // 5, np.maximum(np.arange(20_000) - 10_000, 0) // 5):
+        y = Surv(rng.exponential(np.exp(rng.normal(size=4000)[ids])), np.ones(20_000))
+        tracemalloc.start()
+        GeneralHazard("(1 | x0)", baseline="weibull", n_points=9).fit(ids[:, None], y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
+
+
+def test_dask_without_a_client_says_so(data):
+    with pytest.raises(ValueError, match="running client"):
+        clone(MODEL).set_params(backend="dask").fit(*data)
+
+
+def test_a_fit_on_dask_workers_survives_the_loss_of_one(
+    data, whole, small_shards, client, monkeypatch
+):
+    model, held = clone(MODEL).set_params(backend="dask"), []
+    assert_same(model.fit(*data), whole)
+
+    def lose_a_worker(driver, stage, value):
+        if stage == "few nodes" and not held:
+            address, keys = max(client.has_what().items(), key=lambda pair: len(pair[1]))
+            held.extend(keys)
+            pid = client.run(os.getpid, workers=[address])[address]
+            os.kill(pid, signal.SIGKILL)
+
+    monkeypatch.setattr(Driver, "show", lose_a_worker)
+    assert_same(model.fit(*data), whole)
+    assert len(held) >= 2
+
+
+def test_a_search_on_dask_workers(data, client):
+    search = GridSearchCV(
+        MODEL,
+        {"baseline": ["weibull", "exponential"]},
+        cv=ClusterKFold("id", 2),
+        n_jobs=2,
+        refit=False,
+    )
+    with joblib.parallel_config(backend="dask"):
+        remote = search.fit(*data).cv_results_["mean_test_score"]
+    np.testing.assert_allclose(
+        remote, search.set_params(n_jobs=1).fit(*data).cv_results_["mean_test_score"]
+    )
