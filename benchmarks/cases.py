@@ -9,8 +9,16 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 
-from mixedsurv import LMEIOU, JointLongSurv, MultilevelFrailtyAR1, MultiOutcomeModel, Outcome, Surv
-from mixedsurv.datasets import load_pbc, make_iou, make_recurrent
+from mixedsurv import (
+    LMEIOU,
+    GeneralHazard,
+    JointLongSurv,
+    MultilevelFrailtyAR1,
+    MultiOutcomeModel,
+    Outcome,
+    Surv,
+)
+from mixedsurv.datasets import load_gbsg, load_pbc, make_iou, make_recurrent
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,73 @@ def fit_joint(data):
     model = JointLongSurv([f"{name} ~ time + (1 + time | id)" for name in markers], time="time")
     model.fit(data[["id", "time", "trt", *markers]], Surv(data.stop, data.event))
     return answer(model, "survival", [f"value({name})" for name in markers])
+
+
+def jmstate_joint():
+    import torch
+    from jmstate import MultiStateJointModel
+    from jmstate.functions.base_hazards import Weibull
+    from jmstate.types import ModelData, ModelDesign, ModelParameters, PrecisionParameters
+
+    def line(t, effects):
+        return (effects[..., :1] + effects[..., 1:] * t).unsqueeze(-1)
+
+    def fit(data):
+        torch.manual_seed(0)
+        wide, subjects = (
+            data.set_index(["id", data.groupby("id").cumcount()]).unstack(),
+            data.groupby("id").first(),
+        )
+        x, t, y, end = (
+            torch.tensor(own.to_numpy(), dtype=torch.float32)
+            for own in (subjects[["trt"]], wide.time, wide.marker1, subjects[["stop"]])
+        )
+        paths = [
+            [(0.0, 0), (stop, 1)][: 1 + event]
+            for stop, event in zip(end[:, 0].tolist(), subjects.event, strict=True)
+        ]
+        spreads = (
+            PrecisionParameters.from_covariance(torch.eye(k), kind)
+            for k, kind in ((2, "full"), (1, "spherical"))
+        )
+        start = ModelParameters(
+            torch.zeros(2),
+            *spreads,
+            {(0, 1): Weibull(0.1, 1.0)},
+            {(0, 1): torch.zeros(1)},
+            {(0, 1): torch.zeros(1)},
+        )
+        design = ModelDesign(
+            lambda fixed, x, b: fixed + b, regression_fn=line, link_fns={(0, 1): line}
+        )
+        model = MultiStateJointModel(
+            design, start, torch.optim.Adam(start.parameters(), lr=0.1), verbose=False
+        )
+        model.fit(ModelData(x, t, y[..., None], paths, end)).compute_summary()
+        return [value.item() for name, value in start.named_parameters() if "link" in name]
+
+    return fit
+
+
+GBSG_TERMS = ["hormon", "age", "size", "nodes"]
+
+
+def fit_gbsg(data):
+    model = GeneralHazard(" + ".join(GBSG_TERMS)).fit(data, Surv(data.years, data.status))
+    return answer(model, "survival", GBSG_TERMS)
+
+
+def lifelines_spline():
+    from lifelines import CoxPHFitter
+
+    def fit(data):
+        knots = np.exp(np.quantile(np.log(data.years[data.status == 1]), np.linspace(0, 1, 4)))
+        model = CoxPHFitter(baseline_estimation_method="spline", knots=knots)
+        return model.fit(data[[*GBSG_TERMS, "years", "status"]], "years", "status").params_[
+            "beta_"
+        ][GBSG_TERMS]
+
+    return fit
 
 
 def cd4(**settings):
@@ -124,12 +199,16 @@ def glmm(data, family, effects):
     return Case(data, fit, {"GLMMadaptive": ["GLMMadaptive", family, effects]})
 
 
-# JMbayes2 reports posterior means under a spline baseline, so it agrees less closely.
+# JMbayes2 reports posterior means under a spline baseline, and jmstate stops a stochastic ascent, so
+# they agree less closely.
 CASES = {
-    "pbc_joint": Case(partial(pbc, 1), fit_joint, {"JM": ["JM"]}),
+    "pbc_joint": Case(partial(pbc, 1), fit_joint, {"JM": ["JM"], "jmstate": jmstate_joint}, 0.5),
     "aids_joint": Case(aids, fit_joint, {"JM": ["JM"]}),
     "pbc_two_markers": Case(partial(pbc, 2), fit_joint, {"JMbayes2": ["JMbayes2"]}, 1.0),
     "pbc_four_markers": Case(partial(pbc, 4), fit_joint, {"JMbayes2": ["JMbayes2"]}, 1.0),
+    "gbsg_royston_parmar": Case(
+        load_gbsg, fit_gbsg, {"flexsurv": ["flexsurv"], "lifelines": lifelines_spline}
+    ),
     "brownian": Case(
         partial(cd4, process="brownian"),
         partial(fit_process, "brownian", "1"),

@@ -3,7 +3,8 @@
     python benchmarks/compare.py [CASE ...]
 
 Every fit is the first in a new process. Imports and reading the data are not timed; standard
-errors are. Fits that take under 20 seconds are run three times, and the median is shown.
+errors are. Fits that take under 20 seconds are run three times, mixedsurv's seven times,
+and the median is shown.
 """
 
 import argparse
@@ -47,19 +48,25 @@ def run_once(command):
     return Run(seconds, usage.ru_maxrss / 1024, np.array(answer))
 
 
-def run(command):
+def run(command, times=3):
     first = run_once(command)
     if isinstance(first, str) or first.seconds > 20:
         return first
-    return sorted([first, run_once(command), run_once(command)], key=lambda r: r.seconds)[1]
+    return sorted([first, *(run_once(command) for _ in range(times - 1))], key=lambda r: r.seconds)[
+        times // 2
+    ]
+
+
+def r_command(spec, path):
+    sources = (f"source({str(PEERS / f'{script}.R')!r})" for script in ("common", spec[0]))
+    return ["Rscript", "-e", "; ".join(sources), path, *spec[1:]]
 
 
 def command_for(name, peer, path):
     spec = CASES[name].peers.get(peer)
     if not isinstance(spec, list):
         return [sys.executable, __file__, name, "--worker", peer, path]
-    sources = (f"source({str(PEERS / f'{script}.R')!r})" for script in ("common", spec[0]))
-    return ["Rscript", "-e", "; ".join(sources), path, *spec[1:]]
+    return r_command(spec, path)
 
 
 def work(name, peer, path):
@@ -81,7 +88,7 @@ def compare(name, folder):
     except (OSError, subprocess.CalledProcessError):
         print(f"| {name} | data missing | | | | | | |")
         return True
-    ours, agree = run(command_for(name, "mixedsurv", path)), True
+    ours, agree = run(command_for(name, "mixedsurv", path), 7), True
     estimates, errors = ours.answer.reshape(2, -1)
     for peer in case.peers:
         theirs = run(command_for(name, peer, path))

@@ -11,7 +11,7 @@ import time
 import numpy as np
 
 from mixedsurv import LMEIOU, GeneralHazard, JointLongSurv, MultilevelFrailtyAR1, Surv
-from mixedsurv.datasets import load_pbc, make_iou, make_recurrent
+from mixedsurv.datasets import load_pbc, make_iou, make_joint, make_recurrent
 
 
 def ar1(n_rows):
@@ -55,7 +55,15 @@ def five_markers(n_effects):
     )
 
 
+def registry(n_subjects, **settings):
+    """Four visits per subject on average, and ten covariates in both the marker and the hazard."""
+    X, y = make_joint(n_subjects, n_covariates=9, n_visits=7, random_state=0)
+    return JointLongSurv("marker ~ time + . + (1 + time | id)", time="time", **settings), X, y
+
+
 CASES = {
+    "joint": (registry, [15_000, 150_000, 1_000_000]),
+    "joint_two_threads": (lambda n: registry(n, n_jobs=2), [150_000]),
     "three_level_royston_parmar": (three_levels, [5_000, 50_000]),
     "five_markers_effects": (five_markers, [16]),
     "ar1_frailty": (ar1, [20_000, 200_000]),

@@ -1,15 +1,19 @@
 """scikit-learn estimators for clustered longitudinal and survival data."""
 
-from ._data.target import Surv
-from ._estimators.frailty import MultilevelFrailtyAR1
-from ._estimators.general_hazard import GeneralHazard
-from ._estimators.joint import JointLongSurv
-from ._estimators.lmeiou import LMEIOU
-from ._estimators.log_gamma import LogGammaBivariateLME
-from ._estimators.multi_outcome import MultiOutcomeModel
-from ._inference.compare import compare
-from ._inference.tests import likelihood_ratio_test
-from ._model.outcome import Outcome
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._data.target import Surv
+    from ._estimators.frailty import MultilevelFrailtyAR1
+    from ._estimators.general_hazard import GeneralHazard
+    from ._estimators.joint import JointLongSurv
+    from ._estimators.lmeiou import LMEIOU
+    from ._estimators.log_gamma import LogGammaBivariateLME
+    from ._estimators.multi_outcome import MultiOutcomeModel
+    from ._inference.compare import compare
+    from ._inference.tests import likelihood_ratio_test
+    from ._model.outcome import Outcome
 
 __version__ = "0.1.0"
 
@@ -25,3 +29,30 @@ __all__ = [
     "compare",
     "likelihood_ratio_test",
 ]
+
+# Names are loaded on first use, so that a program pays only for the estimators that it needs.
+_HOMES = {
+    "LMEIOU": "_estimators.lmeiou",
+    "GeneralHazard": "_estimators.general_hazard",
+    "JointLongSurv": "_estimators.joint",
+    "LogGammaBivariateLME": "_estimators.log_gamma",
+    "MultiOutcomeModel": "_estimators.multi_outcome",
+    "MultilevelFrailtyAR1": "_estimators.frailty",
+    "Outcome": "_model.outcome",
+    "Surv": "_data.target",
+    "compare": "_inference.compare",
+    "likelihood_ratio_test": "_inference.tests",
+}
+_MODULES = ("datasets", "families", "metrics", "model_selection", "plotting", "preprocessing")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__"]

@@ -68,3 +68,9 @@ def make_index(levels: list[Any], names: list[Any]) -> pd.Index:
     if len(levels) == 1:
         return pd.Index(levels[0], name=names[0])
     return pd.MultiIndex.from_arrays(levels, names=names)
+
+
+def publish(names: dict[str, Any]) -> None:
+    """Give what a package exports that package's name, by which pickles then refer to it."""
+    for name in names["__all__"]:
+        names[name].__module__ = names["__name__"]

@@ -1,15 +1,15 @@
 """Where shards live and are called: in this process, on threads, or on Dask workers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
-from functools import cache
+from contextlib import ExitStack
 from operator import methodcaller
+from threading import Lock
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 BACKENDS = ("threads", "dask")
 
@@ -35,17 +35,30 @@ def in_threads(function: Callable[[Any], _T], items: Sequence[Any], n_threads: i
 
 
 def count_threads(n_jobs: int | None) -> int:
-    # An enclosing search's backend does not concern the threads of one fit.
     return 1 if n_jobs is None else effective_n_jobs(n_jobs)
 
 
-_controller = cache(ThreadpoolController)
+class _OneBlasThread:
+    """The limit is the whole process's, so fits that overlap in threads share one."""
+
+    def __init__(self) -> None:
+        self.lock, self.limit = Lock(), ExitStack()
+        self.count = 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.count += 1
+            if self.count == 1:
+                self.limit.enter_context(threadpool_limits(1, "blas"))
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.count -= 1
+            if self.count == 0:
+                self.limit.close()
 
 
-@contextmanager
-def one_blas_thread(when: bool = True) -> Iterator[None]:
-    with _controller().limit(limits=1, user_api="blas") if when else nullcontext():
-        yield
+one_blas_thread = _OneBlasThread()
 
 
 class Workers(Protocol):

@@ -122,9 +122,12 @@ def exemptions(estimator):
     wide = (
         "Its data have more columns than rows; test_weight_two_is_a_duplicated_cluster stands in."
     )
-    return {"check_sample_weight_equivalence_on_dense_data": wide} | EXEMPT.get(
-        type(estimator).__name__, {}
+    shared = (
+        {}
+        if isinstance(estimator, Joint)
+        else {"check_sample_weight_equivalence_on_dense_data": wide}
     )
+    return shared | EXEMPT.get(type(estimator).__name__, {})
 
 
 @pytest.mark.filterwarnings("ignore")

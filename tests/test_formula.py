@@ -83,3 +83,78 @@ def test_covariance_structures(small_pbc, bar, covariance, n_correlations):
     model = JointLongSurv(markers, survival="value(log_bili)", time="year", covariance=covariance)
     model.fit(small_pbc, Surv(small_pbc.years, small_pbc.died))
     assert np.count_nonzero(np.triu(model.random_covariance_["id"], 1)) == n_correlations
+
+
+TOKENS = [
+    *[
+        "x",
+        "id",
+        "time",
+        "arm",
+        "1",
+        "0",
+        "2",
+        ".",
+        "+",
+        "+",
+        "+",
+        "-",
+        "*",
+        ":",
+        "/",
+        "**",
+        "^",
+        "~",
+        "|",
+        "||",
+        "(",
+        "(",
+        ")",
+        ")",
+        "[",
+        "]",
+        "{",
+        "}",
+        ",",
+        "=",
+        "`",
+        "'",
+        "é",
+        "\\",
+        "%",
+        "#",
+        "$",
+    ],
+    *[
+        "s(",
+        "value(",
+        "loading(",
+        "U[id]",
+        "rcs(",
+        "bs(",
+        "C(",
+        "I(",
+        "log(",
+        "offset(",
+        "fp(",
+        "k=4",
+        "by=arm",
+    ],
+    *(" ", "\n", "(1 | id)", "s(x)", "(s(time) | id)", "x + ", "arm:"),
+]
+
+
+def random_formulas(seed, n):
+    rng = np.random.default_rng(seed)
+    return ["".join(rng.choice(TOKENS, rng.integers(1, 7))) for _ in range(n)]
+
+
+def test_random_text_parses_or_raises_the_parsers_own_error():
+    parsed = 0
+    for text in random_formulas(0, 3000):
+        try:
+            Formula.parse(text).expand(["x", "arm"])
+            parsed += 1
+        except ValueError as error:
+            assert str(error).startswith("Cannot read the formula"), text
+    assert 100 < parsed < 2000

@@ -12,12 +12,15 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from six_models import SIX
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from stored.make import answers
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixedsurv._optimize import driver
+from mixedsurv.metrics import auc_scorer, log_likelihood_scorer
+from mixedsurv.model_selection import ClusterKFold
 
 STORED = Path(__file__).parent / "stored"
 
@@ -38,8 +41,6 @@ def test_models_stored_by_every_release_open_and_predict_as_they_did(path):
 
 
 def test_round_trips_into_a_new_process_are_identical(tmp_path, clean):
-    from six_models import SIX
-
     models = [case.fit(clean) for case in SIX]
     (tmp_path / "pickled").write_bytes(pickle.dumps(models))
     joblib.dump((models, clean), tmp_path / "dumped", compress=3)
@@ -109,3 +110,9 @@ def test_fitting_changes_no_global_state_and_leaks_no_warning(case, clean):
         before, model = state(), case.fit(clean, **settings)
         model.report(), model.score(clean, case.target(clean)), model.simulate(clean)
         assert state() == before
+
+
+def test_the_splitter_and_scorers_of_a_stored_search_have_public_names():
+    parts = [ClusterKFold("id"), log_likelihood_scorer, auc_scorer(5, landmark=2)]
+    stored = pickle.dumps(parts)
+    assert b"._" not in stored and repr(pickle.loads(stored)[2]) == "auc_scorer(5, landmark=2)"

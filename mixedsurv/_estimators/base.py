@@ -145,7 +145,9 @@ class Estimator(BaseEstimator):
         summary, result = self.summary(alpha), self._result
         ending = f"converged in {result.n_iter} iterations"
         facts = result.facts | {
-            "Optimiser": ending if result.failure is None else f"NOT CONVERGED: {result.failure}",
+            "Optimiser" if result.estimates.draws is None else "Sampler": ending
+            if result.failure is None
+            else f"NOT CONVERGED: {result.failure}",
             **({"On the boundary": "; ".join(result.boundary)} if result.boundary else {}),
             "Log-likelihood": f"{result.log_likelihood:.3f}",
             "AIC, BIC": f"{self.aic_:.2f}, {self.bic_:.2f} ({result.n_parameters:.4g} parameters)",

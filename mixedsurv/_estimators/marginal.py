@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -140,7 +141,7 @@ class MarginalEstimator(Estimator):
             model.natural, model.parameters.start
         )
         sandwich = Sandwich.of(self.robust, frame, data.hierarchy)
-        with one_blas_thread(count_threads(self.n_jobs) > 1):
+        with one_blas_thread if count_threads(self.n_jobs) > 1 else nullcontext():
             problem = Problem(model, data.sample, self.n_jobs, backend=self.backend)
             found = self._infer(problem, plan, start, held, sandwich)
         model = found.model

@@ -59,7 +59,7 @@ class SamplingEstimator(MarginalEstimator):
         )
         last = getattr(self, "_chains", None) if self.warm_start else None
         try:
-            with one_blas_thread(), np.errstate(all="ignore"):
+            with one_blas_thread, np.errstate(all="ignore"):
                 if last and last.key == key and len(last.states) == self.n_chains:
                     plan, schedule = (
                         replace(plan, time_points=last.time_points),

@@ -168,6 +168,11 @@ class Design:
             ) from None
         except FormulaicError as error:
             raise ValueError(f"{error} Correct that term of the formula.") from None
+        except (TypeError, ValueError) as error:
+            code = some(factor.text for factor in factors if factor.kind == "python")
+            raise ValueError(
+                f"One of the terms {code} gives no value per row ({error}). Correct it."
+            ) from None
 
     def _checked(self, matrix: Any, table: Table) -> Array:
         spec = matrix.model_spec

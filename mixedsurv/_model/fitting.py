@@ -119,7 +119,7 @@ def approach(
         free[np.concatenate([outcome.parameters for outcome in linking])] = False
         alone = [name for name in model.outcomes if name not in {own.name for own in linking}]
         likelihood = problem.likelihood(rough, alone, _EARLY_SHARDS)
-        theta = _rescale_effects(likelihood, theta)
+        theta = _rescale_effects(likelihood, theta) if driver.max_iter else theta
         theta = trusted(
             run("outcomes alone", likelihood, smoothing, theta, free=free, tol=30 * _ROUGH)
         )

@@ -177,7 +177,7 @@ class Problem:
             return self.likelihood(other).value(theta)
 
         exact, by_rules, by_time = self.is_exact(plan), 0.0, 0.0
-        value = under(plan) if value is None else value
+        value = under(plan) if value is None else float(value)
         finer = plan.finer_rules()
         checked = exact or (finer.n_nodes <= 5 * MAX_NODES and self.fits_in_memory(finer))
         if checked and not exact:

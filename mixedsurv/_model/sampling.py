@@ -1,6 +1,7 @@
 """Several chains: their warm-up, their schedule in parallel, and what is kept of them."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,10 +100,9 @@ def run_chains(
     total = len(states) * (schedule.n_warmup + schedule.n_draws * schedule.thin)
     with (
         Parallel(n_jobs, max_nbytes=None) as parallel,
-        progress_bar(verbose, "iterations", total) as bar,
+        progress_bar("iterations", total) if verbose else nullcontext() as bar,
     ):
         for k, (n_draws, thin, adapt) in enumerate(legs):
-            bar.set_description("warm-up" if adapt else "sampling")
             results = parallel(delayed(target.advance)(own, n_draws, thin, adapt) for own in states)
             states, new = (list(side) for side in zip(*results, strict=True))
             if not adapt:
@@ -110,5 +110,7 @@ def run_chains(
             elif legs[k + 1][2]:
                 reference = np.mean([record.theta for record in new], axis=(0, 1))
                 states = [replace(state, reference=reference) for state in states]
-            bar.update(len(states) * n_draws * thin)
+            if bar is not None:
+                bar.set_description("warm-up" if adapt else "sampling", refresh=False)
+                bar.update(len(states) * n_draws * thin)
     return replace(chains, states=states, records=records)

@@ -18,10 +18,10 @@ Snap = Callable[[Array, Array], tuple[Array, Array]]
 Hold = Callable[[Array, Array], Constraint | None]  # from a point and its free coordinates
 
 
-def progress_bar(verbose: int, unit: str, total: int | None = None) -> Any:
-    from tqdm import auto
+def progress_bar(unit: str, total: int | None = None) -> Any:
+    from tqdm.auto import tqdm
 
-    return auto.tqdm(total=total, unit=f" {unit}", disable=not verbose)
+    return tqdm(total=total, unit=f" {unit}")
 
 
 class Driver:
@@ -36,7 +36,7 @@ class Driver:
 
     def __enter__(self) -> "Driver":
         if self.verbose:
-            self._bar = progress_bar(self.verbose, "steps")
+            self._bar = progress_bar("steps")
         return self
 
     def __exit__(

@@ -1,5 +1,6 @@
 """Measures of predictions under censoring, and scorers for ``scoring=``."""
 
+from .._storage import publish as _publish
 from ._measures import (
     brier_score,
     calibration_curve,
@@ -33,3 +34,5 @@ __all__ = [
     "log_likelihood_scorer",
     "time_dependent_auc",
 ]
+
+_publish(globals())

@@ -1,8 +1,9 @@
 """Scorers: functions of a fitted estimator and held-out data, for which higher is better."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from functools import partial, wraps
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from ._measures import (
 )
 
 Scorer = Callable[[Any, Any, Any], float]
+_P = ParamSpec("_P")
 
 
 def log_likelihood_scorer(estimator: Any, X: Any, y: Any = None) -> float:
@@ -77,45 +79,55 @@ def event_probabilities(
     return target.take(keep).as_array(), probability[keep]
 
 
-@dataclass(frozen=True)
-class _AtHorizon:
-    measure: Callable[..., Any]
-    sign: int
-    times: Any
-    landmark: float | None
-    cause: Any
-    options: dict[str, Any] = field(default_factory=dict)
+@dataclass(frozen=True, repr=False)
+class _Scorer:
+    """A scorer that prints and pickles as the public call that made it."""
+
+    score: Scorer
+    call: partial[Scorer]
 
     def __call__(self, estimator: Any, X: Any, y: Any) -> float:
+        return self.score(estimator, X, y)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.call, ()
+
+    def __repr__(self) -> str:
+        arguments = [
+            *map(repr, self.call.args),
+            *(f"{k}={v!r}" for k, v in self.call.keywords.items()),
+        ]
+        return f"{self.call.func.__name__}({', '.join(arguments)})"
+
+
+def _factory(make: Callable[_P, Scorer]) -> Callable[_P, Scorer]:
+    @wraps(make)
+    def factory(*args: _P.args, **kwargs: _P.kwargs) -> Scorer:
+        return _Scorer(make(*args, **kwargs), partial(factory, *args, **kwargs))
+
+    return factory
+
+
+def _at_horizon(
+    measure: Callable[..., Any],
+    sign: int,
+    times: Any,
+    landmark: float | None,
+    cause: Any,
+    **options: Any,
+) -> Scorer:
+    def score(estimator: Any, X: Any, y: Any) -> float:
         target, probability = event_probabilities(
-            estimator, X, y, self.times, landmark=self.landmark or 0.0, cause=self.cause
+            estimator, X, y, times, landmark=landmark or 0.0, cause=cause
         )
-        found = self.measure(
-            target,
-            probability,
-            self.times,
-            landmark=self.landmark,
-            cause=self.cause,
-            **self.options,
+        return sign * float(
+            np.mean(measure(target, probability, times, landmark=landmark, cause=cause, **options))
         )
-        return self.sign * float(np.mean(found))
+
+    return score
 
 
-def _concordance_by(y: Any, risk: Any, horizon: float, **options: Any) -> float:
-    return concordance_index(y, risk, horizon=horizon, **options)
-
-
-@dataclass(frozen=True)
-class _OfRiskScores:
-    uno: bool
-    horizon: float
-
-    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
-        model, X = final_step(estimator, X)
-        entry, time, event, risk = model._risk_intervals(X, y)
-        return concordance(entry, time, event, risk, self.uno, self.horizon)
-
-
+@_factory
 def concordance_scorer(
     method: str = "harrell",
     *,
@@ -138,13 +150,25 @@ def concordance_scorer(
     callable
     """
     check_choice("method", method, ("harrell", "uno"))
+
+    def of_risk_scores(estimator: Any, X: Any, y: Any) -> float:
+        model, X = final_step(estimator, X)
+        entry, time, event, risk = model._risk_intervals(X, y)
+        return concordance(
+            entry, time, event, risk, method == "uno", np.inf if horizon is None else horizon
+        )
+
+    def of_probabilities(y: Any, risk: Any, times: Any, **options: Any) -> float:
+        return concordance_index(y, risk, method=method, horizon=horizon, **options)
+
     if landmark is None and cause is None:
-        return _OfRiskScores(method == "uno", np.inf if horizon is None else horizon)
+        return of_risk_scores
     if horizon is None:
         raise ValueError("With a landmark or a cause, give the horizon by which the risk is taken.")
-    return _AtHorizon(_concordance_by, 1, horizon, landmark, cause, {"method": method})
+    return _at_horizon(of_probabilities, 1, horizon, landmark, cause)
 
 
+@_factory
 def auc_scorer(horizon: Any, *, landmark: float | None = None, cause: Any = None) -> Scorer:
     """Make a scorer of `time_dependent_auc` of the predicted chance of the event.
 
@@ -161,9 +185,10 @@ def auc_scorer(horizon: Any, *, landmark: float | None = None, cause: Any = None
     -------
     callable
     """
-    return _AtHorizon(time_dependent_auc, 1, horizon, landmark, cause)
+    return _at_horizon(time_dependent_auc, 1, horizon, landmark, cause)
 
 
+@_factory
 def brier_scorer(horizon: Any, *, landmark: float | None = None, cause: Any = None) -> Scorer:
     """Make a scorer of minus the `brier_score`.
 
@@ -176,9 +201,10 @@ def brier_scorer(horizon: Any, *, landmark: float | None = None, cause: Any = No
     -------
     callable
     """
-    return _AtHorizon(brier_score, -1, horizon, landmark, cause)
+    return _at_horizon(brier_score, -1, horizon, landmark, cause)
 
 
+@_factory
 def integrated_brier_scorer(
     times: Any, *, landmark: float | None = None, cause: Any = None
 ) -> Scorer:
@@ -195,9 +221,10 @@ def integrated_brier_scorer(
     -------
     callable
     """
-    return _AtHorizon(integrated_brier_score, -1, times, landmark, cause)
+    return _at_horizon(integrated_brier_score, -1, times, landmark, cause)
 
 
+@_factory
 def calibration_scorer(
     horizon: float, *, n_bins: int = 10, landmark: float | None = None, cause: Any = None
 ) -> Scorer:
@@ -214,4 +241,4 @@ def calibration_scorer(
     -------
     callable
     """
-    return _AtHorizon(calibration_error, -1, horizon, landmark, cause, {"n_bins": n_bins})
+    return _at_horizon(calibration_error, -1, horizon, landmark, cause, n_bins=n_bins)

@@ -1,5 +1,6 @@
 """Splitting and resampling data by cluster."""
 
+from .._storage import publish as _publish
 from ._bootstrap import cluster_bootstrap
 from ._split import ClusterKFold, LaterVisitsSplit, RepeatedClusterKFold, cluster_train_test_split
 
@@ -10,3 +11,5 @@ __all__ = [
     "cluster_bootstrap",
     "cluster_train_test_split",
 ]
+
+_publish(globals())
