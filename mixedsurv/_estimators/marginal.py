@@ -141,8 +141,10 @@ class MarginalEstimator(Estimator):
             model.natural, model.parameters.start
         )
         sandwich = Sandwich.of(self.robust, frame, data.hierarchy)
-        with one_blas_thread if count_threads(self.n_jobs) > 1 else nullcontext():
-            problem = Problem(model, data.sample, self.n_jobs, backend=self.backend)
+        problem = Problem(model, data.sample, self.n_jobs, backend=self.backend)
+        # BLAS gains little on these shapes, but finding its libraries takes longer than a small fit.
+        large = len(problem.shards) > 1 or count_threads(self.n_jobs) > 1
+        with one_blas_thread if large else nullcontext():
             found = self._infer(problem, plan, start, held, sandwich)
         model = found.model
         modes, means, errors, spreads = _effect_tables(model, found, data.hierarchy)

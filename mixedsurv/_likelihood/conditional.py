@@ -3,6 +3,9 @@
 Effects are ``b = L z`` with ``z`` standardised and the entries of ``L`` free parameters, so a
 variance of 0 or a correlation of 1 is an ordinary point. Terms may read either: effects
 ``0 .. q-1`` are ``b`` and ``q .. 2q-1`` are ``z``. A leaf's nodes are ``z = placement @ basis``.
+
+For threads, products with a small result use ``np.dot`` and those with a large one ``@``: in the other
+case each holds the interpreter's lock.
 """
 
 from collections.abc import Sequence
@@ -65,7 +68,7 @@ class Coefficients:
 def _apply(matrix: Array, stack: Array) -> Array:
     """Multiply along the first axis of `stack`."""
     flat = stack.reshape(len(stack), prod(stack.shape[1:]))
-    return np.dot(matrix, flat).reshape(len(matrix), *stack.shape[1:])
+    return (matrix @ flat).reshape(len(matrix), *stack.shape[1:])
 
 
 class Conditional:
@@ -150,7 +153,7 @@ class Conditional:
             if curvatures is not None:
                 half += own.fixed_jacobian.T @ curvatures[0] @ own.fixed_jacobian / 2
             if products.degree > 1:
-                slopes = part.fixed_gradient.reshape(len(own.fixed), -1) @ weights.ravel()
+                slopes = np.dot(part.fixed_gradient.reshape(len(own.fixed), -1), weights.ravel())
                 half += products.hessian(theta, slopes @ own.fixed_keys.mix) / 2
             if len(own.keys):
                 mixed = None if curvatures is None else curvatures[1]
@@ -171,9 +174,9 @@ class Conditional:
         half, z = np.zeros((p, p)), self.placement.reshape(q, n * c)
         if moves := own.rows_jacobian.any():
             pulls = self.nodes.project(weights * part.random_gradient).reshape(r, n * c)
-            half += own.half_rows_hessian(pulls @ z.T)
+            half += own.half_rows_hessian(np.dot(pulls, z.T))
             if motion is not None:
-                by_motion = (pulls @ motion.reshape(q, n * c, p)).swapaxes(0, 1)
+                by_motion = np.stack([np.dot(pulls, own) for own in motion.reshape(q, n * c, p)], 1)
                 half += own.rows_jacobian.reshape(-1, p).T @ by_motion.reshape(-1, p)
         if (curvature := part.random_curvature(weights)) is None:
             return half
@@ -186,7 +189,7 @@ class Conditional:
         else:
             curved = curvature.reshape(n, r * c, r * c) @ by_leaf.reshape(n, r * c, p)
         flat = by_leaf.reshape(-1, p)
-        half += flat.T @ curved.reshape(-1, p) / 2
+        half += np.dot(flat.T, curved.reshape(-1, p)) / 2
         if mixed is not None:
-            half += own.fixed_jacobian.T @ (mixed.reshape(len(mixed), n * r * c) @ flat)
+            half += own.fixed_jacobian.T @ np.dot(mixed.reshape(len(mixed), n * r * c), flat)
         return half

@@ -17,8 +17,8 @@ from .._data.tree import Tree
 from .._integrate.elimination import Elimination
 from .._typing import Array
 from .autoregression import FrailtyPosterior, carry_over, correlation_form
+from .index import LeafDesign
 from .partial import Partial, RiskSets
-from .term import LeafDesign
 
 _BLOCK_ROWS = 2048
 

@@ -10,11 +10,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from .._typing import Array
+from .index import LeafDesign
 from .jet import Jet
 from .process import Process
 from .recursion import Recursion, congruence, following, previous
 from .subjects import CrossProducts
-from .term import LeafDesign
 
 
 class Filter:

@@ -15,9 +15,9 @@ from .._optimize.newton import Evaluation
 from .._storage import stored
 from .._typing import Array
 from .factor import FactorLayout
+from .index import LeafDesign
 from .quadratic import HALF_LOG_2PI
 from .subjects import CrossProducts, Woodbury, block_diagonal, compress
-from .term import LeafDesign
 
 _ANGLE_STEP = 1e-3
 

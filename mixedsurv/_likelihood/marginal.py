@@ -126,7 +126,7 @@ class _NestedSum:
                 score -= mean[..., None]
                 score *= np.sqrt(joint[level]).reshape(weights.shape)
                 flat = score.reshape(p, -1)
-                hessian += flat @ flat.T
+                hessian += np.dot(flat, flat.T)
             weighted = stretch * joint[level].sum(axis=1)[:, None, None]
             hessian -= weighted.reshape(-1, p).T @ stretch.reshape(-1, p)
             score = mean + stretch.sum(axis=1).T[:, :, None]

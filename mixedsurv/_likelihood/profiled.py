@@ -12,10 +12,10 @@ from .._data.tree import Tree
 from .._optimize.newton import Evaluation
 from .._typing import Array
 from .factor import FactorLayout
+from .index import LeafDesign, rows_of
 from .kalman import Filter
 from .process import Process
 from .subjects import CrossProducts, Woodbury, compress, traces
-from .term import LeafDesign, rows_of
 
 _BLOCK_ROWS = 20_000
 

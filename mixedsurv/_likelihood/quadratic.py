@@ -7,7 +7,8 @@ import numpy as np
 
 from .._typing import Array
 from .expression import Affine, Coefficient
-from .term import Index, Keys, Nodes, TermAtNodes, rows_of
+from .index import Index, rows_of
+from .term import Keys, Nodes, TermAtNodes
 
 HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
@@ -37,7 +38,7 @@ class GaussianTerm:
 
     @cached_property
     def counts(self) -> Array:
-        return np.bincount(self.mean.fixed.leaf, minlength=self.mean.fixed.n_leaves)[:, None]
+        return np.bincount(self.mean.fixed.leaf, minlength=self.mean.random.n_leaves)[:, None]
 
     @cached_property
     def xz(self) -> Array:
@@ -50,7 +51,7 @@ class GaussianTerm:
         return self.mean.random.sums(self.mean.random.values)
 
     def work(self) -> Array:
-        return np.full(self.mean.fixed.n_leaves, self.mean.random.width)
+        return np.full(self.mean.random.n_leaves, self.mean.random.width)
 
     def block(self, start: int, stop: int) -> "GaussianTerm":
         rows = rows_of(self.mean.fixed.leaf, start, stop)
@@ -67,7 +68,7 @@ class _GaussianAtNodes:
         sigma = term.unit * np.exp(fixed[-1])
         self.precision = sigma**-2
         # Residuals at the centre of the nodes, so that nothing large cancels below.
-        self.residual = term.response - term.mean.offset - x.values @ fixed[:-1]
+        self.residual = term.response - term.mean.offset - x.dot(fixed[:-1])
         if z.width:
             self.residual -= z.times(random[:, :, :1])[:, 0]
         self.spread = random.copy()
@@ -75,7 +76,7 @@ class _GaussianAtNodes:
         ze = z.sums(self.residual)[:, :, None]
         self.random_gradient = self._normal_equations(ze, term.zz)
         explained = nodes.evaluate(self.spread) * (self.precision * ze + self.random_gradient)
-        total = np.bincount(x.leaf, self.residual**2, x.n_leaves)[:, None]
+        total = np.bincount(x.leaf, self.residual**2, z.n_leaves)[:, None]
         self.squares = self.precision * total - explained.sum(axis=0)
         self.value = -0.5 * self.squares - term.counts * (np.log(sigma) + HALF_LOG_2PI)
 
@@ -95,7 +96,7 @@ class _GaussianAtNodes:
     def fixed_curvature(self, weights: Array) -> tuple[Array, Array]:
         x, first = self.term.mean.fixed, self.nodes.project(weights)
         own = np.empty((x.width + 1, x.width + 1))
-        own[:-1, :-1] = -self.precision * x.values.T @ (first[x.leaf, :1] * x.values)
+        own[:-1, :-1] = -self.precision * x.products(x, first[x.leaf, :1])
         own[-1, :-1] = own[:-1, -1] = -2 * np.tensordot(self.fixed_gradient[:-1], weights)
         own[-1, -1] = -2 * np.vdot(weights, self.squares)
         by_mean = -self.precision * self.term.xz[..., None] * first[:, None, :]

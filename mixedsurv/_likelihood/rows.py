@@ -10,8 +10,9 @@ import numpy as np
 
 from .._typing import Array
 from .expression import Affine, Composite, Expression
+from .index import Index, LeafDesign, SplitDesign, rows_of
 from .jet import Jet
-from .term import Index, Keys, LeafDesign, Nodes, rows_of
+from .term import Keys, Nodes
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,17 @@ class _Call:
     def __call__(self, indexes: list[Jet], *data: Array) -> Jet:
         values = [indexes[a] if isinstance(a, int) else a(indexes) for a in self.arguments]
         return self.function(*values, *data)
+
+
+def _number(expression: Expression, affines: list[Affine]) -> _Call | int:
+    """Replace each affine by its place in `affines`. The work grows with the square of their number."""
+    if isinstance(expression, Composite):
+        return _Call(expression.function, tuple(_number(own, affines) for own in expression.arguments))
+    for k, other in enumerate(affines):
+        if expression.equals(other):
+            return k
+    affines.append(expression)
+    return len(affines) - 1
 
 
 @dataclass(frozen=True)
@@ -48,20 +60,9 @@ class RowTerm:
         leaf: Array,
         n_leaves: int,
     ) -> "RowTerm":
-        indexes: list[Index] = []
-        seen: list[Affine] = []
-
-        def number(expression: Expression) -> _Call | int:
-            if isinstance(expression, Composite):
-                return _Call(expression.function, tuple(map(number, expression.arguments)))
-            for k, other in enumerate(seen):  # the work grows with the square of the indexes
-                if expression.equals(other):
-                    return k
-            seen.append(expression)
-            indexes.append(Index.of(expression, leaf, n_leaves))
-            return len(indexes) - 1
-
-        call = _Call(density, tuple(map(number, arguments)))
+        affines: list[Affine] = []
+        call = _Call(density, tuple(_number(own, affines) for own in arguments))
+        indexes = [Index.of(affine, leaf, n_leaves) for affine in affines]
         ones = LeafDesign(np.ones((len(leaf), 1)), leaf, n_leaves)
         fixed = Keys.join([index.fixed_keys for index in indexes])
         random = Keys.join([index.random_keys for index in indexes])
@@ -92,7 +93,7 @@ class RowTerm:
     def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "_RowsAtNodes":
         jets = []
         for k, index in enumerate(self.indexes):
-            value = (index.offset + index.fixed.values.dot(fixed[self.fixed_places[k]]))[:, None]
+            value = (index.offset + index.fixed.dot(fixed[self.fixed_places[k]]))[:, None]
             if index.random.width:
                 coefficients = index.random.times(random[self.random_places[k]])
                 coefficients[:, :1] += value
@@ -114,7 +115,7 @@ class _RowsAtNodes:
     nodes: Nodes
     _moments: tuple[Array, list[tuple[int, int, Array]]] | None = None
 
-    def _sums(self, design: LeafDesign, values: Any) -> Array:
+    def _sums(self, design: LeafDesign | SplitDesign, values: Any) -> Array:
         """Sum within leaves; values that do not depend on the node are summed only once."""
         if np.ndim(values) == 0:
             values = np.full((len(design.leaf), 1), values)
@@ -123,7 +124,7 @@ class _RowsAtNodes:
             return sums
         return np.broadcast_to(sums, (*sums.shape[:2], self.nodes.size))
 
-    def _gradient(self, designs: list[LeafDesign]) -> Array:
+    def _gradient(self, designs: Sequence[LeafDesign | SplitDesign]) -> Array:
         used = [(k, x) for k, x in enumerate(designs) if x.width] or [(0, designs[0])]
         parts = [self._sums(x, self.jet.first.get(k, 0.0)) for k, x in used]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -163,7 +164,7 @@ class _RowsAtNodes:
         own, mixed = np.zeros((f, f)), np.zeros((f, len(weights), r, c))
         for i, j, moment in self._pairs(weights):
             x, z = indexes[i].fixed, indexes[j].random.values
-            own[fixed[i], fixed[j]] = x.values.T @ (moment[:, :1] * indexes[j].fixed.values)
+            own[fixed[i], fixed[j]] = x.products(indexes[j].fixed, moment[:, :1])
             if z.shape[1]:
                 mixed[fixed[i], :, random[j]] = x.sums(np.einsum("ir,ic->irc", z, moment[:, :c]))
         return own, mixed

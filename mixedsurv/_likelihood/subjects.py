@@ -13,7 +13,7 @@ from scipy import linalg
 from .._storage import stored
 from .._typing import Array
 from .factor import FactorLayout
-from .term import LeafDesign
+from .index import LeafDesign
 
 
 def compress(columns: Array, leaf: Array, n_leaves: int) -> tuple[Array, Array]:

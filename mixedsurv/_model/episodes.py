@@ -14,8 +14,8 @@ from .._data.target import SurvivalTarget
 from .._data.tree import Tree
 from .._formula.parse import Formula, Link
 from .._likelihood.frailty import FrailtyData
+from .._likelihood.index import LeafDesign
 from .._likelihood.partial import RiskSets
-from .._likelihood.term import LeafDesign
 from .._storage import stored
 from .._typing import Array
 from .linear import LinearRows

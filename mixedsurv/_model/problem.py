@@ -20,7 +20,7 @@ from .records import Sample
 from .shard import Request, Shard
 
 MAX_CELLS = 200_000_000  # of one cluster, which cannot be split into blocks
-SHARD_SIZE = 2**17  # records, counting each node of a time integral as one
+SHARD_SIZE = 2**16  # records, counting each node of a time integral as one
 
 
 @dataclass(frozen=True)

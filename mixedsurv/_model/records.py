@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.frame import Table
 from .._data.tree import Tree
-from .._likelihood.term import rows_of
+from .._likelihood.index import rows_of
 from .._typing import Array
 
 _R = TypeVar("_R", bound="Records")

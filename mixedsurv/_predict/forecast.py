@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._likelihood.index import LeafDesign
 from .._likelihood.kalman import Filter
 from .._likelihood.process import Process
-from .._likelihood.term import LeafDesign
 from .._model.levels import factor_layout
 from .._model.linear import LinearRows
 from .._model.process_fit import ProcessModel
