@@ -3,8 +3,8 @@
     python benchmarks/compare.py [CASE ...]
 
 Every fit is the first in a new process. Imports and reading the data are not timed; standard
-errors are. Fits that take under 20 seconds are run three times, mixedsurv's seven times,
-and the median is shown.
+errors are. The two sides take turns, five times or, if the peer needs over 20 seconds, once. The
+medians are shown.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ import pandas as pd
 from cases import CASES
 
 PEERS = Path(__file__).parent / "peers"
+ROUNDS = 5
 MISSING = 3  # the exit status of a peer that is not installed
 
 
@@ -48,13 +49,18 @@ def run_once(command):
     return Run(seconds, usage.ru_maxrss / 1024, np.array(answer))
 
 
-def run(command, times=3):
-    first = run_once(command)
-    if isinstance(first, str) or first.seconds > 20:
-        return first
-    return sorted([first, *(run_once(command) for _ in range(times - 1))], key=lambda r: r.seconds)[
-        times // 2
-    ]
+def run_in_turn(ours, theirs):
+    """Alternate the two sides, so that a change in the machine's speed falls on both."""
+    sides = [run_once(ours)], []
+    for _ in range(ROUNDS):
+        sides[1].append(peer := run_once(theirs))
+        sides[0].append(run_once(ours))
+        if isinstance(peer, str):
+            return sides[0][0], peer
+        if peer.seconds > 20:
+            sides[0].append(run_once(ours))
+            break
+    return [replace(runs[0], seconds=np.median([run.seconds for run in runs])) for runs in sides]
 
 
 def r_command(spec, path):
@@ -88,10 +94,10 @@ def compare(name, folder):
     except (OSError, subprocess.CalledProcessError):
         print(f"| {name} | data missing | | | | | | |")
         return True
-    ours, agree = run(command_for(name, "mixedsurv", path), 7), True
-    estimates, errors = ours.answer.reshape(2, -1)
+    agree = True
     for peer in case.peers:
-        theirs = run(command_for(name, peer, path))
+        ours, theirs = run_in_turn(*(command_for(name, side, path) for side in ("mixedsurv", peer)))
+        estimates, errors = ours.answer.reshape(2, -1)
         if isinstance(theirs, str):
             print(
                 f"| {name} | {peer} | {ours.seconds:.3g} | {theirs} | | {ours.megabytes:.0f} | | |"

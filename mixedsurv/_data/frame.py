@@ -1,7 +1,7 @@
 """Any supported table to a pandas frame, and its columns to clean arrays."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -71,6 +71,7 @@ class Frame:
     """The user's table, read one column at a time and never modified."""
 
     data: pd.DataFrame
+    _labels: dict[str, pd.Categorical] = field(default_factory=dict)
 
     @classmethod
     def of(cls, X: Any) -> "Frame":
@@ -98,7 +99,9 @@ class Frame:
         return read_numbers(self.series(name), f"Column {name!r}")
 
     def labels(self, name: str) -> pd.Categorical:
-        return read_labels(self.series(name), f"Column {name!r}")
+        if name not in self._labels:
+            self._labels[name] = read_labels(self.series(name), f"Column {name!r}")
+        return self._labels[name]
 
     def table(self, names: Iterable[str]) -> "Table":
         columns = {name: read_covariate(self.series(name), f"Column {name!r}") for name in names}

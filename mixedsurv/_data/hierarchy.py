@@ -23,7 +23,7 @@ class Grouping:
     keys: tuple[str, ...]
 
 
-def _combine(codes: Iterable[Array]) -> Array:
+def combine_codes(codes: Iterable[Array]) -> Array:
     """Number the distinct combinations of codes in lexical order."""
     combined: Any = 0
     for column in codes:
@@ -47,7 +47,9 @@ def outermost_first(
         return tuple(merged.values())
 
     def count(grouping: Grouping) -> tuple[int, int]:
-        return _combine(ids[key].codes[rows] + 1 for key in grouping.keys).max(), len(grouping.keys)
+        return combine_codes(ids[key].codes[rows] + 1 for key in grouping.keys).max(), len(
+            grouping.keys
+        )
 
     return tuple(sorted(merged.values(), key=count))
 
@@ -82,11 +84,11 @@ class Hierarchy:
             return cls(rows, np.arange(len(rows)), Tree.flat(len(rows)), {}, (lost,))
         units: list[Array] = []
         for level, grouping in enumerate(groupings):
-            own = _combine(ids[key].codes[rows].astype(np.int64) + 1 for key in grouping.keys)
+            own = combine_codes(ids[key].codes[rows].astype(np.int64) + 1 for key in grouping.keys)
             absent = ids[grouping.keys[-1]].codes[rows] < 0
             if level and absent.any():  # rows of an outer level only share a nameless unit
-                own = _combine([own, absent * (units[-1] + 1)])
-            units.append(_combine([units[-1], own]) if level else own)
+                own = combine_codes([own, absent * (units[-1] + 1)])
+            units.append(combine_codes([units[-1], own]) if level else own)
             if units[-1].max() > own.max():
                 first = np.unique(units[-1], return_index=True)[1]
                 shared = first[pd.Index(own[first]).duplicated()]

@@ -151,6 +151,8 @@ class SurvivalTarget:
 
     @classmethod
     def of(cls, y: Any) -> "SurvivalTarget":
+        if isinstance(y, SurvivalTarget):
+            return y
         y = _as_structured(y)
         event, happened = y["event"], _happened(y["event"])
         causes = np.unique(event[happened])

@@ -207,7 +207,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         check_choice("method", self.method, ("ml", "mode", "mcmc"))
         frame, target = Frame.to_fit(X), SurvivalTarget.of(y)
         specs, roles = joint_specs(self, frame, target, self._reserved())
-        data = self._prepare(frame, y, sample_weight, roles)
+        data = self._prepare(frame, target, sample_weight, roles)
         refuse_target_copies(data.sample.table, roles.baseline, target)
         model = self._build(
             specs,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -75,7 +76,7 @@ class Estimates:
         result[on_edge] = result[:, on_edge] = np.nan
         return cls(list(names), list(scales), values, (result + result.T) / 2)
 
-    @property
+    @cached_property
     def index(self) -> pd.MultiIndex:
         # Levels in order of appearance keep the index sorted, which pandas needs for look-ups.
         parts = {part: k for k, part in enumerate(dict.fromkeys(part for part, _ in self.names))}

@@ -170,7 +170,9 @@ class MarginalLikelihood:
             self.blocks.append(
                 _Block(
                     slice(start, stop),
-                    [term.block(start, stop) for term in self.terms],
+                    self.terms
+                    if stop - start == tree.n_leaves
+                    else [term.block(start, stop) for term in self.terms],
                     tree.block(start, stop),
                     weights[units[0]],
                     [r if r is None else r[u] for r, u in zip(rotations, units, strict=True)],
@@ -219,8 +221,9 @@ class MarginalLikelihood:
         adaptive = [rule.adaptive and rule.dimension > 0 for rule in self.rules]
         if not any(adaptive):
             return prior_placement(block.tree, self.layout.size, len(coefficients.theta))
-        # The value depends on where the nodes are, and must be smooth near the optimum.
-        tol = 1e-6 if all(rule.method == "axes" for rule in self.rules) else 1e-10
+        # The value depends on where the nodes are, and must be smooth near the optimum. The axes'
+        # rule only leads there, unless the posterior is normal and one step finds its mode.
+        tol = 0.03 if all(rule.method == "axes" for rule in self.rules) else 1e-10
         sizes, start = [rule.dimension for rule in self.rules], self.modes[block.leaves]
         try:
             mode, factors = posterior_mode(block.terms, coefficients, block.tree, sizes, start, tol)

@@ -30,7 +30,9 @@ class _Call:
 def _number(expression: Expression, affines: list[Affine]) -> _Call | int:
     """Replace each affine by its place in `affines`. The work grows with the square of their number."""
     if isinstance(expression, Composite):
-        return _Call(expression.function, tuple(_number(own, affines) for own in expression.arguments))
+        return _Call(
+            expression.function, tuple(_number(own, affines) for own in expression.arguments)
+        )
     for k, other in enumerate(affines):
         if expression.equals(other):
             return k

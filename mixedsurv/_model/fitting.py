@@ -49,7 +49,7 @@ def solve(
     problem.require_memory(plan)
     theta, smoothing, given = warm, first_smoothing(problem), problem
     if theta is None:
-        hold = partial(held.constraint, problem.model.natural)
+        hold = partial(held.constraint, problem.model.natural) if len(held) else None
         theta, smoothing = approach(problem, plan, driver, start, hold, smoothing)
         if plan.n_nodes > 50 and not plan.samples:  # a check is cheaper than a fit in vain
             plan = problem.check(plan, theta).better or plan
@@ -120,9 +120,16 @@ def approach(
         alone = [name for name in model.outcomes if name not in {own.name for own in linking}]
         likelihood = problem.likelihood(rough, alone, _EARLY_SHARDS)
         theta = _rescale_effects(likelihood, theta) if driver.max_iter else theta
-        theta = trusted(
-            run("outcomes alone", likelihood, smoothing, theta, free=free, tol=30 * _ROUGH)
-        )
+        optimum = run("outcomes alone", likelihood, smoothing, theta, free=free, tol=100 * _ROUGH)
+        theta = trusted(optimum)
+        if optimum.status is Status.CONVERGED and hold is None:
+            # The modes are those from before the last step.
+            likelihood = problem.likelihood(rough, [own.name for own in linking], _EARLY_SHARDS)
+            before = optimum.theta - optimum.direction
+            hazards = run(
+                "hazards alone", likelihood.at_modes, smoothing, before, free=~free, tol=5 * _ROUGH
+            )
+            theta = np.where(free, theta, trusted(hazards))
     if len(problem.shards) > 2 * _EARLY_SHARDS:
         likelihood = problem.likelihood(rough, None, _EARLY_SHARDS)
         theta = trusted(run("few clusters", likelihood, smoothing, theta, tol=_ROUGH))

@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._data.frame import Frame
-from .._data.hierarchy import outermost_first
+from .._data.hierarchy import combine_codes, outermost_first
 from .._data.messages import check_choice, check_count, some
 from .._data.target import SurvivalTarget
 from .._formula.parse import INTERCEPT, MAX_SMOOTH_SIZE, Factor, Formula, SmoothTerm, quote
@@ -88,9 +89,8 @@ def joint_specs(
     ]
     groupings = [grouping for formula in formulas for grouping in formula.groupings]
     keys = [key for grouping in groupings for key in grouping.keys]
-    levels = outermost_first(
-        groupings, {key: frame.labels(key) for key in keys}, np.arange(len(frame))
-    )
+    ids = {key: frame.labels(key) for key in keys}
+    levels = outermost_first(groupings, ids, np.arange(len(frame)))
     if not levels:
         raise ValueError(
             f"The markers need random effects of the subject, as in (1 + {time} | id)."
@@ -124,7 +124,7 @@ def joint_specs(
         if formula is not None and formula.response is not None:
             raise ValueError(f"The target is y, so leave '{formula.response} ~' out of survival.")
         formula = (
-            formula.expand(free) if formula else _default_survival(frame, keys, free, used, names)
+            formula.expand(free) if formula else _default_survival(frame, ids, free, used, names)
         )
         part = name.replace("survival", "baseline", 1)
         if baseline == "spline" and settings.method != "ml":
@@ -179,12 +179,22 @@ def events_by_cause(target: SurvivalTarget, roles: JointRoles) -> dict[str, Arra
     return {name: codes == code for name, code in roles.causes.items()}
 
 
+def _varies(codes: Array, subject: Array) -> bool:
+    codes, subject, last = codes[codes >= 0], subject[codes >= 0], np.zeros(subject.max() + 1, int)
+    last[subject] = codes
+    return bool((last[subject] != codes).any())
+
+
 def _default_survival(
-    frame: Frame, keys: list[str], free: list[str], used: list[str], markers: list[str]
+    frame: Frame,
+    ids: Mapping[str, pd.Categorical],
+    free: list[str],
+    used: list[str],
+    markers: list[str],
 ) -> Formula:
     """Take the columns that are constant within subjects, and each marker's value."""
-    by_subject = frame.data[free].groupby([frame.labels(key).codes for key in keys])
-    varying = [name for name in free if by_subject[name].nunique().max() > 1]
+    subject = combine_codes(ids[key].codes.astype(np.int64) + 1 for key in ids)
+    varying = [name for name in free if _varies(pd.factorize(frame.series(name))[0], subject)]
     if ignored := [name for name in varying if name not in used]:
         warnings.warn(
             f"The columns {some(ignored)} vary within subjects and are in no formula, so the model "

@@ -23,6 +23,15 @@ MAX_CELLS = 200_000_000  # of one cluster, which cannot be split into blocks
 SHARD_SIZE = 2**16  # records, counting each node of a time integral as one
 
 
+def _total(parts: Sequence[tuple[float, Evaluation]]) -> Evaluation:
+    if not all(own.finite for _, own in parts):
+        return Evaluation.impossible(len(parts[0][1].score))
+    sums: list[Any] = [
+        sum(s * getattr(own, f.name) for s, own in parts) for f in fields(Evaluation)
+    ]
+    return Evaluation(*sums)
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """A sum over shards, divided by the chance of having been observed at all."""
@@ -41,13 +50,18 @@ class Likelihood:
             )
 
     def __call__(self, theta: Array) -> Evaluation:
-        parts = [(sign, own) for sign, all_ in self._parts("evaluate", theta) for own in all_]
-        if not all(own.finite for _, own in parts):
-            return Evaluation.impossible(len(theta))
-        sums: list[Any] = [
-            sum(s * getattr(own, f.name) for s, own in parts) for f in fields(Evaluation)
-        ]
-        return Evaluation(*sums)
+        return _total(
+            [(sign, own) for sign, all_ in self._parts("evaluate", theta) for own in all_]
+        )
+
+    def at_modes(self, theta: Array) -> Evaluation:
+        """Take the effects as known, at the modes that were found last."""
+        return _total(
+            [
+                (1, own)
+                for own in self.problem.workers.call(self.shards, "at_modes", self.request, theta)
+            ]
+        )
 
     def _joined(self, method: str, *arguments: Any) -> Array:
         return np.sum([sign * np.hstack(own) for sign, own in self._parts(method, *arguments)], 0)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._integrate.choice import Plan
+from .._likelihood.conditional import Coefficients, Conditional
 from .._likelihood.marginal import MarginalLikelihood
 from .._likelihood.term import Term
+from .._optimize.newton import Evaluation
 from .._typing import Array
 from .model import Model
 from .records import Sample
@@ -83,8 +85,22 @@ class Shard:
                 self._likelihoods[request.selection] = last
         return last[1]
 
-    def evaluate(self, request: Request, theta: Array) -> Any:
+    def evaluate(self, request: Request, theta: Array) -> Evaluation:
         return self.likelihood(request)(theta)
+
+    def at_modes(self, request: Request, theta: Array) -> Evaluation:
+        terms, layout = self.terms(request), self.model.layout
+        if not terms:
+            return Evaluation(0.0, 0 * theta, np.zeros((len(theta), len(theta))))
+        weights = self.sample.weights[self.sample.tree.units[0], None]
+        with np.errstate(all="ignore"):
+            given = Conditional.at_point(
+                terms, Coefficients(terms, layout, theta), self._modes[0], 2
+            )
+            score, hessian = layout.pull_back(
+                theta, given.score()[:, :, 0] @ weights, given.hessian(weights)
+            )
+            return Evaluation(float(np.vdot(weights, given.value)), score[:, 0], -hessian)
 
     def cluster_scores(self, request: Request, theta: Array) -> Array:
         return self.likelihood(request).cluster_scores(theta)
