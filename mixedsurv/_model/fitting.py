@@ -112,7 +112,8 @@ def approach(
 
     def trusted(optimum: Optimum) -> Array:
         # A rough rule can reward variances that it cannot integrate, so distrust a failure.
-        return optimum.theta if optimum.status is Status.CONVERGED else theta
+        sound = optimum.status is Status.CONVERGED and np.isfinite(optimum.theta).all()
+        return optimum.theta if sound else theta
 
     if linking := [outcome for outcome in model.survival_outcomes if outcome.links]:
         free = np.ones(len(theta), bool)
@@ -120,7 +121,8 @@ def approach(
         alone = [name for name in model.outcomes if name not in {own.name for own in linking}]
         likelihood = problem.likelihood(rough, alone, _EARLY_SHARDS)
         theta = _rescale_effects(likelihood, theta) if driver.max_iter else theta
-        optimum = run("outcomes alone", likelihood, smoothing, theta, free=free, tol=100 * _ROUGH)
+        tol = _ROUGH if hold else 100 * _ROUGH  # a long last step can leave a constraint behind
+        optimum = run("outcomes alone", likelihood, smoothing, theta, free=free, tol=tol)
         theta = trusted(optimum)
         if optimum.status is Status.CONVERGED and hold is None:
             # The modes are those from before the last step.
