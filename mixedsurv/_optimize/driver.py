@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.messages import check_count, check_positive
 from .._typing import Array
+from .._workers import keep_freed_memory
 from .constraint import Constraint
 from .newton import Objective, Optimum, Status, maximize
 
@@ -35,6 +36,7 @@ class Driver:
         self._bar: Any = None
 
     def __enter__(self) -> "Driver":
+        keep_freed_memory()
         if self.verbose:
             self._bar = progress_bar("steps")
         return self
