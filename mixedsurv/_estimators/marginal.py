@@ -21,7 +21,7 @@ from .._inference.inferred import Inferred
 from .._inference.names import read_values
 from .._inference.robust import Sandwich, robust_columns
 from .._inference.smooths import smooth_effect
-from .._integrate.choice import Plan, by_level, make_plan
+from .._integrate.choice import FEW_TIME_POINTS, TIME_POINTS, Plan, by_level, make_plan
 from .._integrate.rules import SAMPLING
 from .._model.fitted import MarginalFit
 from .._model.fitting import solve
@@ -103,6 +103,7 @@ class MarginalEstimator(Estimator):
             self.n_time_points,
             self._seed(),
             dfs,
+            FEW_TIME_POINTS if model.is_linear_in_time else TIME_POINTS,
         )
 
     def _seed(self) -> int:

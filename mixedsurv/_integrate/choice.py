@@ -13,7 +13,7 @@ from .rules import QUADRATURE, SAMPLING, Rule
 MAX_NODES = 200_000
 MAX_POINTS = 301
 MAX_TIME_POINTS = 250
-TIME_POINTS = 15
+TIME_POINTS, FEW_TIME_POINTS = 15, 10
 
 _AUTO_NODES = 10_000  # "auto" refines no further than this
 _FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 3}
@@ -140,6 +140,7 @@ def make_plan(
     n_time_points: int | None = None,
     seed: int = 0,
     dfs: Sequence[float | None] = (),
+    first_time_points: int = TIME_POINTS,
 ) -> Plan:
     """Check the settings and choose the first rules."""
     levels = levels or [""]
@@ -148,7 +149,7 @@ def make_plan(
     for method, count in zip(methods, counts, strict=True):
         check_choice("integration", method, ("auto", *QUADRATURE, *SAMPLING))
         check_count("n_points", 1 if count is None else count)
-    time_points = TIME_POINTS if n_time_points is None else n_time_points
+    time_points = first_time_points if n_time_points is None else n_time_points
     check_count("n_time_points", time_points, most=MAX_TIME_POINTS)
     settings = list(zip(methods, counts, dimensions, strict=True))
     rules = tuple(_first(*setting, seed + 100 * k) for k, setting in enumerate(settings))

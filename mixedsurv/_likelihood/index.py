@@ -128,7 +128,7 @@ class Index:
         whole, fixed_keys = design([key for key in used if key.effect is None and key.parameters])
         random, random_keys = design([key for key in used if key.effect is not None])
         offset = affine.columns.get(Coefficient(), np.zeros(len(leaf)))
-        if whole.width > 6 and len(leaf) > 8 * n_leaves and (split := _split(whole)):
+        if whole.width > 6 and len(leaf) > 6 * n_leaves and (split := _split(whole)):
             return cls(
                 offset,
                 split[0],

@@ -13,6 +13,7 @@ from .._data.frame import Table
 from .._data.hierarchy import Grouping
 from .._data.leaks import refuse_ids
 from .._data.messages import some
+from .._formula.design import Design
 from .._formula.parse import Formula, Link
 from .._integrate.time import area_stencil, difference_stencil
 from .._likelihood.calculus import differentiate
@@ -119,6 +120,30 @@ class Model:
     def smooths(self) -> list[Smooth]:
         predictors = (p for outcome in self.outcomes.values() for p in outcome.predictors)
         return [smooth for predictor in predictors for smooth in predictor.smooths]
+
+    @property
+    def is_linear_in_time(self) -> bool:
+        """Whether hazards have no spline and no function of time, so that few nodes integrate them."""
+        predictors = [p for outcome in self.outcomes.values() for p in outcome.predictors]
+        designs = [
+            (p.time, own) for p in predictors for own in (p.design, *(r.design for r in p.random))
+        ]
+        return (
+            not self.smooths
+            and all(
+                o.baseline.basis.kind not in ("spline", "royston_parmar", "user")
+                for o in self.survival_outcomes
+            )
+            and all(
+                isinstance(design, Design)
+                and not any(
+                    f.kind == "python" and time in f.variables
+                    for term in design.terms
+                    for f in term
+                )
+                for time, design in designs
+            )
+        )
 
     def effect(self, level: str, name: str) -> int:
         k = [own.name for own in self.levels].index(level)

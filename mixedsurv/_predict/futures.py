@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._data.frame import Table
+from .._integrate.choice import TIME_POINTS
 from .._likelihood.marginal import Posterior
 from .._model.fitted import MarginalFit
 from .._model.records import Spells, regroup
@@ -110,7 +111,8 @@ class ModelFutures(Futures):
 
     def cumulative_hazard(self, times: Array) -> Array:
         """Hazards are summed over successive intervals, so a curve never rises through rounding."""
-        result, n_points = np.full(times.shape, np.nan), self.fit.plan.time_points
+        # Predictions may reach further than the data for which the fit's nodes were checked.
+        result, n_points = np.full(times.shape, np.nan), max(self.fit.plan.time_points, TIME_POINTS)
         for positions, (steps,), weights in self._increments(
             self._edges(times), [self.outcomes], n_points
         ):
