@@ -45,7 +45,7 @@ for (name, (marker, survival)), (top, bottom) in zip(models.items(), axes.T, str
         f"\n{name}: DIC {model.dic_:.0f}, on the log scale {model.dic_ + to_log_scale[marker]:.0f}"
     )
     table = model.summary().loc["survival"].loc[["trt", "age", "enlarged"]]
-    print(table[["estimate", "lower", "upper"]].round(2))
+    print(table[["estimate", "lower", "upper"]].round(3))
     print("Degrees of freedom; a line has 1:", model.smoothing_.edf["survival"].round(1).tolist())
     plot_smooth(model, f"s(value({marker}))", ax=top).set_title(name)
     plot_trace(model, "age", ax=bottom)

@@ -28,7 +28,7 @@ if __name__ == "__main__":
     data.to_csv(folder / "data.csv", index=False)
     models = {case.name: case.fit(data) for case in SIX}
     models["formulas"] = SIX[0].fit(
-        data, formula="bs(x, 4) + poly(time, 2) + C(flag):scale(x) + rcs(visit, 2)"
+        data, formula="bs(x, 4) + poly(time, 2) + C(flag):scale(marker) + rcs(visit, 2)"
     )
     warnings.filterwarnings("ignore", ".*did not converge")  # short chains keep the file small
     models["sampled"] = joint.fit(
