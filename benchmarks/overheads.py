@@ -55,9 +55,11 @@ def seeds():
 
 def dask():
     try:
+        from dask import config
         from distributed import Client, LocalCluster
     except ImportError:
         return print("Dask: missing")
+    config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     with (
         LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster),

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from operator import methodcaller
 from threading import Lock
 from typing import Any, Protocol, TypeVar
+from uuid import uuid4
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -75,17 +77,23 @@ class Threads:
         return in_threads(methodcaller(method, *arguments), objects, self.n_threads)
 
 
-def _settle(item: _T) -> _T:
-    keep_freed_memory()
-    return item
+class _Share:
+    """The objects of one worker, by number."""
 
+    def __init__(self, objects: dict[int, Any]) -> None:
+        keep_freed_memory()
+        self.objects = objects
 
-def _call(item: Any, method: str, *arguments: Any) -> Any:
-    return getattr(item, method)(*arguments)
+    def __sizeof__(self) -> int:
+        # The scheduler would copy a small result to whichever worker is free.
+        return len(self.objects) * 2**23
+
+    def call(self, which: Sequence[int], method: str, *arguments: Any) -> dict[int, Any]:
+        return {k: getattr(self.objects[k], method)(*arguments) for k in which if k in self.objects}
 
 
 class DaskWorkers:
-    """Each object is the result of a task, so the scheduler remakes it if its worker is lost."""
+    """Each share is the result of a task, so the scheduler remakes it if its worker is lost."""
 
     def __init__(self, objects: Sequence[Any]) -> None:
         try:
@@ -97,10 +105,16 @@ class DaskWorkers:
                 'backend="dask" needs the dask extra and a running client, such as '
                 "distributed.Client(address)."
             ) from None
-        self.futures = [self.client.submit(_settle, item, pure=False) for item in objects]
+        n = min(max(sum(self.client.nthreads().values()), 1), len(objects))
+        shares = ({k: objects[k] for k in range(first, len(objects), n)} for first in range(n))
+        self.futures = [
+            self.client.submit(partial(_Share, own), key=f"share-{uuid4().hex}") for own in shares
+        ]
 
     def call(self, which: Sequence[int], method: str, *arguments: Any) -> list[Any]:
-        submit, futures = self.client.submit, self.futures
-        return self.client.gather(
-            [submit(_call, futures[k], method, *arguments, pure=False) for k in which]
-        )
+        tasks = [
+            self.client.submit(_Share.call, own, which, method, *arguments, pure=False)
+            for own in self.futures
+        ]
+        results = {k: result for own in self.client.gather(tasks) for k, result in own.items()}
+        return [results[k] for k in which]

@@ -25,7 +25,9 @@ MODEL = JointLongSurv("marker ~ time + (1 + time | id)", time="time", robust=Tru
 @pytest.fixture(scope="module")
 def data():
     X, y = make_joint(300, random_state=0)
-    return X, Surv(y["time"], y["event"], entry=np.minimum(y["time"] / 2, X.id % 2))
+    entry = 0.5 * (X.id % 3)
+    seen = (y["time"] > entry).to_numpy()
+    return X[seen], Surv(y["time"][seen], y["event"][seen], entry=entry[seen])
 
 
 @pytest.fixture(scope="module")
@@ -105,14 +107,14 @@ def test_a_fit_on_dask_workers_survives_the_loss_of_one(
 
     def lose_a_worker(driver, stage, value):
         if stage == "few nodes" and not held:
-            address, keys = max(client.has_what().items(), key=lambda pair: len(pair[1]))
-            held.extend(keys)
+            held.extend(own for key, own in client.who_has().items() if key.startswith("share"))
+            address = held[0][0]
             pid = client.run(os.getpid, workers=[address])[address]
             os.kill(pid, signal.SIGKILL)
 
     monkeypatch.setattr(Driver, "show", lose_a_worker)
     assert_same(model.fit(*data), whole)
-    assert len(held) >= 2
+    assert [len(own) for own in held] == [1, 1]  # each share had stayed on one worker
 
 
 def test_a_search_on_dask_workers(data, client):
@@ -122,6 +124,7 @@ def test_a_search_on_dask_workers(data, client):
         cv=ClusterKFold("id", 2),
         n_jobs=2,
         refit=False,
+        error_score="raise",
     )
     with joblib.parallel_config(backend="dask"):
         remote = search.fit(*data).cv_results_["mean_test_score"]

@@ -65,7 +65,8 @@ def solve(
         if optimum.status is Status.BAD_START and warm is not None:
             return solve(given, plan, driver, start, held)
         check = problem.check(plan, optimum.theta, smoothing.log_likelihood(optimum))
-        if check.better is None or optimum.status in (Status.MAX_ITER, Status.BAD_START):
+        lost = optimum.status is Status.NO_ASCENT and not np.isfinite(check.error)
+        if check.better is None or lost or optimum.status in (Status.MAX_ITER, Status.BAD_START):
             break
         plan, theta = check.better, optimum.theta
     information, weight = optimum.information, problem.weight

@@ -63,6 +63,7 @@ class Likelihood:
             ]
         )
 
+    @np.errstate(invalid="ignore")  # where both parts are impossible
     def _joined(self, method: str, *arguments: Any) -> Array:
         return np.sum([sign * np.hstack(own) for sign, own in self._parts(method, *arguments)], 0)
 
