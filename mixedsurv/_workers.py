@@ -105,16 +105,28 @@ class DaskWorkers:
                 'backend="dask" needs the dask extra and a running client, such as '
                 "distributed.Client(address)."
             ) from None
-        n = min(max(sum(self.client.nthreads().values()), 1), len(objects))
-        shares = ({k: objects[k] for k in range(first, len(objects), n)} for first in range(n))
-        self.futures = [
-            self.client.submit(partial(_Share, own), key=f"share-{uuid4().hex}") for own in shares
+        threads = self.client.nthreads()
+        homes = [
+            home
+            for k in range(max(threads.values(), default=0))
+            for home in threads
+            if k < threads[home]
         ]
+        # Without a preferred worker, the scheduler would send a step to any that is idle.
+        self.places: list[dict[str, Any]] = [
+            {"workers": [home], "allow_other_workers": True} for home in homes[: len(objects)]
+        ] or [{}]
+        self.futures = []
+        for first, place in enumerate(self.places):
+            own = {k: objects[k] for k in range(first, len(objects), len(self.places))}
+            self.futures.append(
+                self.client.submit(partial(_Share, own), key=f"share-{uuid4().hex}", **place)
+            )
 
     def call(self, which: Sequence[int], method: str, *arguments: Any) -> list[Any]:
         tasks = [
-            self.client.submit(_Share.call, own, which, method, *arguments, pure=False)
-            for own in self.futures
+            self.client.submit(_Share.call, own, which, method, *arguments, pure=False, **place)
+            for own, place in zip(self.futures, self.places, strict=True)
         ]
         results = {k: result for own in self.client.gather(tasks) for k, result in own.items()}
         return [results[k] for k in which]

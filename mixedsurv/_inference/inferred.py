@@ -1,10 +1,12 @@
 """What a fit of the general model yields, whether by maximising or by sampling."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .._integrate.adaptation import NoMode
 from .._integrate.choice import Plan
 from .._model.fitting import Solution
 from .._model.model import Model
@@ -47,8 +49,13 @@ class Inferred:
                 covariance @ smoothing.matrix @ covariance
             )  # the penalties' share, as without a sandwich
             covariance = sandwich.covariance(covariance @ scores) + bias
-        if model.levels and np.isfinite(optimum.value):
-            means, covariances = problem.effect_moments(solution.plan, theta)
+        if model.levels:
+            n, q = problem.sample.tree.n_leaves, model.layout.size
+            means, covariances = np.full((n, q), np.nan), np.full((n, q, q), np.nan)
+            with suppress(NoMode):  # the fit has failed then, and says so
+                means, covariances = problem.likelihood(
+                    solution.plan.for_posterior()
+                ).effect_moments(theta)
             root = model.effect_basis @ model.layout.factor(theta)
             effects = (
                 means,

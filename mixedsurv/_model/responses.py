@@ -209,7 +209,7 @@ def _check_layout(
     """Refuse the two layouts of a joint model's table that would silently mean something else."""
     same_leaf = np.diff(spells.leaf) == 0
     repeated = same_leaf & (np.diff(spells.stop) == 0) & (np.diff(spells.start) == 0)
-    if same_leaf.sum() >= 5 and repeated.sum() == same_leaf.sum():
+    if 5 <= same_leaf.sum() == repeated.sum() and spells.event[1:][repeated].any():
         raise ValueError(
             f"The survival outcome {response.name!r} is repeated on every row of "
             f"{hierarchy.name_leaves(spells.leaf[1:][repeated])}, and each row would count as a record. "
