@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._storage import make_index, stored
 from .._typing import Array
-from .columns import as_series, read_numbers
 from .messages import some
+from .rows import WantedRows, read_weights
 from .tree import Tree
 
 
@@ -62,7 +62,8 @@ class Hierarchy:
     leaf: Array
     tree: Tree
     labels: dict[str, pd.Index]
-    dropped: tuple[int, ...]  # rows, then each level's units
+    dropped: tuple[int, ...]  # for missing values: rows, then each level's units
+    wanted: WantedRows | None
 
     @classmethod
     def of(
@@ -71,17 +72,17 @@ class Hierarchy:
         ids: Mapping[str, pd.Categorical],
         rows: Array,
         within: Array | None = None,
-        wanted: Array | None = None,
+        wanted: WantedRows | None = None,
     ) -> "Hierarchy":
         """Sort `rows` by unit, and inside a leaf by `within`; without levels each row is a leaf.
 
-        `wanted` marks the rows from before any was dropped.
+        `wanted` has the rows from before any was dropped for missing values.
         """
         if len(rows) == 0:
             raise ValueError("No usable rows are left: each lacks its target or a covariate.")
-        lost = 0 if wanted is None else int(wanted.sum()) - len(rows)
+        lost = 0 if wanted is None else int(wanted.mask.sum()) - len(rows)
         if not groupings:
-            return cls(rows, np.arange(len(rows)), Tree.flat(len(rows)), {}, (lost,))
+            return cls(rows, np.arange(len(rows)), Tree.flat(len(rows)), {}, (lost,), wanted)
         units: list[Array] = []
         for level, grouping in enumerate(groupings):
             own = combine_codes(ids[key].codes[rows].astype(np.int64) + 1 for key in grouping.keys)
@@ -101,8 +102,10 @@ class Hierarchy:
             g.name: make_index([np.asarray(ids[k][rows[first[at]]]) for k in g.keys], list(g.keys))
             for g, at in zip(groupings, tree.first_leaves, strict=True)
         }
-        gone = [_count(g, ids, wanted) - _count(g, ids, rows) if lost else 0 for g in groupings]
-        return cls(rows, leaf, tree, labels, (lost, *gone))
+        gone = [0] * len(groupings)
+        if lost and wanted is not None:
+            gone = [_count(g, ids, wanted.mask) - _count(g, ids, rows) for g in groupings]
+        return cls(rows, leaf, tree, labels, (lost, *gone), wanted)
 
     @property
     def first_rows(self) -> Array:
@@ -120,9 +123,16 @@ class Hierarchy:
         return f"{name} {some(labels[leaves])}"
 
     def size_facts(self) -> dict[str, str]:
-        """Count the rows and units that were used, and those that were dropped."""
+        """Count the rows and units that were used, and account for every other row of X."""
         dropped, *gone = self.dropped
-        rows = f"{len(self.rows)}" + (f" ({dropped} dropped for missing values)" if dropped else "")
+        notes = [f"{dropped} dropped for missing values"] if dropped else []
+        if self.wanted is not None:
+            notes += [f"{n} left out: {reason}" for reason, n in self.wanted.left_out.items()]
+            notes += [
+                f"{n} of the used ones dropped from {outcome} for missing values"
+                for outcome, n in self.wanted.used_in_part.items()
+            ]
+        rows = f"{len(self.rows)}" + (f" ({'; '.join(notes)})" if notes else "")
         groups = ", ".join(
             f"{len(labels)} {name}" + f" ({n} dropped)" * bool(dropped)
             for (name, labels), n in zip(self.labels.items(), gone, strict=True)
@@ -149,17 +159,6 @@ class Hierarchy:
                 "multiplies a whole cluster's log-likelihood, so give its rows the same one."
             )
         return by_cluster
-
-
-def read_weights(sample_weight: Any, n_rows: int) -> Array:
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n_rows, sample_weight)
-    weights = read_numbers(as_series(sample_weight, "sample_weight"), "sample_weight")
-    if len(weights) != n_rows:
-        raise ValueError(f"X has {n_rows} rows but sample_weight has {len(weights)}.")
-    if not (weights >= 0).all() or not weights.any():
-        raise ValueError("sample_weight must not be negative or missing, nor all zero.")
-    return weights
 
 
 def _crossed(outer: Grouping, inner: Grouping, shared: Iterable[Any]) -> ValueError:

@@ -1,11 +1,27 @@
 """Pieces of error messages."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
+from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import numpy as np
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package, however deep the check lies."""
+    level = 1
+    caller: FrameType | None = sys._getframe()
+    while caller is not None and caller.f_code.co_filename.startswith(_PACKAGE):
+        caller = caller.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def some(values: Iterable[Any], limit: int = 4) -> str:

@@ -10,6 +10,7 @@ from .._typing import Array
 from .columns import as_series, read_labels, read_numbers
 from .frame import as_pandas
 from .messages import some
+from .ties import tie_rounded_times
 
 
 def Surv(
@@ -20,8 +21,8 @@ def Surv(
     Parameters
     ----------
     time : array-like of shape (n_rows,)
-        Time of the event or of censoring. NaN marks a row that carries no target, so a
-        subject's target may be given on one of its rows only.
+        Time of the event or of censoring. NaN marks a row that carries no target, so in a joint
+        model a subject's target may be given on one of its rows only.
     event : array-like of shape (n_rows,)
         Booleans, 0 and 1, or codes. Several codes besides the censoring one are competing causes.
     entry : array-like of shape (n_rows,), optional
@@ -30,7 +31,7 @@ def Surv(
         The code of a censored row, if it is not 0.
     lower : array-like of shape (n_rows,), optional
         For interval censoring: the event happened after `lower`, and by `time`. It is NaN where
-        the event's time is known, and is ignored for censored rows.
+        the event's time is known. Where `time` is NaN or infinite, the row is censored at `lower`.
 
     Returns
     -------
@@ -55,17 +56,36 @@ def Surv(
         lengths = ", ".join(f"{name} has {len(values)}" for name, values in series.items())
         raise ValueError(f"The parts of a survival target must be equally long, but {lengths}.")
     labels = {name: _label(name, values) for name, values in series.items()}
+    open_ended = np.zeros(len(series["time"]), bool)
+    if "lower" in series:
+        series["lower"] = series["lower"].mask(_equals(series["lower"], -np.inf), 0.0)
+        open_ended = _has_no_upper_end(series)
+        lower_ends = read_numbers(series["lower"], labels["lower"])
+        upper_ends = read_numbers(series["time"].mask(open_ended), labels["time"])
+        series["time"] = pd.Series(np.where(open_ended, lower_ends, upper_ends))
     fields = {name: read_numbers(series[name], labels[name]) for name in series if name != "event"}
     present = ~np.isnan(fields["time"])
     for name in {"event", "entry"} & set(series):
-        _refuse(
-            present & series[name].isna().to_numpy(), f"{labels[name]} is missing", "Fill it in"
-        )
+        absent = present & series[name].isna().to_numpy()
+        if name == "event":
+            absent &= ~open_ended
+        _refuse(absent, f"{labels[name]} is missing", "Fill it in")
     fields = {"event": _event_field(series["event"], censored, labels["event"]), **fields}
+    fields["event"][open_ended] = fields["event"].dtype.type()  # the code of a censored row
     _refuse(~present & _happened(fields["event"]), f"{labels['time']} is missing", "Fill it in")
     target = _structured(fields)
     _check_times(target, labels)
     return target
+
+
+def _equals(values: pd.Series, number: float) -> Array:
+    return (values == number).to_numpy(bool, na_value=False)
+
+
+def _has_no_upper_end(series: dict[str, pd.Series]) -> Array:
+    """Mark the intervals like ``(3, inf)``; without an event too, NaN is a row without a target."""
+    unknown = (series["time"].isna() & series["event"].notna()).to_numpy()
+    return (unknown | _equals(series["time"], np.inf)) & series["lower"].notna().to_numpy()
 
 
 def _structured(fields: dict[str, Array]) -> Array:
@@ -160,7 +180,11 @@ class SurvivalTarget:
         cause = np.where(happened, 1 + np.searchsorted(causes, event), 0)
         lower = y["lower"] if "lower" in y.dtype.fields else y["time"]
         lower = np.where(happened & ~np.isnan(lower), lower, y["time"])
-        return cls(y["time"].copy(), cause, entry.copy(), tuple(causes.tolist()), lower)
+        given = np.array([entry, lower, y["time"]])
+        tied = tie_rounded_times(given)
+        # An interval that was given a tiny length on purpose keeps it.
+        entry, lower, time = np.where(tied[0] < tied[2], tied, given)
+        return cls(time, cause, entry, tuple(causes.tolist()), lower)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -226,5 +250,5 @@ def _recheck_causes(event: Array, time: Array, others: dict[str, Array]) -> Arra
         (name, event.dtype if name == "event" else float) for name in checked.dtype.names or ()
     ]
     target = checked.astype(fields)
-    target["event"] = event
+    target["event"] = np.where(checked["event"], event, event.dtype.type())
     return target

@@ -13,7 +13,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
-from .._data.hierarchy import Grouping, read_weights
+from .._data.hierarchy import Grouping
+from .._data.rows import read_weights
 from .._inference.estimates import Estimates
 from .._inference.report import Report, make_report
 from .._inference.robust import Sandwich

@@ -22,6 +22,7 @@ from .._integrate.adaptation import NoMode
 from .._likelihood.frailty import FrailtyData
 from .._likelihood.partial import Partial
 from .._likelihood.penalized import find_mode, null_curvature
+from .._model.audit import audit_duplicates
 from .._model.episodes import CoxSpec, Episodes, FrailtyRoles
 from .._model.frailty_fit import FrailtyModel
 from .._model.frailty_solution import FrailtySolution, solve_frailty
@@ -160,6 +161,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
                 f"Every {self.subject} has a single episode, so there is no serial correlation to "
                 'estimate. Use correlation="shared".'
             )
+        audit_duplicates(frame, episodes.sample, bool(roles.groupings))
         with_effects = [
             g for g in roles.groupings if g.name in {own.name for own in formula.groupings}
         ]

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._data.frame import Frame, check_lengths, complete_rows
-from .._data.hierarchy import Grouping, Hierarchy, outermost_first, read_weights
+from .._data.hierarchy import Grouping, Hierarchy, outermost_first
 from .._data.leaks import refuse_target_copies
 from .._data.messages import check_choice
+from .._data.rows import WantedRows
 from .._data.seeds import read_random_state
 from .._data.target import Surv, SurvivalTarget
 from .._formula.parse import Formula
@@ -249,12 +250,10 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         check_lengths(frame, target, "y")
         table = frame.table(roles.covariates)
         ids = {key: frame.labels(key) for grouping in roles.groupings for key in grouping.keys}
-        wanted = target.present
-        if sample_weight is not None:
-            wanted = wanted & (read_weights(sample_weight, len(frame)) > 0)
+        wanted = WantedRows.of_target(frame, sample_weight, target, self.missing)
         expected = expected_at_events(frame, roles.expected, target)
         rows = np.flatnonzero(
-            complete_rows({**table.columns, **ids, **expected}, wanted, self.missing)
+            complete_rows({**table.columns, **ids, **expected}, wanted.mask, self.missing)
         )
         hierarchy = Hierarchy.of(roles.groupings, ids, rows, wanted=wanted)
         rows, own = hierarchy.rows, target.take(hierarchy.rows)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .._data.frame import Frame
-from .._data.hierarchy import read_weights
 from .._data.leaks import refuse_target_copies
 from .._data.messages import check_choice, check_level, some
 from .._data.seeds import read_random_state
@@ -242,8 +241,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         return self
 
     def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: JointRoles) -> Prepared:
-        wanted = read_weights(1.0 if sample_weight is None else sample_weight, len(frame)) > 0
-        visits = Visits.read(frame, roles, self.missing, wanted)
+        visits = Visits.read(frame, roles, self.missing, sample_weight)
         own, hierarchy = (
             visits.subject_targets(frame, SurvivalTarget.of(y), roles),
             visits.hierarchy,
@@ -273,7 +271,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         """Read visits, and return with them a function from subjects and times to landmarks."""
         check_choice("effects", effects, EFFECTS)
         frame, fit = self._frame(X), self._state
-        visits = Visits.read(frame, fit.roles, self.missing, np.ones(len(frame), bool))
+        visits = Visits.read(frame, fit.roles, self.missing)
         return frame, visits, partial(Landmarks, fit, frame, visits, effects)
 
     def _causes(self, cause: Any) -> list[SurvivalOutcome]:
@@ -511,7 +509,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             fit.roles,
             labels={k: v if k in given.names else None for k, v in fit.roles.labels.items()},
         )
-        visits = Visits.read(frame, plan, self.missing, np.ones(len(frame), bool))
+        visits = Visits.read(frame, plan, self.missing)
         rows, leaf, outcomes = (
             visits.hierarchy.rows,
             visits.hierarchy.leaf,

@@ -19,6 +19,7 @@ from .._inference.convergence import diagnose
 from .._inference.estimates import Estimates, inverse_information
 from .._inference.names import read_values
 from .._inference.robust import Sandwich, robust_columns
+from .._model.audit import audit_duplicates
 from .._model.linear import LinearRows, read_outcomes, require_repeats, subject_grouping
 from .._model.measured import MeasuredSpec
 from .._model.model import Model
@@ -181,6 +182,7 @@ class LMEIOU(RegressorMixin, Estimator):
         sample, hierarchy = self._read(frame, y, sample_weight, roles)
         if formula.bars or self.process:
             require_repeats(sample, hierarchy)
+        audit_duplicates(frame, sample, bool(roles.groupings), timed=roles.time is not None)
         specs = [MeasuredSpec("response", formula, None)]
         model = Model.build(
             specs, sample, roles.groupings if formula.bars else (), "auto", name_outcomes=False

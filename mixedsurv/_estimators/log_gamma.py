@@ -23,6 +23,7 @@ from .._inference.robust import Sandwich, robust_columns
 from .._inference.tests import TestResult, chi_squared
 from .._integrate.log_gamma import draw_skewed, kappa_of
 from .._likelihood.log_gamma import Kernel, LogGammaLikelihood, SubjectSums
+from .._model.audit import audit_duplicates
 from .._model.linear import LinearRows, read_outcomes, require_repeats, subject_grouping
 from .._model.measured import MeasuredSpec
 from .._model.model import Model
@@ -171,6 +172,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             replace(sample, records={k: v for k, v in sample.records.items() if formulas[k].bars}),
             hierarchy,
         )
+        audit_duplicates(frame, sample, grouped=True)
         specs = [MeasuredSpec(name, formula, None) for name, formula in formulas.items()]
         model = Model.build(specs, sample, [grouping], "auto", name_outcomes=True)
         rows = {

@@ -23,6 +23,7 @@ from .._inference.robust import Sandwich, robust_columns
 from .._inference.smooths import smooth_effect
 from .._integrate.choice import FEW_TIME_POINTS, TIME_POINTS, Plan, by_level, make_plan
 from .._integrate.rules import SAMPLING
+from .._model.audit import audit_clocks, audit_duplicates
 from .._model.fitted import MarginalFit
 from .._model.fitting import solve
 from .._model.levels import COVARIANCES, effect_starts
@@ -142,6 +143,9 @@ class MarginalEstimator(Estimator):
             model.natural, model.parameters.start
         )
         sandwich = Sandwich.of(self.robust, frame, data.hierarchy)
+        timed = any(o.predictor.time in data.sample.table.columns for o in model.outcomes.values())
+        audit_duplicates(frame, data.sample, bool(model.levels), timed)
+        audit_clocks(model, data.sample)
         problem = Problem(model, data.sample, self.n_jobs, backend=self.backend)
         # BLAS gains little on these shapes, but finding its libraries takes longer than a small fit.
         large = len(problem.shards) > 1 or count_threads(self.n_jobs) > 1

@@ -10,6 +10,7 @@ from .._integrate.adaptation import NoMode
 from .._integrate.choice import Plan
 from .._model.fitting import Solution
 from .._model.model import Model
+from .._model.runaway import Runaway
 from .._optimize.constraint import Held
 from .._typing import Array
 from .convergence import diagnose
@@ -42,6 +43,7 @@ class Inferred:
         model = problem.model
         theta, covariance = optimum.theta, inverse_information(optimum)
         lost = np.diag(np.nan_to_num(covariance) @ smoothing.matrix)
+        runaway = Runaway(model, problem.sample).at_the_end(theta, covariance)
         effects, names = None, model.parameters.names
         if sandwich and np.isfinite(optimum.value):
             scores = problem.weight * problem.likelihood(solution.plan).cluster_scores(theta)
@@ -78,7 +80,7 @@ class Inferred:
             solution.error,
             solution.accurate,
             optimum.n_iter,
-            diagnose(optimum, names, model.natural),
+            runaway or diagnose(optimum, names, model.natural),
             effects,
             {"Method": method},
             {"smoothing_": smoothing_table(model, lost, smoothing.strengths)}

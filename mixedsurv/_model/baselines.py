@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from .._data.messages import check_count, some
+from .._data.ties import SLACK
 from .._formula.bases import quantile_knots, restricted_cubic
 from .._integrate.time import time_nodes
 from .._likelihood.errors import ERRORS
@@ -68,7 +69,7 @@ class TimeBasis:
         """Return the columns, or for the bases in log time their derivatives in it."""
         constant = np.full((len(time), 1), 0.0 if derivative else 1.0)
         if self.kind == "piecewise":
-            return np.eye(len(self.knots) + 1)[np.searchsorted(self.knots, time)]
+            return np.eye(len(self.knots) + 1)[np.searchsorted(self.knots * (1 + SLACK), time)]
         if self.kind == "gompertz":
             return np.column_stack([constant, time])
         if len(self.knots):

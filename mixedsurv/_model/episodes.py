@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._data.frame import Frame, Table, check_lengths, complete_rows
-from .._data.hierarchy import Grouping, Hierarchy, read_weights
+from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import some
+from .._data.rows import WantedRows
 from .._data.target import SurvivalTarget
 from .._data.tree import Tree
 from .._formula.parse import Formula, Link
@@ -107,10 +108,10 @@ class Episodes:
         groupings: Sequence[Grouping] = (*roles.groupings, *filter(None, [roles.strata]))
         ids = {key: frame.labels(key) for grouping in groupings for key in grouping.keys}
         order = {roles.order: read_order(frame, roles.order)} if roles.order else {}
-        wanted = target.present & (
-            read_weights(1.0 if sample_weight is None else sample_weight, len(frame)) > 0
+        wanted = WantedRows.of_target(frame, sample_weight, target, missing)
+        rows = np.flatnonzero(
+            complete_rows({**table.columns, **ids, **order}, wanted.mask, missing)
         )
-        rows = np.flatnonzero(complete_rows({**table.columns, **ids, **order}, wanted, missing))
         hierarchy = Hierarchy.of(roles.groupings, ids, rows, order.get(roles.order or ""), wanted)
         rows, leaf = hierarchy.rows, hierarchy.leaf
         if roles.order:

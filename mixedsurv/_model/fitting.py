@@ -11,13 +11,17 @@ from .._integrate.choice import Plan
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver, Hold
 from .._optimize.newton import Objective, Optimum, Status, differenced_information
+from .._optimize.reparameterize import OnPlane
 from .._optimize.smoothing import Penalty, Smoothing
 from .._typing import Array
 from .problem import Likelihood, Problem
+from .records import Spells
+from .runaway import Runaway
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
 _FIRST_STRENGTH = 100.0
 _EARLY_SHARDS = 2
+_FINAL = (Status.MAX_ITER, Status.BAD_START, Status.RUNAWAY)  # no finer rule would help
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,8 @@ def solve(
     model, theta = problem.model.pivoted(theta)
     problem, hold = problem.of_model(model), partial(held.constraint, model.natural)
 
+    driver.hopeless = Runaway(model, problem.sample).while_fitting
+
     def fit(own: Smoothing, theta: Array) -> Optimum:
         objective = own.penalize(problem.likelihood(plan))
         return driver.run_to_boundary("fitting", objective, theta, model.snap, hold=hold)
@@ -66,7 +72,7 @@ def solve(
             return solve(given, plan, driver, start, held)
         check = problem.check(plan, optimum.theta, smoothing.log_likelihood(optimum))
         lost = optimum.status is Status.NO_ASCENT and not np.isfinite(check.error)
-        if check.better is None or lost or optimum.status in (Status.MAX_ITER, Status.BAD_START):
+        if check.better is None or lost or optimum.status in _FINAL:
             break
         plan, theta = check.better, optimum.theta
     information, weight = optimum.information, problem.weight
@@ -116,6 +122,8 @@ def approach(
         sound = optimum.status is Status.CONVERGED and np.isfinite(optimum.theta).all()
         return optimum.theta if sound else theta
 
+    theta = _straight_baselines(problem, rough, driver, theta, smoothing)
+    driver.hopeless = Runaway(model, problem.sample).while_fitting
     if linking := [outcome for outcome in model.survival_outcomes if outcome.links]:
         free = np.ones(len(theta), bool)
         free[np.concatenate([outcome.parameters for outcome in linking])] = False
@@ -142,6 +150,31 @@ def approach(
         smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
         theta = trusted(optimum)
     return theta, smoothing
+
+
+def _straight_baselines(
+    problem: Problem, plan: Plan, driver: Driver, theta: Array, smoothing: Smoothing
+) -> Array:
+    """Under delayed entry, fit the Weibull model that a spline for the cumulative hazard contains.
+
+    Late entry hides the level of a cumulative hazard, and the likelihood then has several maxima.
+    A search that starts from the Weibull's cannot end below it.
+    """
+    model, sample = problem.model, problem.sample
+    bends = np.zeros(0, int)
+    for outcome in model.survival_outcomes:
+        spells = sample.records[outcome.name]
+        assert isinstance(spells, Spells)
+        if spells.start.any() or outcome.name in sample.selection:
+            bends = np.r_[bends, outcome.bends]
+    if len(bends) == 0:
+        return theta
+    straight = Held(bends, np.zeros(len(bends)), np.zeros(len(bends), bool))
+    base, axes, _ = straight.linear(model.parameters.transform, model.parameters.shift)
+    objective = OnPlane(smoothing.penalize(problem.likelihood(plan)), base, axes)
+    driver.hopeless = None  # these are other coordinates
+    optimum = driver.run("Weibull", objective, axes.T @ (theta - base), most=40, tol=1e-4)
+    return base + axes @ optimum.theta if optimum.status is Status.CONVERGED else theta
 
 
 def _rescale_effects(likelihood: Likelihood, theta: Array) -> Array:

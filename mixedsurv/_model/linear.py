@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._data.frame import Frame, Table, check_lengths, complete_rows
-from .._data.hierarchy import Grouping, Hierarchy, read_weights
+from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import some
+from .._data.rows import WantedRows
 from .._formula.parse import Formula
 from .._likelihood.expression import Affine, Coefficient
 from .._storage import stored
@@ -45,13 +46,15 @@ def read_outcomes(
     table = frame.table(dict.fromkeys(name for names in variables.values() for name in names))
     times = {} if time is None else {time: frame.numbers(time)}
     ids = {key: frame.labels(key) for grouping in groupings for key in grouping.keys}
-    weighted = read_weights(1.0 if sample_weight is None else sample_weight, len(frame)) > 0
-    kept, wanted = {}, np.zeros(len(frame), bool)
-    for name, response in responses.items():
+    for response in responses.values():
         check_lengths(frame, response, "y")
+    measured = {name: ~np.isnan(response) for name, response in responses.items()}
+    wanted = WantedRows.of(frame, sample_weight, np.any(list(measured.values()), axis=0))
+    kept = {}
+    for name in responses:
         needed = {**ids, **times, **{column: table[column] for column in variables[name]}}
-        wanted |= (measured := weighted & ~np.isnan(response))
-        kept[name] = complete_rows(needed, measured, missing)
+        kept[name] = complete_rows(needed, measured[name] & wanted.mask, missing)
+    wanted = wanted.with_outcomes(measured, kept)
     rows = np.flatnonzero(np.any(list(kept.values()), axis=0))
     hierarchy = Hierarchy.of(groupings, ids, rows, times.get(time or ""), wanted)
     rows, leaf = hierarchy.rows, hierarchy.leaf

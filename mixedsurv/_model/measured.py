@@ -217,6 +217,10 @@ class MeasuredOutcome(HasAncillaries):
     def user(self) -> UserFamily | None:
         return self.family if isinstance(self.family, UserFamily) else None
 
+    @property
+    def link(self) -> str:
+        return "identity" if self.family == "null" else (self.user or FAMILIES[self.family]).link
+
     def own_time(self, table: Table, time: Array | None) -> Array | None:
         name = self.predictor.time
         return table[name] if time is None and name is not None else time
@@ -254,8 +258,7 @@ class MeasuredOutcome(HasAncillaries):
                 for k, step in steps
             )
             return add(Affine.known(self.categories[0] * ones), weighted_sum(above))
-        link = "identity" if self.family == "null" else (self.user or FAMILIES[self.family]).link
-        return eta if link == "identity" else Composite(INVERSE_LINKS[link], (eta,))
+        return eta if self.link == "identity" else Composite(INVERSE_LINKS[self.link], (eta,))
 
     def law_arguments(self, context: Context, table: Table, time: Array | None) -> list[Expression]:
         """Return what `laws.law` needs of this family."""

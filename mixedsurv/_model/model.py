@@ -145,6 +145,12 @@ class Model:
             )
         )
 
+    def linked(self, outcome: Any) -> list[Any]:
+        """Return the outcomes that one links to, directly or through others."""
+        direct = [self.outcomes[link.outcome] for link in outcome.links]
+        reached = [*direct, *(further for other in direct for further in self.linked(other))]
+        return list({other.name: other for other in reached}.values())
+
     def effect(self, level: str, name: str) -> int:
         k = [own.name for own in self.levels].index(level)
         return effect_starts(self.levels)[k] + self.levels[k].effects.index(name)

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._data.frame import Frame, complete_rows
-from .._data.hierarchy import Grouping, Hierarchy, read_weights
-from .._data.messages import some
+from .._data.hierarchy import Grouping, Hierarchy, combine_codes
+from .._data.messages import some, warn
+from .._data.rows import WantedRows, report_lost_times
 from .._data.target import Surv, SurvivalTarget
 from .._formula.parse import call_arguments, unquote
 from .._storage import stored
@@ -174,15 +175,21 @@ def read_sample(
         dict.fromkeys(name for response in responses for name in response.covariates)
     )
     ids = {key: frame.labels(key) for grouping in groupings for key in grouping.keys}
-    weighted = read_weights(1.0 if sample_weight is None else sample_weight, len(frame)) > 0
-    everything, kept, wanted = {}, {}, np.zeros(len(frame), bool)
-    for own in responses:
-        present, everything[own.name], needed = own.records(frame)
-        needed |= {name: table[name] for name in own.covariates} | {
-            key: ids[key] for key in own.keys
-        }
-        kept[own.name] = complete_rows(needed, present & weighted, missing)
-        wanted |= present & weighted
+    everything = {}
+    present = {}
+    needed = {}
+    for response in responses:
+        name = response.name
+        present[name], everything[name], needed[name] = response.records(frame)
+        needed[name] |= {column: table[column] for column in response.covariates}
+        needed[name] |= {key: ids[key] for key in response.keys}
+        if response.is_survival:
+            _check_lost_times(frame, response, present[name], everything[name], missing)
+    wanted = WantedRows.of(frame, sample_weight, np.any(list(present.values()), axis=0))
+    kept = {
+        name: complete_rows(needed[name], present[name] & wanted.mask, missing) for name in present
+    }
+    wanted = wanted.with_outcomes(present, kept)
     for own in responses:
         for user in own.users:
             kept[own.name] = kept[own.name] | kept[user]
@@ -201,6 +208,29 @@ def read_sample(
         records[own.name] = found
     weights = hierarchy.cluster_weights(sample_weight, len(frame))
     return Sample(table, hierarchy.tree, weights, records, selection), hierarchy
+
+
+def _check_lost_times(
+    frame: Frame, response: Response, present: Array, spells: Spells, missing: str
+) -> None:
+    """Object to half a record, unless the group's one record stands on another of its rows."""
+    lost = frame.series(response.columns["event"]).notna().to_numpy() & ~present
+    events = spells.event[present]
+    owner = f"The outcome {response.name!r}"
+    without_event = frame.series(response.columns["time"]).notna().to_numpy() & ~present
+    if response.keys and (lost.any() or without_event.any()):
+        group = combine_codes(frame.labels(key).codes.astype(np.int64) + 1 for key in response.keys)
+        n_records = np.bincount(group, present)[group]
+        without_event &= n_records == 0
+        if n_records.max() <= 1:
+            lost &= n_records == 0
+    report_lost_times(owner, lost, events, missing)
+    if without_event.any() and len(events) and events.all():
+        warn(
+            f"{owner} has a time but no event code in {without_event.sum()} row(s) "
+            f"({some(np.flatnonzero(without_event))}, counted from 0), which are left out, and "
+            "every other record is an event. If those rows are censored, give them the code 0."
+        )
 
 
 def _check_layout(

@@ -159,6 +159,13 @@ class SurvivalOutcome(HasAncillaries):
             )
         return terms
 
+    @property
+    def bends(self) -> Array:
+        """The places of the coefficients that set a Royston-Parmar baseline apart from the Weibull."""
+        basis = self.baseline.basis
+        n_columns = len(basis.names) if basis.kind == "royston_parmar" else 0
+        return self.predictor.parameters[2:n_columns]
+
     def _weibull_by_hazard(self) -> bool:
         return isinstance(self.baseline, LogHazard) and self.baseline.basis.kind == "weibull"
 

@@ -9,7 +9,9 @@ import pandas as pd
 from .._data.frame import Frame, Table, check_lengths, complete_rows
 from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import some
+from .._data.rows import WantedRows
 from .._data.target import SurvivalTarget
+from .._data.ties import SLACK
 from .._data.tree import Tree
 from .._storage import stored
 from .._typing import Array
@@ -45,7 +47,9 @@ class Visits:
     paths: Spells
 
     @classmethod
-    def read(cls, frame: Frame, roles: JointRoles, missing: str, wanted: Array) -> "Visits":
+    def read(
+        cls, frame: Frame, roles: JointRoles, missing: str, sample_weight: Any = None
+    ) -> "Visits":
         table, time = frame.table(roles.covariates), frame.numbers(roles.time)
         ids = {key: frame.labels(key) for grouping in roles.groupings for key in grouping.keys}
         responses = {name: read_response(frame, name, roles.labels[name]) for name in roles.markers}
@@ -55,9 +59,11 @@ class Visits:
         }
         measured = np.any([~np.isnan(values) for values in responses.values()], axis=0)
         time = np.where(np.isnan(time) & ~measured, 0.0, time)
-        wanted = wanted & frame.filled()
+        wanted = WantedRows.of(frame, sample_weight, frame.filled())
         counts = {roles.trials[name]: values for name, values in trials.items()}
-        keep = complete_rows({**ids, roles.time: time, **table.columns, **counts}, wanted, missing)
+        keep = complete_rows(
+            {**ids, roles.time: time, **table.columns, **counts}, wanted.mask, missing
+        )
         hierarchy = Hierarchy.of(roles.groupings, ids, np.flatnonzero(keep), time, wanted)
         rows, leaf = hierarchy.rows, hierarchy.leaf
         if (time[rows] < 0).any():
@@ -164,7 +170,9 @@ class Visits:
         records: dict[str, Records] = {}
         for name, measurements in self.markers.items():
             copies = regroup(measurements, leaves)
-            records[name] = copies.take(self.time[copies.row] <= landmarks[copies.leaf])
+            records[name] = copies.take(
+                self.time[copies.row] <= landmarks[copies.leaf] * (1 + SLACK)
+            )
         paths = regroup(self.paths, leaves)
         paths = paths.take(paths.start <= landmarks[paths.leaf])
         stop = np.where(paths.stop > landmarks[paths.leaf], np.inf, paths.stop)

@@ -33,6 +33,9 @@ class Driver:
         check_positive("tol", tol)
         self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
         self.n_iter = 0
+        self.hopeless: Callable[[Array], object] | None = (
+            None  # of points from which no run returns
+        )
         self._bar: Any = None
 
     def __enter__(self) -> "Driver":
@@ -86,6 +89,7 @@ class Driver:
                 tol=self.tol if tol is None else max(tol, self.tol),
                 free=active,
                 callback=lambda value: self.show(stage, value),
+                hopeless=self.hopeless,
             )
         self.n_iter += optimum.n_iter
         theta = optimum.theta if constraint is None else constraint.expand(optimum.theta)
@@ -102,7 +106,7 @@ class Driver:
     ) -> Optimum:
         """Maximise, then hold on the boundary what `snap` finds there and settle the rest."""
         optimum = self.run(stage, objective, start, free=free, hold=hold)
-        while np.isfinite(optimum.value):
+        while np.isfinite(optimum.value) and optimum.status is not Status.RUNAWAY:
             theta, free = snap(optimum.theta, optimum.information)
             if (free | ~optimum.free).all():
                 break

@@ -51,6 +51,7 @@ class Status(enum.Enum):
     NO_ASCENT = enum.auto()
     FLAT = enum.auto()
     BAD_START = enum.auto()
+    RUNAWAY = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,12 @@ def maximize(
     tol: float,
     free: Array | None = None,
     callback: Callable[[float], None] | None = None,
+    hopeless: Callable[[Array], object] | None = None,
 ) -> Optimum:
-    """Maximise over the `free` parameters until the squared Newton decrement is below `tol`."""
+    """Maximise over the `free` parameters until the squared Newton decrement is below `tol`.
+
+    The search also ends at a point that is `hopeless`.
+    """
     free = np.ones(len(start), bool) if free is None else free
     theta, current = start, objective(start)
     n_iter, n_drifting, radius = 0, 0, _RADIUS
@@ -128,6 +133,8 @@ def maximize(
         n_iter += 1
         if callback is not None:
             callback(current.value)
+        if hopeless is not None and hopeless(theta):
+            return end(Status.RUNAWAY, step)
 
 
 def _newton_step(

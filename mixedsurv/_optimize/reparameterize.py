@@ -38,3 +38,17 @@ class Reparameterized:
                 bend = inner.score @ (f(x + plus) + f(x - plus) - f(x + minus) - f(x - minus))
                 information[i, j] = information[j, i] = information[i, j] - bend / 4e-8
         return Evaluation(inner.value, jacobian.T @ inner.score, information)
+
+
+@dataclass(frozen=True)
+class OnPlane:
+    """``objective(base + axes @ x)``."""
+
+    objective: Objective
+    base: Array
+    axes: Array
+
+    def __call__(self, x: Array) -> Evaluation:
+        inner = self.objective(self.base + self.axes @ x)
+        information = self.axes.T @ inner.information @ self.axes
+        return Evaluation(inner.value, self.axes.T @ inner.score, information)

@@ -10,6 +10,7 @@ from scipy import special
 from .._data.frame import Frame, complete_rows
 from .._data.hierarchy import Grouping
 from .._data.messages import check_choice, some
+from .._data.ties import SLACK
 from .._integrate.rules import normal_draws
 from .._likelihood.recursion import Recursion
 from .._model.episodes import FrailtyRoles, cox_design, read_order
@@ -78,8 +79,9 @@ class StepBaseline:
     def at(self, stratum: Array, times: Array) -> Array:
         """Return the cumulative hazard at (n, m) times."""
         cumulative = np.r_[0.0, np.cumsum(self.hazard)]
+        times = np.minimum(times, 1e300) * (1 + SLACK)
         ends = np.searchsorted(
-            self.stratum + 1j * self.time, stratum[:, None] + 1j * np.minimum(times, 1e300), "right"
+            self.stratum + 1j * self.time, stratum[:, None] + 1j * times, "right"
         )
         return cumulative[ends] - cumulative[np.searchsorted(self.stratum, stratum)][:, None]
 

@@ -1,0 +1,86 @@
+"""Rows that were entered twice, as after a careless join, told from rows that agree by chance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._typing import Array
+from .columns import Column, is_categorical
+from .frame import Frame
+from .messages import some, warn
+
+_CHANCE = 1e-3  # of so many equal responses, below which they are no coincidence
+_EXCESS = 5.0  # covariates that tell something of the response raise its ties, but not this much
+_WITHIN_GROUPS = 20.0  # likewise for the ties within a group, against those between groups
+
+
+def warn_of_duplicates(
+    frame: Frame,
+    rows: Array,
+    group: Array | None,
+    covariates: Sequence[Column],
+    responses: Sequence[Array],
+    timed: bool,
+) -> None:
+    """Check one outcome's records, which stand in `rows` of the frame.
+
+    With `timed`, the covariates include the time of a visit, which a subject rarely has twice.
+    """
+    group_key = np.zeros(len(rows)) if group is None else group
+    response = _fingerprint(responses)
+    setting = _fingerprint([group_key, *covariates])
+    record = _fingerprint([setting, response])
+    if _equal_pairs(record) == 0:
+        return
+    whole_row = _fingerprint([record, *_codes_of_columns(frame, rows)])
+    identical = _equal_pairs(whole_row)
+    alike = _equal_pairs(setting)
+    if identical == 0:
+        return
+
+    overall = _equal_pairs(response) / _equal_pairs(0 * response)
+    within = _equal_pairs(_fingerprint([group_key, response])) / _equal_pairs(group_key)
+    chance = min(within, _WITHIN_GROUPS * overall)
+    far_more = identical / alike > min(_EXCESS * chance, 0.95)
+    unlikely = special.betainc(identical, alike - identical + 1, chance) < _CHANCE
+    never_differ = timed and group is not None and identical == alike
+    if (far_more and unlikely) or never_differ:
+        order = np.argsort(rows)
+        repeats = rows[order][pd.Index(whole_row[order]).duplicated()]
+        warn(
+            f"{len(repeats)} row(s) are identical to an earlier one, response included "
+            f"({some(repeats)}, counted from 0). Duplicates count as independent evidence and "
+            "shrink variances. Remove them with drop_duplicates(), or if they are real, add a "
+            "column to X that tells them apart."
+        )
+
+
+def _fingerprint(columns: Sequence[Column]) -> Array:
+    """Mix columns into one integer per row, equal where all of them are."""
+    mixed = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        values = np.asarray(column.codes if is_categorical(column) else column)
+        bits = values if values.dtype == np.uint64 else (values + 0.0).astype(float).view(np.uint64)
+        mixed = (mixed ^ bits) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+        mixed *= np.uint64(0xBF58476D1CE4E5B9)
+        mixed ^= mixed >> np.uint64(32)
+    return mixed
+
+
+def _codes_of_columns(frame: Frame, rows: Array) -> list[Array]:
+    codes = []
+    for name in frame.names:
+        column = frame.series(name).iloc[rows]
+        try:
+            codes.append(pd.factorize(column)[0])
+        except (TypeError, NotImplementedError):  # cells such as lists
+            codes.append(pd.factorize(column.map(repr))[0])
+    return codes
+
+
+def _equal_pairs(values: Array) -> int:
+    counts = np.unique(values, return_counts=True)[1]
+    return int(counts @ (counts - 1)) // 2
