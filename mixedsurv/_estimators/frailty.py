@@ -18,6 +18,7 @@ from .._formula.parse import INTERCEPT, Bar, Formula, read_groupings
 from .._inference.estimates import Estimates
 from .._inference.names import read_values
 from .._inference.robust import Sandwich, robust_columns
+from .._inference.robust_baseline import RobustBaseline
 from .._integrate.adaptation import NoMode
 from .._likelihood.frailty import FrailtyData
 from .._likelihood.partial import Partial
@@ -264,11 +265,14 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         )
         solution = solve_frailty(spec, data, driver, reml, self._start(spec), held)
         covariance = solution.covariance.copy()
+        robust_baseline = None
         if sandwich:
             cluster = episodes.hierarchy.tree.units[0][episodes.hierarchy.leaf]
-            covariance[:p, :p] = replace(sandwich, groups=sandwich.groups[cluster]).covariance(
-                solution.influence()
-            )
+            by_row = replace(sandwich, groups=sandwich.groups[cluster])
+            influence = solution.influence()
+            covariance[:p, :p] = by_row.covariance(influence)
+            if solution.mode is None:
+                robust_baseline = RobustBaseline.of(solution.partial, by_row.groups, influence)
         beta, theta, sets = solution.beta, solution.theta, data.sets
         estimates = Estimates.by_delta_method(
             spec.names, spec.scales, spec.natural, np.r_[beta, theta], covariance, held
@@ -301,6 +305,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
             shift,
             sets.mass,
             np.reshape(means, (p, len(sets.mass))).T,
+            robust_baseline,
         )
         effects, errors = (
             [tables[_key(spec, level)] for level in spec.levels]
@@ -415,7 +420,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         X, y
             As for `fit`. Without an `order` column, a subject's rows are its episodes from the first on.
         kind : {"martingale", "cox_snell", "deviance"}, default="martingale"
-            As in `GeneralHazard.residuals`. Tied events are treated as by Breslow, on the fit's baseline.
+            As in `GeneralHazard.residuals`. Tied events follow `ties`, on the fit's baseline.
 
         Returns
         -------
@@ -433,7 +438,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
             order = pd.Series(target.present).groupby(subject).cumsum().to_numpy(float)
         own = FrailtyRows.read(fit, frame, "auto", self.missing, order)
         futures = StepFutures.of(fit, frame, own, np.nan_to_num(target.entry))
-        exposure = futures.cumulative_hazard(np.nan_to_num(target.time)[:, None])[:, 0]
+        exposure = futures.exposure(np.nan_to_num(target.time), target.event)
         return np.where(target.present, event_residuals(kind, target.event, exposure), np.nan)
 
     def simulate(

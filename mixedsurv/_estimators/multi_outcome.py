@@ -19,7 +19,7 @@ from .._model.records import Spells
 from .._model.responses import read_sample
 from .._model.survival import SurvivalOutcome
 from .._predict.curves import read_per_row, read_times, row_index
-from .._predict.groups import RowPredictor, drawn_effects, row_groups
+from .._predict.groups import RowPredictor, drawn_effects
 from .._predict.measurements import FORECAST_COLUMNS, forecast
 from .._predict.quantities import Transitions, in_any_order
 from .._predict.residuals import residuals
@@ -338,9 +338,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         own = self._outcomes(outcome, MeasuredOutcome)[0]
         rows = self._rows(X, [own], effects)
         values = np.full((len(rows.frame), len(FORECAST_COLUMNS)), np.nan)
-        for positions, _, posterior in row_groups(
-            rows.frame, rows.rows, effects, self._state, uncertain=True
-        ):
+        for positions, _, posterior in rows.groups([own], uncertain=True):
             values[positions] = forecast(
                 self._state, own, rows.table.take(positions), None, posterior, alpha
             )

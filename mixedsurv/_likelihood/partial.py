@@ -82,6 +82,16 @@ class RiskSets:
             result -= whole
         return result
 
+    def own_events(self, values: Array, bins: Array) -> sparse.csr_array:
+        """Put each row's weighted event into its bin, (n_rows, bins), with its mean of `values`."""
+        rows = np.flatnonzero(self.event)
+        last = self.last[rows]
+        first = last - 1 if self.tied is None else self.tied[rows]
+        cumulative = np.r_[0.0, np.cumsum(values)]
+        means = (cumulative[last] - cumulative[first]) / (last - first)
+        shape = (len(self.event), int(bins[-1]) + 1)
+        return sparse.csr_array((self.weights[rows] * means, (rows, bins[last - 1])), shape)
+
     def bins(self, n_bins: int) -> Array:
         """Group successive events of a stratum, evenly in their number and cumulative hazard."""
         n = len(self.mass)

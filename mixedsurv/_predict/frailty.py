@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._data.frame import Frame, complete_rows
 from .._data.hierarchy import Grouping
 from .._data.messages import check_choice, some
 from .._data.ties import SLACK
+from .._inference.robust_baseline import RobustBaseline
 from .._integrate.rules import normal_draws
+from .._integrate.steep import steep_line
 from .._likelihood.recursion import Recursion
 from .._model.episodes import FrailtyRoles, cox_design, read_order
 from .._model.frailty_fit import FrailtyModel
@@ -75,6 +76,7 @@ class StepBaseline:
     shift: float
     mass: Array
     means: Array
+    robust: RobustBaseline | None = None
 
     def at(self, stratum: Array, times: Array) -> Array:
         """Return the cumulative hazard at (n, m) times."""
@@ -84,6 +86,33 @@ class StepBaseline:
             self.stratum + 1j * self.time, stratum[:, None] + 1j * times, "right"
         )
         return cumulative[ends] - cumulative[np.searchsorted(self.stratum, stratum)][:, None]
+
+    def spared(self, stratum: Array, time: Array) -> Array:
+        """Return the hazard that an event at each time is not exposed to under Efron's rule.
+
+        Of d tied events, each is at risk for the k-th with a chance of ``1 - k / d``.
+        """
+        keys = self.stratum + 1j * self.time
+        tied_keys, first, group, counts = np.unique(keys, True, True, True)
+        gone = (np.arange(len(keys)) - first[group]) / counts[group]
+        wanted = stratum + 1j * time * (1 + SLACK)
+        place = np.maximum(np.searchsorted(tied_keys, wanted, "right") - 1, 0)
+        is_tied = (tied_keys[place].real == stratum) & np.isclose(
+            tied_keys[place].imag, time, rtol=2 * SLACK, atol=0
+        )
+        return np.where(is_tied, np.bincount(group, gone * self.hazard)[place], 0.0)
+
+    def draws(
+        self, covariance: Array, n: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield changes of the parameters, each with increments for the risk sets' own covariates."""
+        if self.robust is None:
+            for change in normal_draws(covariance, n, rng):
+                yield change, self.hazard * rng.gamma(self.mass, 1 / self.mass)
+            return
+        for change, factors in self.robust.draws(self.hazard, self.stratum, n, rng):
+            padded = np.pad(change, (0, len(covariance) - len(change)))
+            yield padded, self.hazard * factors[self.robust.bins]
 
     def table(self) -> pd.DataFrame:
         """Tabulate the cumulative hazard of a predictor of 0, with a column per stratum."""
@@ -114,7 +143,7 @@ class FrailtyFit:
         The mean of a level's intercepts cannot be told from the baseline, so the two move oppositely.
         """
         p, prior = len(self.beta), self.spec.prior(self.theta)
-        for change in normal_draws(self.covariance, n, rng):
+        for change, increments in self.baseline.draws(self.covariance, n, rng):
             effects, history, lift = [], self.history, 0.0
             for level, means, errors in zip(
                 self.spec.levels, self.effects, self.errors, strict=True
@@ -136,11 +165,7 @@ class FrailtyFit:
                     lift + shared,
                 )
             base = self.baseline
-            hazard = (
-                base.hazard
-                * rng.gamma(base.mass, 1 / base.mass)
-                * np.exp(lift - base.means @ change[:p])
-            )
+            hazard = increments * np.exp(lift - base.means @ change[:p])
             yield replace(
                 self,
                 beta=self.beta + change[:p],
@@ -277,6 +302,15 @@ class StepFutures(Futures):
     def at(self, fit: FrailtyFit) -> "StepFutures":
         return replace(self, fit=fit)
 
+    def exposure(self, time: Array, event: Array) -> Array:
+        """Return each row's expected number of events up to its time, with ties as in the fit."""
+        rows = self.own.rows
+        baseline = self.fit.baseline
+        exposure = self.cumulative_hazard(time[:, None])[:, 0]
+        risk = np.exp(np.minimum(self.own.predictor(self.fit)[0] - baseline.shift, 500))
+        exposure[rows] -= np.where(event[rows], risk * baseline.spared(self.stratum, time[rows]), 0)
+        return np.maximum(exposure, 0)
+
     def cumulative_hazard(self, times: Array) -> Array:
         rows, baseline, result = self.own.rows, self.fit.baseline, np.full(times.shape, np.nan)
         mean, variance = (
@@ -287,12 +321,14 @@ class StepFutures(Futures):
             baseline.at(self.stratum, edges)
             * np.exp(np.minimum(mean - baseline.shift, 500))[:, None]
         )
-        nodes, weights = special.roots_hermitenorm(61)
-        uncertain = np.flatnonzero(variance > 0)
-        for which in (uncertain[own] for own in pieces(len(uncertain), 200 * edges.shape[1])):
-            multiples = np.exp(np.minimum(np.sqrt(variance[which])[:, None, None] * nodes, 200))
-            values[which] = -log_mean_exp(
-                -values[which, :, None] * multiples, weights / weights.sum()
-            )
+        sd = np.sqrt(variance)
+        strengths = np.ceil(sd)
+        for strength in np.unique(strengths[strengths > 0]):
+            nodes, weights = steep_line(strength)
+            alike = np.flatnonzero(strengths == strength)
+            for piece in pieces(len(alike), 3 * len(nodes) * edges.shape[1]):
+                which = alike[piece]
+                multiples = np.exp(np.minimum(sd[which, None, None] * nodes, 200))
+                values[which] = -log_mean_exp(-values[which, :, None] * multiples, weights)
         result[rows] = values[:, 1:] - values[:, :1]
         return result

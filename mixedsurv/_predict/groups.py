@@ -7,21 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._data.frame import Frame, Table
 from .._data.hierarchy import Grouping, find_units
 from .._data.messages import check_choice
-from .._integrate.rules import covariance_root, nodes_and_weights
-from .._likelihood.marginal import Posterior
-from .._likelihood.term import Nodes
+from .._integrate.rules import covariance_root
 from .._model.fitted import MarginalFit
 from .._model.levels import effect_starts
 from .._model.survival import SurvivalOutcome
 from .._storage import make_index
 from .._typing import Array
-from .expectations import expectation, pieces, prediction_rule
+from .expectations import expectation
 from .futures import Group, ModelFutures, constant_paths
+from .population import averaging_nodes
 
 EFFECTS = ("auto", "fixed", "marginal")
 
@@ -35,18 +33,6 @@ def known_units(frame: Frame, grouping: Grouping, known: pd.Index, rows: Array) 
         wanted = make_index([np.asarray(column[present]) for column in ids], list(grouping.keys))
         units[present] = find_units(known, wanted)
     return units
-
-
-def population(sizes: Sequence[int], dfs: Sequence[float | None]) -> tuple[Array, Array]:
-    """Return nodes and weights for the standardised effects of some levels."""
-    points, log_weights = nodes_and_weights(prediction_rule(sum(sizes)))
-    levels = np.split(points.copy(), np.cumsum(sizes)[:-1]) if sizes else [points]
-    for own, df in zip(levels, dfs, strict=False):
-        if df is not None and len(own):  # move each node along its ray, to the same quantile
-            squares = np.maximum((own**2).sum(axis=0), 1e-12)
-            tail = np.maximum(stats.chi2.sf(squares, len(own)), 1e-12)
-            own *= np.sqrt(len(own) * stats.f.isf(tail, len(own), df) / squares)
-    return np.vstack(levels), np.exp(log_weights)
 
 
 def fitted_effects(fit: MarginalFit, frame: Frame, rows: Array, effects: str) -> Array:
@@ -86,36 +72,42 @@ def drawn_effects(
 
 
 def row_groups(
-    frame: Frame, rows: Array, effects: str, fit: MarginalFit, uncertain: bool = False
+    frame: Frame,
+    table: Table,
+    rows: Array,
+    effects: str,
+    outcomes: Sequence[Any],
+    fit: MarginalFit,
+    uncertain: bool = False,
 ) -> Iterator[Group]:
-    """Yield rows with a known group's effects, else the population's.
+    """Yield rows with a known group's effects, else the population's, on nodes that suit `outcomes`.
 
     With `uncertain`, known effects keep their posterior spread, taken as normal.
     """
-    levels, known = fit.model.levels, fitted_effects(fit, frame, rows, effects)
-    sizes, starts = np.array([level.size for level in levels], int), effect_starts(levels)
+    levels = fit.model.levels
+    known = fitted_effects(fit, frame, rows, effects)
+    sizes = np.array([level.size for level in levels], int)
+    starts = effect_starts(levels)
     unknown = np.isnan(known)[:, starts[:-1]]
     pattern = unknown @ 2 ** np.arange(len(sizes))
     for first in np.unique(pattern, return_index=True)[1]:
-        varies = unknown[first] | (uncertain and effects == "auto")
-        dfs = [
-            rule.df if new else None
-            for rule, new in zip(fit.plan.rules, unknown[first], strict=False)
-        ]
-        points, weights = population((sizes * varies).tolist(), dfs)
-        nodes, alike = Nodes.at(points), np.flatnonzero(pattern == pattern[first])
-        for which in (alike[own] for own in pieces(len(alike), 4 * nodes.size)):
-            root = np.tile(np.eye(starts[-1]), (len(which), 1, 1))
-            for k in np.flatnonzero(varies & ~unknown[first]):
-                level, own = levels[k], slice(starts[k], starts[k + 1])
-                units = known_units(frame, level.grouping, fit.modes[level.name].index, rows[which])
-                root[:, own, own] = covariance_root(fit.spreads[level.name][units])
-            placement = np.dstack(
-                [np.nan_to_num(known[which]), root[:, :, np.repeat(varies, sizes)]]
-            )
-            spread = np.broadcast_to(weights, (len(which), nodes.size))
-            posterior = Posterior(slice(0, len(which)), placement.swapaxes(0, 1), nodes, spread)
-            yield Group(rows[which], constant_paths(rows[which]), posterior)
+        alike = np.flatnonzero(pattern == pattern[first])
+        is_new = unknown[first]
+        varies = is_new | (uncertain and effects == "auto")
+        root = np.tile(np.eye(starts[-1]), (len(alike), 1, 1))
+        for k in np.flatnonzero(varies & ~is_new):
+            level = levels[k]
+            block = slice(starts[k], starts[k + 1])
+            units = known_units(frame, level.grouping, fit.modes[level.name].index, rows[alike])
+            root[:, block, block] = covariance_root(fit.spreads[level.name][units])
+        placement = np.dstack([np.nan_to_num(known[alike]), root[:, :, np.repeat(varies, sizes)]])
+        dfs = [rule.df if new else None for rule, new in zip(fit.plan.rules, is_new, strict=False)]
+        varying = np.where(varies, sizes, 0).tolist()
+        chosen = rows[alike]
+        for which, posterior in averaging_nodes(
+            fit, outcomes, table.take(chosen), placement, varying, dfs
+        ):
+            yield Group(chosen[which], constant_paths(chosen[which]), posterior)
 
 
 @dataclass(frozen=True)
@@ -128,12 +120,15 @@ class RowPredictor:
     rows: Array
     effects: str
 
-    def groups(self) -> Iterator[Group]:
-        return row_groups(self.frame, self.rows, self.effects, self.fit)
+    def groups(self, outcomes: Sequence[Any], uncertain: bool = False) -> Iterator[Group]:
+        return row_groups(
+            self.frame, self.table, self.rows, self.effects, outcomes, self.fit, uncertain
+        )
 
     def mean(self, outcome: Any, time: float | None) -> Array:
         result, model = np.full(len(self.frame), np.nan), self.fit.model
-        for rows, _, posterior in self.groups():
+        through_link = not isinstance(outcome, SurvivalOutcome) and outcome.link != "identity"
+        for rows, _, posterior in self.groups([outcome] if through_link else []):
             table = self.table.take(rows)
             at = outcome.own_time(table, None) if time is None else np.full(len(rows), time)
             result[rows] = expectation(
@@ -147,5 +142,5 @@ class RowPredictor:
         )
 
     def futures(self, outcomes: Sequence[SurvivalOutcome], start: Array) -> ModelFutures:
-        source = partial(row_groups, self.frame, self.rows, self.effects)
+        source = partial(row_groups, self.frame, self.table, self.rows, self.effects, outcomes)
         return ModelFutures(self.fit, self.table, source, start, outcomes)
