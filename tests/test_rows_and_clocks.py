@@ -148,7 +148,7 @@ def test_time_under_another_name_is_named(small_pbc, name):
 
 
 def test_an_honest_changing_covariate_raises_no_alarm(small_pbc):
-    model = joint("log_bili ~ year + albumin + edema + (1 | id)")
+    model = joint("log_bili ~ year + albumin + hepato + (1 | id)", missing="drop")
     assert model.fit(small_pbc, Surv(small_pbc.years, small_pbc.died)).converged_
 
 
@@ -246,7 +246,7 @@ def test_residuals_follow_efrons_ties(gbsg):
     )
 
 
-@pytest.mark.parametrize("strata", [None, "meno"])
+@pytest.mark.parametrize("strata", [None, "grade"])
 def test_cox_bands_follow_robust(gbsg, strata):
     """Five copies of each patient tell no more than one."""
     X = gbsg.assign(patient=range(len(gbsg)))

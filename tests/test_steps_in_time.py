@@ -78,6 +78,7 @@ def test_breaks_are_found_exactly_and_only_where_they_are():
 
 @pytest.mark.parametrize("baseline", ["weibull", "royston_parmar", "gompertz"])
 def test_strata_with_their_own_coefficients_equal_separate_fits(gbsg, baseline):
+    gbsg = gbsg.assign(meno=1 * (gbsg.age > 50))
     knots = [1.5, 3.0] if baseline == "royston_parmar" else None
     y = Surv(gbsg.years, gbsg.status)
     model = GeneralHazard("strata(meno) + hormon:C(meno)", baseline=baseline, knots=knots).fit(gbsg, y)

@@ -34,18 +34,19 @@ def warn_of_duplicates(
     record = _fingerprint([setting, response])
     if _equal_pairs(record) == 0:
         return
-    whole_row = _fingerprint([record, *_codes_of_columns(frame, rows)])
+    columns = _codes_of_columns(frame, rows)
+    whole_row = _fingerprint([record, *columns])
     identical = _equal_pairs(whole_row)
-    alike = _equal_pairs(setting)
     if identical == 0:
         return
-
+    others = [codes for codes in columns if not _repeats(codes, responses, identical)]
+    alike = _equal_pairs(_fingerprint([setting, *others]))
     overall = _equal_pairs(response) / _equal_pairs(0 * response)
     within = _equal_pairs(_fingerprint([group_key, response])) / _equal_pairs(group_key)
     chance = min(within, _WITHIN_GROUPS * overall)
     far_more = identical / alike > min(_EXCESS * chance, 0.95)
     unlikely = special.betainc(identical, alike - identical + 1, chance) < _CHANCE
-    never_differ = timed and group is not None and identical == alike
+    never_differ = timed and group is not None and identical == _equal_pairs(setting)
     if (far_more and unlikely) or never_differ:
         order = np.argsort(rows)
         repeats = rows[order][pd.Index(whole_row[order]).duplicated()]
@@ -55,6 +56,14 @@ def warn_of_duplicates(
             "shrink variances. Remove them with drop_duplicates(), or if they are real, add a "
             "column to X that tells them apart."
         )
+
+
+def _repeats(column: Array, responses: Sequence[Array], identical: int) -> bool:
+    """Whether a column of X follows from the response, or gives it away, and so ties with it."""
+    response = _fingerprint(responses)
+    if _equal_pairs(_fingerprint([column, response])) == _equal_pairs(response):
+        return True
+    return _equal_pairs(_fingerprint([column, responses[0]])) == _equal_pairs(column) > identical
 
 
 def _fingerprint(columns: Sequence[Column]) -> Array:
