@@ -16,6 +16,9 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", 
 _DATES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 _BLANKS = ("", ".", "-", "?", "na", "n/a", "nan", "null", "missing", "#n/a")
 _NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥=~]*\s*[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_LIMIT = re.compile(r"\s*[<>≤≥]")
+_RANGE = re.compile(r"\s*\d[\d.,]*\s*(-|\u2013|to)\s*\d[\d.,]*\s*%?\s*")
+_MOST_RANGES = 12
 
 
 def as_series(values: Any, label: str) -> pd.Series:
@@ -23,7 +26,7 @@ def as_series(values: Any, label: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
-        return values.reset_index(drop=True)
+        return from_arrow_dictionary(values.reset_index(drop=True))
     if not isinstance(values, list | tuple | pd.api.extensions.ExtensionArray):
         values = np.asarray(values)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
@@ -31,6 +34,20 @@ def as_series(values: Any, label: str) -> pd.Series:
     if np.ndim(values) != 1:
         raise ValueError(f"{label} must be one-dimensional, but has shape {np.shape(values)}.")
     return pd.Series(values)
+
+
+def from_arrow_dictionary(series: pd.Series) -> pd.Series:
+    """Turn an ordered Arrow dictionary into a categorical, which keeps its reference level."""
+    if not getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
+        return series
+    return pd.Series(series.array.__arrow_array__().to_pandas().array, series.index)
+
+
+def plain_label(label: Any) -> Any:
+    """Return a category as a number or text, which can be stored; an interval becomes its text."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    return label if type(label) in (str, int, float, bool) else str(label)
 
 
 def is_categorical(column: Column) -> bool:
@@ -114,7 +131,8 @@ def read_covariate(series: pd.Series, label: str) -> Column:
     texts = column.categories.astype(str)
     numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in texts])
     counts = np.bincount(column.codes + 1, minlength=len(texts) + 1)[1:]
-    if 0 < 2 * counts @ numeric >= counts @ ~texts.str.strip().str.casefold().isin(_BLANKS):
+    n_filled = counts @ ~texts.str.strip().str.casefold().isin(_BLANKS)
+    if 0 < 2 * counts @ numeric >= n_filled and not _are_ranges(texts, numeric):
         odd = texts[pd.isna(pd.to_numeric(texts, errors="coerce"))]
         raise ValueError(
             f"{label} looks like numbers stored as text, such as {some(odd if len(odd) else texts)}. "
@@ -122,3 +140,10 @@ def read_covariate(series: pd.Series, label: str) -> Column:
             'these are categories, say so with .astype("category").'
         )
     return column
+
+
+def _are_ranges(texts: pd.Index, numeric: Array) -> bool:
+    """Tell classes such as "<=20" and "20-50" from measurements with a limit of detection."""
+    if all(_LIMIT.match(text) for text in texts[numeric]):
+        return True
+    return len(texts) <= _MOST_RANGES and any(_RANGE.fullmatch(text) for text in texts)

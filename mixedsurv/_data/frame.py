@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._typing import Array
-from .columns import Column, read_covariate, read_labels, read_numbers
+from .columns import Column, from_arrow_dictionary, read_covariate, read_labels, read_numbers
 from .messages import some, unknown_column
 
 _MISREAD_MARK = "\ufeff".encode().decode("latin-1")
@@ -58,9 +58,12 @@ def _convert(X: Any, label: str) -> pd.DataFrame:
 
 
 def _from_narwhals(series: Any) -> Any:
-    if series.dtype == nw.Enum or series.dtype == nw.Categorical:
-        ordered = series.cat.get_categories().to_list() if series.dtype == nw.Enum else None
-        return pd.Categorical(series.to_list(), categories=ordered)
+    if series.dtype == nw.Enum:
+        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), ordered=True)
+    if series.dtype == nw.Categorical:
+        native = series.to_native()
+        is_ordered_arrow = getattr(getattr(native, "type", None), "ordered", False)
+        return native.to_pandas().array if is_ordered_arrow else pd.Categorical(series.to_list())
     if series.dtype.is_integer() and series.null_count():
         return pd.array(series.to_list(), dtype="Int64")  # floats would merge large ids
     return series.to_numpy()
@@ -93,7 +96,7 @@ class Frame:
     def series(self, name: str) -> pd.Series:
         if name not in self.data.columns:
             raise unknown_column(str(name), self.names)
-        return self.data[name]
+        return from_arrow_dictionary(self.data[name])
 
     def numbers(self, name: str) -> Array:
         return read_numbers(self.series(name), f"Column {name!r}")

@@ -1,4 +1,4 @@
-"""Spline and polynomial bases, and the functions that formulas may call."""
+"""Spline and polynomial bases."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -105,6 +105,32 @@ def bs(
     return _numbered(b_spline(x, np.array(_state["knots"]), degree)[:, 1 - include_intercept :])
 
 
+@stateful_transform
+def ns(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    Boundary_knots: Any = None,
+    _state: Any = None,
+) -> Any:
+    """Natural cubic spline in R's basis, with `df` columns or with the interior `knots` given."""
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        lower, upper = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
+        if not lower < upper:
+            raise ValueError("a spline needs at least two distinct values")
+        if knots is None:
+            df = 1 if df is None else df
+            check_count("df", df, most=MAX_DF)
+            knots = np.quantile(x[(lower <= x) & (x <= upper)], np.linspace(0, 1, df + 1)[1:-1])
+        interior = sorted({knot for knot in np.atleast_1d(knots) if lower < knot < upper})
+        sequence = np.array([lower] * 4 + interior + [upper] * 4, float)
+        curvature = BSpline(sequence, np.eye(len(sequence) - 4), 3)([lower, upper], 2)[:, 1:]
+        _state["knots"] = sequence.tolist()
+        _state["natural"] = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+    return _numbered(b_spline(x, np.array(_state["knots"]), 3)[:, 1:] @ _state["natural"])
+
+
 def fp(x: Any, *powers: Any) -> Any:
     """Fractional polynomial: power 0 is the log, and a repeated power adds a factor log(x)."""
     x, flat = np.asarray(x, float), np.hstack(powers).tolist()
@@ -113,22 +139,3 @@ def fp(x: Any, *powers: Any) -> Any:
         for k, power in enumerate(flat)
     ]
     return columns[0] if len(columns) == 1 else _numbered(np.column_stack(columns))
-
-
-def offset(x: Any) -> Any:
-    return x
-
-
-def _lag(*args: Any, **kwargs: Any) -> Any:
-    raise ValueError("lag() depends on the order of rows; add the lagged column to X instead")
-
-
-FUNCTIONS = {
-    "rcs": rcs,
-    "bs": bs,
-    "fp": fp,
-    "offset": offset,
-    "lag": _lag,
-    "sqrt": np.sqrt,
-    "log1p": np.log1p,
-}

@@ -1,26 +1,26 @@
 """Terms to design matrices, with knots, centres and factor levels fixed at the first use."""
 
-import copy
-import warnings
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser import types
 
-from .._data.columns import is_categorical
+from .._data.columns import Column, is_categorical
 from .._data.frame import Table
 from .._data.messages import some
 from .._storage import stored
 from .._typing import Array
-from .bases import FUNCTIONS
-from .parse import INTERCEPT, Factor, Terms, call_arguments, variables_of
+from .cells import Alias, find_aliases
+from .coding import Coded, Product, Value, lay_out, level_codes, seen_levels
+from .evaluate import Evaluation, Memory, learn
+from .functions import AsCategories
+from .terms import INTERCEPT, Factor, Terms, variables_of
+from .text import backticked
 
 MAX_COLUMNS = 2000
 
@@ -33,67 +33,58 @@ class Design:
     terms: Terms
     names: tuple[str, ...]
     term_of_column: tuple[int, ...]
-    categories: dict[str, list[Any]]  # by column or factor
+    categories: dict[str, list[Any]]  # by column; in the oldest designs also by code
     state: dict[str, Any]  # by call of a stateful function
+    summaries: dict[str, Any] | None = None  # by call, such as mean(x); see `Memory`
+    levels: dict[str, list[Any]] = field(default_factory=dict)  # by code that gives categories
+    aliases: tuple[Alias, ...] = ()
 
     @classmethod
-    def fit(cls, terms: Terms, table: Table) -> tuple["Design", Array]:
-        """Learn the design from `table`, and return it with its matrix there."""
-        categories = {
-            name: table[name].remove_unused_categories().categories.tolist()
-            for name in variables_of(terms)
-            if is_categorical(table[name])
-        }
-        for name, levels in categories.items():
-            _check_levels(name, levels, table.n_rows)
-        blank = cls(terms, (), (), categories, {})
+    def fit(
+        cls,
+        terms: Terms,
+        table: Table,
+        *,
+        drop_empty_cells: bool = False,
+        reserved: Collection[str] = (),
+    ) -> tuple["Design", Array]:
+        """Learn the design from `table`, and return it with its matrix there.
+
+        A column whose label would be one of `reserved` gets backticks.
+        """
+        blank = cls(terms, (), (), {}, {}, summaries={})
         if not terms:
             return blank, np.zeros((table.n_rows, 0))
-        if blank._is_plain:
-            names = (":".join(f.text for f in t) if t != INTERCEPT else "Intercept" for t in terms)
-            design = replace(blank, names=tuple(names), term_of_column=tuple(range(len(terms))))
-            return design, design.matrix(table)
-        blank._check_width(table)
-        matrix = blank._materialize(table)
-        spec = matrix.model_spec
-        for text, (_, state) in spec.encoder_state.items():
-            if "categories" in state:
-                categories[text] = pd.Index(state["categories"]).tolist()
+        for name in blank.variables:
+            if is_categorical(column := table[name]):
+                blank.categories[name] = seen_levels(AsCategories(column))
+                _check_levels(name, blank.categories[name], table.n_rows)
+        _refuse_hidden_columns(blank._factors, table)
+        values = blank._values(table, learning=True)
+        _check_width(terms, values)
+        products = lay_out(terms, values)
+        names = _labels(products, reserved)
+        if len(names) > MAX_COLUMNS:
+            raise ValueError(f"The formula gives {len(names)} columns; the limit is {MAX_COLUMNS}.")
+        aliases = find_aliases(products, values, names) if drop_empty_cells else ()
+        dropped = {alias.column for alias in aliases}
+        kept = [k for k in range(len(names)) if k not in dropped]
+        owners = [product.term for product in products for _ in product.choices]
         design = replace(
             blank,
-            names=tuple(spec.column_names),
-            term_of_column=tuple(k for k, part in enumerate(spec.structure) for _ in part.columns),
-            state=spec.transform_state,
+            names=tuple(names[k] for k in kept),
+            term_of_column=tuple(owners[k] for k in kept),
+            aliases=aliases,
         )
-        if len(design.names) > MAX_COLUMNS:
-            raise ValueError(
-                f"The formula gives {len(design.names)} columns; the limit is {MAX_COLUMNS}."
-            )
-        return design, design._checked(matrix, table)
+        return design, design.matrix(table)
 
-    def _check_width(self, table: Table) -> None:
-        """Bound the columns from above, before they are allocated."""
-
-        def width(factor: Factor, alone: bool) -> int:
-            if factor.kind != "python" or factor.latent:
-                return len(self.categories.get(factor.text, [0]))
-            coded = call_arguments(factor.text, "C")
-            if coded and coded[0] and coded[0][0] in self.variables:
-                levels = pd.unique(np.asarray(table[coded[0][0]])).tolist()
-                _check_levels(coded[0][0], levels, table.n_rows)
-                return len(levels)
-            return 1 if alone else len(Design.fit(((factor,),), table)[0].names)
-
-        most = sum(prod(width(factor, len(term) == 1) for factor in term) for term in self.terms)
-        if most > 4 * MAX_COLUMNS:
-            raise ValueError(
-                f"The formula gives up to {most} columns; the limit is {MAX_COLUMNS}. Use fewer "
-                "interactions, or merge categories."
-            )
-
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         return variables_of(self.terms)
+
+    @property
+    def dropped_columns(self) -> list[str]:
+        return [alias.name for alias in self.aliases]
 
     def factors(self, column: int) -> tuple[Factor, ...]:
         return self.terms[self.term_of_column[column]]
@@ -101,9 +92,48 @@ class Design:
     def matrix(self, table: Table) -> Array:
         if not self.names or table.n_rows == 0:
             return np.zeros((table.n_rows, len(self.names)))
-        if not self._is_plain:
-            return self._checked(self._materialize(table), table)
-        columns = {name: self._column(name, table) for name in self.variables}
+        if self._is_plain:
+            return self._plain_matrix(table)
+        values = self._values(table)
+        if "products" not in self._cache:
+            self._cache["products"] = lay_out(self.terms, values)
+        with np.errstate(all="ignore"):
+            columns = np.vstack([p.columns(values, table.n_rows) for p in self._cache["products"]])
+        if len(columns) != len(self.names) + len(self.aliases):
+            raise ValueError(
+                f"The formula gave the columns {some(self.names, 9)} at fit, but gives "
+                f"{len(columns)} columns now. Refit the model."
+            )
+        if self.aliases:
+            self._refuse_empty_cells(columns, table)
+            columns = np.delete(columns, [alias.column for alias in self.aliases], axis=0)
+        if not np.isfinite(columns).all():
+            row, column = np.argwhere(~np.isfinite(columns.T))[0]
+            raise ValueError(
+                f"The term {self.names[column]!r} is not finite where "
+                f"{_describe(self.factors(column), table, row)}. Shift the variable, as in "
+                "log(x + 1), or correct the data."
+            )
+        return columns.T
+
+    @cached_property
+    def _cache(self) -> dict[str, list[Product]]:
+        """Holds the layout, which any rows' values determine and which is not stored."""
+        return {}
+
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        return list(dict.fromkeys(f for term in self.terms for f in term if f.kind != "literal"))
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether each term is one product of numeric columns."""
+        factors = (f for term in self.terms if term != INTERCEPT for f in term)
+        is_numeric = not self.categories and all(f.kind == "lookup" or f.latent for f in factors)
+        return is_numeric and not self.aliases
+
+    def _plain_matrix(self, table: Table) -> Array:
+        columns = {name: _numbers(name, table) for name in self.variables}
         values = np.ones((len(self.terms), table.n_rows))
         for row, term in zip(values, self.terms, strict=True):
             for factor in term:
@@ -111,86 +141,118 @@ class Design:
                     row *= columns[factor.text]
         return values.T
 
-    @cached_property
-    def _is_plain(self) -> bool:
-        """Whether each column is a product of numeric ones: formulaic's millisecond is not needed."""
-        factors = (f for term in self.terms if term != INTERCEPT for f in term)
-        return not self.categories and all(f.kind == "lookup" or f.latent for f in factors)
-
-    def _column(self, name: str, table: Table) -> Any:
-        column, levels = table[name], self.categories.get(name)
-        if levels is None:
-            if is_categorical(column):
-                raise ValueError(
-                    f"Column {name!r} held numbers at fit, but has {some(column)} now."
-                )
-            return column
-        column = column if is_categorical(column) else pd.Categorical(column)
-        codes = pd.Index(levels).get_indexer(column.categories)[column.codes]
-        if (codes < 0).any():
-            raise ValueError(
-                f"Column {name!r} has the categories {some(column[codes < 0])}, which the fit did "
-                f"not see; it saw {some(levels, 8)}. Recode them, or merge rare categories."
-            )
-        return pd.Categorical.from_codes(codes, levels)
-
-    def _materialize(self, table: Table) -> Any:
-        factors = {factor for term in self.terms for factor in term}
-        columns = {name: self._column(name, table) for name in self.variables}
-        columns.update({factor.text: np.ones(table.n_rows) for factor in factors if factor.latent})
-        coded = {f.text for f in factors if f.kind == "python" and f.text in self.categories}
-        terms = [
-            types.Term(
-                types.Factor(f.text, eval_method="lookup" if f.latent else f.kind) for f in term
-            )
-            for term in self.terms
-        ]
-        spec = formulaic.ModelSpec(
-            formula=formulaic.SimpleFormula(terms, _ordering="none"),
-            na_action="ignore",
-            output="numpy",
-            transform_state=copy.deepcopy(self.state),
-            encoder_state={
-                text: (types.Factor.Kind.CATEGORICAL, {"categories": self.categories[text]})
-                for text in coded
-            },
-        )
-        data = pd.DataFrame(columns, index=pd.RangeIndex(table.n_rows), copy=False)
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings() if coded else nullcontext():
-                if coded:
-                    warnings.simplefilter("error", DataMismatchWarning)
-                return spec.get_model_matrix(data, context=FUNCTIONS)
-        except DataMismatchWarning as error:
-            raise ValueError(
-                f"{some(coded)} has categories that the fit did not see. Recode them, or merge "
-                f"rare categories. ({str(error).partition(', which')[0]})"
-            ) from None
-        except FormulaicError as error:
-            raise ValueError(f"{error} Correct that term of the formula.") from None
-        except (TypeError, ValueError) as error:
-            code = some(factor.text for factor in factors if factor.kind == "python")
-            raise ValueError(
-                f"One of the terms {code} gives no value per row ({error}). Correct it."
-            ) from None
-
-    def _checked(self, matrix: Any, table: Table) -> Array:
-        spec = matrix.model_spec
-        if tuple(spec.column_names) != self.names or set(spec.transform_state) != set(self.state):
-            raise ValueError(
-                f"The formula gave the columns {some(self.names, 9)} at fit, but gives "
-                f"{some(spec.column_names, 9)} now, or names its state differently. Refit the model."
-            )
-        values = np.asarray(matrix, dtype=float).reshape(table.n_rows, len(self.names))
-        if not np.isfinite(values).all():
-            row, column = np.argwhere(~np.isfinite(values))[0]
-            names = variables_of((self.factors(column),))
-            where = ", ".join(f"{name} is {some([table[name][row]])}" for name in names)
-            raise ValueError(
-                f"The term {self.names[column]!r} is not finite where {where}. Shift the "
-                "variable, as in log(x + 1), or correct the data."
-            )
+    def _values(self, table: Table, learning: bool = False) -> dict[Factor, Value]:
+        """Evaluate each factor once."""
+        columns: dict[str, Any] = {}
+        for name in self.variables:
+            if levels := self.categories.get(name):
+                columns[name] = Coded(level_codes(table[name], levels, f"Column {name!r}"), levels)
+            else:
+                columns[name] = _numbers(name, table)
+        values: dict[Factor, Value] = {}
+        for factor in self._factors:
+            if factor.kind == "lookup":
+                values[factor] = columns[factor.text]
+            elif factor.latent:
+                values[factor] = np.ones(table.n_rows)
+            else:
+                inputs = {name: _decoded(columns[name]) for name in factor.variables}
+                values[factor] = self._evaluate(factor, inputs, table.n_rows, learning)
         return values
+
+    def _evaluate(
+        self, factor: Factor, inputs: Mapping[str, Column], n_rows: int, learning: bool
+    ) -> Value:
+        memory = Memory(self.state, self.summaries)
+        if learning:
+            value = learn(factor.code, inputs, n_rows, memory)
+        else:
+            value = Evaluation(factor.code, inputs, n_rows, memory).result()
+        if not isinstance(value, AsCategories):
+            return value
+        if learning:
+            self.levels[factor.text] = seen_levels(value)
+            name = factor.variables[0] if factor.calls("C") and len(inputs) == 1 else factor.text
+            _check_levels(name, self.levels[factor.text], n_rows)
+        levels = self.levels.get(factor.text) or self.categories.get(factor.text, [])
+        codes = level_codes(value.values, levels, f"The term {factor.text!r}")
+        return Coded(codes, levels, value.contrasts)
+
+    def _refuse_empty_cells(self, columns: Array, table: Table) -> None:
+        for alias in self.aliases:
+            if len(rows := np.flatnonzero(alias.broken(columns))):
+                raise ValueError(
+                    f"The fit had no row where {_describe(alias.factors, table, rows[0])}, so it "
+                    "cannot predict in that empty cell of the interaction. Leave such rows out, "
+                    "merge categories, or fit without the interaction."
+                )
+
+
+def _numbers(name: str, table: Table) -> Array:
+    column = table[name]
+    if is_categorical(column):
+        raise ValueError(f"Column {name!r} held numbers at fit, but has {some(column)} now.")
+    return column
+
+
+def _decoded(column: Coded | Array) -> Column:
+    if isinstance(column, Coded):
+        return pd.Categorical.from_codes(column.codes, column.levels, validate=False)
+    return column
+
+
+def _describe(factors: tuple[Factor, ...], table: Table, row: int) -> str:
+    return ", ".join(f"{name} is {some([table[name][row]])}" for name in variables_of((factors,)))
+
+
+def _labels(products: Sequence[Product], reserved: Collection[str]) -> list[str]:
+    """Name the columns; where names would be equal, those of the data's columns get backticks."""
+
+    def label(product: Product, choice: tuple[int, ...], quoted: bool) -> str:
+        parts = []
+        for block, k in zip(product.blocks, choice, strict=True):
+            text = block.factor.text
+            name = backticked(text) if quoted and block.factor.kind == "lookup" else text
+            parts.append(name + block.suffixes[k])
+        return ":".join(parts) if parts else "Intercept"
+
+    columns = [(product, choice) for product in products for choice in product.choices]
+    counts = Counter([*reserved, *(label(*column, quoted=False) for column in columns)])
+    labels = []
+    for product, choice in columns:
+        plain = label(product, choice, quoted=False)
+        is_unusual = plain in (*reserved, "Intercept") or not all(
+            block.factor.label == block.factor.text for block in product.blocks
+        )
+        labels.append(label(product, choice, quoted=is_unusual and counts[plain] > 1))
+    return labels
+
+
+def _refuse_hidden_columns(factors: Sequence[Factor], table: Table) -> None:
+    present = {*table.columns, *(name for name, _ in table.overrides)}
+    for factor in factors:
+        for name in present.intersection(factor.constants):
+            if not factor.latent:
+                raise ValueError(
+                    f"In {factor.text!r}, {name} may be the constant or the column. Write "
+                    f"{backticked(name)} for the column, or rename it."
+                )
+
+
+def _check_width(terms: Terms, values: Mapping[Factor, Value]) -> None:
+    """Bound the columns from above, before they are allocated."""
+
+    def width(value: Value | None) -> int:
+        if isinstance(value, Coded):
+            return len(value.levels)
+        return len(value) if isinstance(value, dict) else 1
+
+    most = sum(prod(width(values.get(factor)) for factor in term) for term in terms)
+    if most > 4 * MAX_COLUMNS:
+        raise ValueError(
+            f"The formula gives up to {most} columns; the limit is {MAX_COLUMNS}. Use fewer "
+            "interactions, or merge categories."
+        )
 
 
 def _check_levels(name: str, levels: list[Any], n_rows: int) -> None:

@@ -1,123 +1,43 @@
-"""Formula text to a response, terms and random-effect bars.
+"""Formula text to a response, terms, strata, smooths and lme4's random-effect bars."""
 
-The algebra of fixed terms is formulaic's. This module adds lme4's bars, and recognises the
-factors that are not data: named effects and links to other outcomes.
-"""
-
-import ast
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
-
-from formulaic.parser import DefaultFormulaParser
 
 from .._data.hierarchy import Grouping
-from .._storage import stored
+from .algebra import expand_terms
+from .terms import (
+    INTERCEPT,
+    LINKS,
+    Bar,
+    Factor,
+    Latent,
+    Link,
+    NamedEffect,
+    SmoothTerm,
+    Terms,
+    read_groupings,
+    variables_of,
+)
+from .text import call_pieces, enclosed, is_name, quote, split, unquote, unreadable
 
-LINKS = ("value", "slope", "curvature", "area", "predictor")
+__all__ = [
+    "INTERCEPT",
+    "MAX_SMOOTH_SIZE",
+    "Bar",
+    "Factor",
+    "Formula",
+    "Latent",
+    "Link",
+    "NamedEffect",
+    "SmoothTerm",
+    "quote",
+    "read_groupings",
+    "unquote",
+]
+
 MAX_LENGTH = 100_000
-MAX_DEPTH = 30
-MAX_TERMS = 2000
 MAX_SMOOTH_SIZE = 40
-
-_QUOTED = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'")
-_NAME = r"`[^`]+`|[^\W\d][\w.]*"
-_LINK = re.compile(rf"({'|'.join(LINKS)})\(\s*({_NAME})\s*\)")
-_EFFECT = re.compile(r"(loading\()?([^\W\d]\w*)\[(.+)\](?(1)\))")
-_PARSER = DefaultFormulaParser(feature_flags=set())
-
-
-@stored("link")
-@dataclass(frozen=True)
-class Link:
-    """A feature of another outcome, such as ``value(m)``."""
-
-    kind: str
-    outcome: str
-
-
-@stored("named_effect")
-@dataclass(frozen=True)
-class NamedEffect:
-    """``U[id]``, or with `loaded` its multiple ``loading(U[id])``."""
-
-    name: str
-    grouping: Grouping
-    loaded: bool
-
-
-Latent: TypeAlias = Link | NamedEffect
-
-
-@stored("factor")
-@dataclass(frozen=True)
-class Factor:
-    """A column ("lookup"), code ("python") or constant ("literal")."""
-
-    text: str
-    kind: str
-
-    @property
-    def latent(self) -> Latent | None:
-        if self.kind != "python":
-            return None
-        if match := _LINK.fullmatch(self.text):
-            return Link(match[1], unquote(match[2]))
-        if match := _EFFECT.fullmatch(self.text):
-            return NamedEffect(match[2], read_groupings(match[3], self.text)[-1], bool(match[1]))
-        return None
-
-    @property
-    def is_offset(self) -> bool:
-        return self.kind == "python" and self.text.startswith("offset(")
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.kind == "python" and call_pieces(self.text, "s") is not None
-
-    @property
-    def label(self) -> str:
-        return quote(self.text) if self.kind == "lookup" else self.text
-
-    @property
-    def variables(self) -> list[str]:
-        """The columns that this factor reads."""
-        if self.kind != "python":
-            return [self.text] if self.kind == "lookup" else []
-        return [] if self.latent else _code_variables(self.text)
-
-
-Terms: TypeAlias = tuple[tuple[Factor, ...], ...]
-INTERCEPT = (Factor("1", "literal"),)
-
-
-@dataclass(frozen=True)
-class SmoothTerm:
-    """``s(margins, k=sizes)`` times the factors `by`; `part` moves it in the summary."""
-
-    margins: tuple[Factor, ...]
-    sizes: tuple[int, ...] | None
-    by: tuple[Factor, ...]
-    part: str | None = None
-
-    @property
-    def label(self) -> str:
-        return f"s({', '.join(factor.label for factor in self.margins)})"
-
-    @property
-    def factors(self) -> tuple[Factor, ...]:
-        return self.margins + self.by
-
-
-@dataclass(frozen=True)
-class Bar:
-    """``(terms | grouping)``; a double bar makes the effects independent."""
-
-    terms: Terms
-    grouping: Grouping
-    correlated: bool
-    smooths: tuple[SmoothTerm, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -130,6 +50,7 @@ class Formula:
     terms: Terms
     bars: tuple[Bar, ...]
     smooths: tuple[SmoothTerm, ...] = ()
+    strata: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, text: object) -> "Formula":
@@ -139,25 +60,41 @@ class Formula:
             raise ValueError(
                 f"A formula may have {MAX_LENGTH} characters; use '.' for many columns."
             )
-        sides = _split(text, "~", text)
+        sides = split(text, "~", text)
         if len(sides) > 2:
-            raise _syntax(text, "it has more than one '~'")
+            raise unreadable(text, "it has more than one '~'")
         fixed, bars = [], []
-        for piece in _split(sides[-1], r"(?=[+-])", text):
-            found = list(_bars(piece, text))
-            bars += found
-            fixed += [] if found else [piece]
+        for piece in split(sides[-1], r"(?=[+-])", text):
+            if found := _bars(piece, text):
+                bars += found
+            else:
+                fixed.append(piece)
         fixed_text = "".join(fixed).strip() or "1"
         response = sides[0].strip() or None if len(sides) == 2 else None
-        terms, smooths = _terms(fixed_text, (), text)
-        return cls(text, response, fixed_text, terms, tuple(bars), smooths)
+        side = _read_side(fixed_text, (), text)
+        return cls(text, response, fixed_text, side.terms, tuple(bars), side.smooths, side.strata)
 
     def expand(self, available: Sequence[str]) -> "Formula":
-        if "." not in self.fixed_text:
-            return self
-        smoothed = {factor.text for smooth in self.smooths for factor in smooth.margins}
-        rest = [name for name in available if name not in smoothed]
-        return replace(self, terms=_terms(self.fixed_text, rest, self.text)[0])
+        """Put these columns in the place of ``.``, and of constants such as ``pi``."""
+        terms = self.terms
+        if "." in self.fixed_text:
+            smoothed = [f.text for s in self.smooths for f in s.margins if f.kind == "lookup"]
+            rest = [name for name in available if name not in (*smoothed, *self.strata)]
+            terms = _read_side(self.fixed_text, rest, self.text).terms
+
+        def bound(factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
+            return tuple(factor.among(available) for factor in factors)
+
+        def bound_smooths(smooths: tuple[SmoothTerm, ...]) -> tuple[SmoothTerm, ...]:
+            return tuple(replace(s, margins=bound(s.margins), by=bound(s.by)) for s in smooths)
+
+        bars = tuple(
+            replace(bar, terms=tuple(map(bound, bar.terms)), smooths=bound_smooths(bar.smooths))
+            for bar in self.bars
+        )
+        return replace(
+            self, terms=tuple(map(bound, terms)), bars=bars, smooths=bound_smooths(self.smooths)
+        )
 
     @property
     def all_smooths(self) -> tuple[SmoothTerm, ...]:
@@ -194,170 +131,100 @@ class Formula:
         return variables_of(self._products)
 
 
-def variables_of(terms: Terms) -> list[str]:
-    return list(dict.fromkeys(v for term in terms for factor in term for v in factor.variables))
+@dataclass(frozen=True)
+class _Side:
+    """What stands right of the tilde, or left of a bar."""
+
+    terms: Terms
+    smooths: tuple[SmoothTerm, ...]
+    strata: tuple[str, ...]
+
+    @property
+    def factors(self) -> list[Factor]:
+        products = (*self.terms, *(smooth.factors for smooth in self.smooths))
+        return [factor for product in products for factor in product]
 
 
-def quote(name: str) -> str:
-    """Write a column name so that a formula reads it as a name."""
-    return name if name.isidentifier() else f"`{name}`"
-
-
-def unquote(name: str) -> str:
-    name = name.strip()
-    return name[1:-1] if len(name) > 1 and name[0] == name[-1] == "`" else name
-
-
-def call_pieces(text: str, function: str) -> tuple[list[str], dict[str, str]] | None:
-    """Split ``function(a, b, key=c)`` into its arguments, or return None for any other text."""
-    match = re.fullmatch(rf"{function}\s*\((.*)\)", text.strip(), re.DOTALL)
-    if match is None:
-        return None
-    pieces = [_split(piece, "(?<![=<>!])=(?!=)", text) for piece in _split(match[1], ",", text)]
-    positional = [piece[0].strip() for piece in pieces if len(piece) == 1]
-    return positional, {piece[0].strip(): piece[1].strip() for piece in pieces if len(piece) > 1}
-
-
-def call_arguments(text: str, function: str) -> tuple[list[str], dict[str, str]] | None:
-    """Like `call_pieces`, for arguments that are column names."""
-    if (call := call_pieces(text, function)) is None:
-        return None
-    return list(map(unquote, call[0])), {key: unquote(name) for key, name in call[1].items()}
-
-
-def _syntax(formula: str, reason: str) -> ValueError:
-    return ValueError(
-        f"Cannot read the formula {formula[:300]!r}: {reason}. A formula looks like "
-        "'y ~ age + trt:year + (1 + year | id)', with `backticks` around unusual column names."
-    )
-
-
-def _split(text: str, separator: str, formula: str) -> list[str]:
-    """Split at a pattern wherever it is outside brackets and quotes."""
-    masked = list(_QUOTED.sub(lambda match: "_" * len(match[0]), text))
-    if stray := set(masked) & set("`'\""):
-        raise _syntax(formula, f"the quote {stray.pop()} is unbalanced; close it")
-    open_brackets: list[str] = []
-    for position, char in enumerate(masked):
-        if char in "([{":
-            open_brackets.append(char)
-            if len(open_brackets) > MAX_DEPTH:
-                raise _syntax(formula, f"brackets are nested more than {MAX_DEPTH} deep")
-        elif char in ")]}":
-            if not open_brackets or "([{".index(open_brackets.pop()) != ")]}".index(char):
-                raise _syntax(formula, f"brackets are unbalanced; open or remove the {char!r}")
-        elif open_brackets:
-            masked[position] = "_"
-    if open_brackets:
-        raise _syntax(formula, f"brackets are unbalanced; close the {open_brackets[-1]!r}")
-    cuts = [k for match in re.finditer(separator, "".join(masked)) for k in match.span()]
-    edges = [0, *cuts, len(text)]
-    return [text[a:b] for a, b in zip(edges[::2], edges[1::2], strict=True)]
-
-
-def _bars(piece: str, formula: str) -> Iterator[Bar]:
-    if "|" not in _QUOTED.sub("", piece):
-        return
-    misplaced = _syntax(formula, "a random effect must be added on its own, in parentheses")
-    if len(_split(piece, r"\|", formula)) > 1:
-        raise misplaced
-    match = re.fullmatch(r"\s*\+?\s*\((.*)\)\s*", piece, re.DOTALL)
-    if match is None or len(_split(piece, r"\)\s*[:*/]", formula)) > 1:
-        if re.search(r"(?<![\w)\]])\([^()]*\|", re.sub(r"\w\([^()]*\)", "", piece)):
-            raise misplaced
-        return  # an "or" inside code, as in I(a | b)
-    sides = _split(match[1], r"\|\|?", formula)
-    if len(sides) != 2 or not sides[0].strip():
-        raise _syntax(formula, "a random effect is written (terms | group)")
-    terms, smooths = _terms(sides[0], (), formula)
-    factors = [factor for term in (*terms, *(own.factors for own in smooths)) for factor in term]
-    if not factors or any(factor.latent or factor.is_offset for factor in factors):
-        raise _syntax(formula, "the left side of a bar needs an intercept or covariates only")
-    if any(len(smooth.factors) > 1 for smooth in smooths):
-        raise _syntax(formula, "a curve per group is a function of one variable, as in (s(t) | id)")
-    correlated = len(_split(match[1], r"\|\|", formula)) == 1
-    for grouping in read_groupings(sides[1], formula):
-        yield Bar(terms, grouping, correlated, smooths)
-
-
-def read_groupings(text: str, formula: str) -> list[Grouping]:
-    """Read ``a/b`` as the levels a and b within a, and ``a:b`` as their combinations."""
-    groupings, keys = [], []
-    for level in _split(text, "/", formula):
-        names = [name.strip() for name in _split(level, ":", formula)]
-        if not all(re.fullmatch(_NAME, name) for name in names):
-            raise _syntax(
-                formula, f"{text.strip()!r} is not a grouping column such as id or site/id"
-            )
-        keys += [unquote(name) for name in names]
-        groupings.append(Grouping(":".join(keys[-len(names) :]), tuple(keys)))
-    return groupings
-
-
-def _terms(
-    text: str, available: Sequence[str], formula: str
-) -> tuple[Terms, tuple[SmoothTerm, ...]]:
-    if _most_terms(text, len(available), formula) > 50 * MAX_TERMS:
-        raise _syntax(formula, f"it expands to too many terms, and the limit is {MAX_TERMS}")
-    try:
-        context = {"__formulaic_variables_available__": list(available)}
-        parsed = sorted(_PARSER.get_terms(text, context=context).root, key=lambda t: t.degree)
-        terms = tuple(tuple(Factor(f.expr, f.eval_method.value) for f in t.factors) for t in parsed)
-    except Exception as error:  # formulaic also lets syntax, type and key errors through
-        reason = (str(error).splitlines() or [type(error).__name__])[0]
-        raise _syntax(formula, reason.rstrip(".")) from None
-    if len(terms) > MAX_TERMS:
-        raise _syntax(formula, f"it has {len(terms)} terms, and the limit is {MAX_TERMS}")
-    smooths = tuple(_smooth(term, formula) for term in terms if any(f.is_smooth for f in term))
-    terms = tuple(term for term in terms if not any(f.is_smooth for f in term))
+def _read_side(text: str, available: Sequence[str] | None, formula: str) -> _Side:
+    terms, smooths, strata = [], [], []
+    for term in expand_terms(text, available, formula):
+        if any(factor.calls("strata") for factor in term):
+            strata += _strata(term, formula)
+        elif any(factor.is_smooth for factor in term):
+            smooths.append(_smooth(term, formula))
+        else:
+            terms.append(term)
     for smooth in smooths:  # a smooth is centred, so what it multiplies needs a term of its own
         if smooth.by and set(smooth.by) not in map(set, terms):
-            terms += (smooth.by,)
-    variables_of(terms + tuple(s.factors for s in smooths))  # unreadable code is an error here
-    return terms, smooths
+            terms.append(smooth.by)
+    side = _Side(tuple(terms), tuple(smooths), tuple(dict.fromkeys(strata)))
+    for factor in dict.fromkeys(side.factors):
+        if factor.kind == "python" and not factor.latent:
+            _refuse_nested_specials(factor)
+    return side
 
 
-def _most_terms(text: str, n_columns: int, formula: str) -> float:
-    """Bound the terms from above without expanding products, whose number can explode."""
-    total = 0.0
-    for piece in _split(text, "[+-]", formula):
-        size = 1.0
-        for product in _split(piece, r"(?<!\*)\*(?!\*)|/", formula):
-            own = 1.0
-            for factor in _split(product, ":", formula):
-                base, *powers = (part.strip() for part in _split(factor, r"\*\*|\^", formula))
-                inner = (
-                    base[:1] == "(" and base[-1:] == ")" and len(_split(base, r"\)", formula)) == 2
-                )
-                n = (
-                    _most_terms(base[1:-1], n_columns, formula)
-                    if inner
-                    else max(n_columns * (base == "."), 1)
-                )
-                for power in powers:
-                    n = min(max(n, 2.0) ** min(float(power) if power.isdecimal() else 20, 20), 1e12)
-                own *= n
-            size = min(size * (own + 1), 1e12)
-        total += size - 1
-    return total
+def _refuse_nested_specials(factor: Factor) -> None:
+    for function in factor.code.names("function"):
+        if function in (*LINKS, "loading"):
+            raise unreadable(
+                factor.text, f"{function}(...) takes one name and can only be multiplied, with ':'"
+            )
+        if function == "s":
+            raise unreadable(factor.text, "s(...) can only be added, or multiplied with ':'")
+        if function == "strata":
+            raise unreadable(factor.text, "strata(...) must be added on its own")
+
+
+def _strata(term: tuple[Factor, ...], formula: str) -> list[str]:
+    if len(term) > 1:
+        raise unreadable(
+            formula,
+            "strata(...) must be added on its own; for an effect per stratum write strata(g) + x:C(g)",
+        )
+    names, options = call_pieces(term[0].text, "strata") or ([], {})
+    if options or not all(map(is_name, names)):
+        raise unreadable(formula, "strata(...) takes column names only, as in strata(site, sex)")
+    return [unquote(name) for name in names]
+
+
+def _bars(piece: str, formula: str) -> list[Bar]:
+    """Read ``+ (terms | groups)``; any other piece of a sum has no bars."""
+    inside = enclosed(piece.strip().removeprefix("+")) or ""
+    sides = split(inside, r"\|\|?", formula)
+    if len(sides) == 1:
+        return []
+    if len(sides) > 2 or not sides[0].strip():
+        raise unreadable(formula, "a random effect is written (terms | group)")
+    side = _read_side(sides[0], None, formula)
+    if side.strata:
+        raise unreadable(formula, "strata(...) must be added on its own, outside a bar")
+    if not side.factors or any(factor.latent or factor.is_offset for factor in side.factors):
+        raise unreadable(formula, "the left side of a bar needs an intercept or covariates only")
+    if any(len(smooth.factors) > 1 for smooth in side.smooths):
+        raise unreadable(
+            formula, "a curve per group is a function of one variable, as in (s(t) | id)"
+        )
+    correlated = len(split(inside, r"\|\|", formula)) == 1
+    groupings = read_groupings(sides[1], formula)
+    return [Bar(side.terms, grouping, correlated, side.smooths) for grouping in groupings]
 
 
 def _smooth(term: tuple[Factor, ...], formula: str) -> SmoothTerm:
     call, *others = sorted(term, key=lambda factor: not factor.is_smooth)
     arguments, options = call_pieces(call.text, "s") or ([], {})
-    usage = _syntax(
+    usage = unreadable(
         formula,
         f"{call.text} must be like s(x), s(x, z), s(x, by=g) or s(value(m), k=8), with k from 3 to "
         f"{MAX_SMOOTH_SIZE}, at most one link among its variables, and no other s(...) in its term",
     )
-    factors = [
-        Factor(unquote(text), "lookup") if re.fullmatch(_NAME, text) else Factor(text, "python")
-        for text in (*arguments, *filter(None, [options.get("by")]))
-    ]
-    margins, by = tuple(factors[: len(arguments)]), (*factors[len(arguments) :], *others)
-    sizes = tuple(re.split(r"\s*,\s*", options["k"].strip("()[] "))) if "k" in options else ()
+    if not all(arguments):
+        raise usage
+    margins = tuple(map(Factor.parse, arguments))
+    by = (Factor.parse(options["by"]), *others) if "by" in options else tuple(others)
+    sizes = tuple(re.split(r"\s*,\s*", options["k"].strip("c()[] "))) if "k" in options else ()
     if (
-        not (all(arguments) and 1 <= len(set(margins)) == len(margins) <= 2)
+        not 1 <= len(set(margins)) == len(margins) <= 2
         or not set(options) <= {"k", "by"}
         or len(sizes) > len(margins)
         or not all(k.isdecimal() and 3 <= int(k) <= MAX_SMOOTH_SIZE for k in sizes)
@@ -368,35 +235,3 @@ def _smooth(term: tuple[Factor, ...], formula: str) -> SmoothTerm:
     ):
         raise usage
     return SmoothTerm(margins, (tuple(map(int, sizes)) * 2)[: len(margins)] or None, by)
-
-
-def _code_variables(code: str) -> list[str]:
-    quoted: dict[str, str] = {}
-
-    def alias(match: re.Match[str]) -> str:
-        if match[0][0] != "`":
-            return match[0]
-        quoted[name := f"_quoted_{len(quoted)}"] = match[0][1:-1]
-        return name
-
-    try:
-        nodes = list(ast.walk(ast.parse(_QUOTED.sub(alias, code).strip(), mode="eval")))
-    except (SyntaxError, ValueError, RecursionError):
-        raise _syntax(code, "it is not a Python expression") from None
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = {call.func: call for call in calls if isinstance(call.func, ast.Name)}
-    names = []
-    for node in nodes:
-        if not isinstance(node, ast.Name) or node.id in ("np", "contr"):
-            continue
-        if node not in called:
-            names.append(quoted.get(node.id, node.id))
-        elif node.id in (*LINKS, "loading"):
-            raise _syntax(
-                code, f"{node.id}(...) takes one name and can only be multiplied, with ':'"
-            )
-        elif node.id == "s":
-            raise _syntax(code, "s(...) can only be added, or multiplied with ':'")
-        elif node.id == "Q":
-            names += [str(a.value) for a in called[node].args if isinstance(a, ast.Constant)]
-    return names

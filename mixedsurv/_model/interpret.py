@@ -79,7 +79,7 @@ def interpret(
         *reserved,
         *keys,
         *(o.time for o in outcomes),
-        *(c for r in responses for c in r.columns.values()),
+        *(c for r in responses for c in r.sources(frame)),
     }
     formulas = [
         [f.expand([name for name in frame.names if name not in taken]) for f in own]

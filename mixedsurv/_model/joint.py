@@ -100,7 +100,7 @@ def joint_specs(
         time,
         expected,
         *reserved,
-        *(column for own in responses for column in own.columns.values()),
+        *(column for response in responses for column in response.sources(frame)),
     )
     free = [name for name in frame.names if name not in taken]
     markers = [

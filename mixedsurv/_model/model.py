@@ -1,6 +1,8 @@
 """Outcomes and levels together: a model that can be evaluated on any sample."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -15,6 +17,7 @@ from .._data.leaks import refuse_ids
 from .._data.messages import some
 from .._formula.design import Design
 from .._formula.parse import Formula, Link
+from .._formula.text import backticked
 from .._integrate.time import area_stencil, difference_stencil
 from .._likelihood.calculus import differentiate
 from .._likelihood.expression import Expression, weighted_sum
@@ -81,13 +84,37 @@ class Model:
             )
         built = {spec.name: spec.build(builder, sample) for spec in in_link_order(specs)}
         levels = builder.levels.finish(builder.parameters)
+        model = cls(
+            {spec.name: built[spec.name] for spec in specs}, levels, builder.parameters, time_unit
+        )
         names = builder.parameters.names
+        model.quote_coefficients([name for name, count in Counter(names).items() if count > 1])
         if len(set(names)) < len(names):
             twice = some(name for name in names if names.count(name) > 1)
             raise ValueError(f"Two parameters would both be called {twice}. Rename that column.")
-        return cls(
-            {spec.name: built[spec.name] for spec in specs}, levels, builder.parameters, time_unit
-        )
+        if model.dropped_columns:
+            warnings.warn(
+                "An interaction has an empty cell, a combination of categories without rows, so "
+                f"the fit drops {some(model.dropped_columns)} and cannot predict in that cell. To "
+                "avoid this, merge categories or leave the interaction out.",
+                stacklevel=4,
+            )
+        return model
+
+    def quote_coefficients(self, taken: Collection[tuple[str, str]]) -> None:
+        """Put backticks on the coefficients with these names, as on a column called ``shape``."""
+        names = self.parameters.names
+        for outcome in self.outcomes.values():
+            for place in outcome.predictor.coefficients:
+                part, term = names[place]
+                if (part, term) in taken:
+                    names[place] = (part, backticked(term))
+
+    @property
+    def dropped_columns(self) -> list[str]:
+        """The design columns that were left out because a cell of an interaction is empty."""
+        predictors = (p for outcome in self.outcomes.values() for p in outcome.predictors)
+        return list(dict.fromkeys(name for p in predictors for name in p.dropped_columns))
 
     @cached_property
     def layout(self) -> FactorLayout:

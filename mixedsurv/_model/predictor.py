@@ -85,6 +85,11 @@ class Predictor:
         return list(dict.fromkeys(name for design in designs for name in design.variables))
 
     @property
+    def dropped_columns(self) -> list[str]:
+        designs = [self.design, *(part.design for part in self.random)]
+        return [name for d in designs if isinstance(d, Design) for name in d.dropped_columns]
+
+    @property
     def links(self) -> list[Link]:
         plain = [x for group in self.groups for x in group.latents if isinstance(x, Link)]
         return plain + [link for smooth in self.smooths for link in smooth.links]
@@ -183,7 +188,7 @@ class Builder:
         terms = formula.terms
         if leading is not None and INTERCEPT not in terms:
             terms = (INTERCEPT, *terms)  # the baseline holds it, and factors are coded against it
-        design, matrix = Design.fit(terms, table)
+        design, matrix = Design.fit(terms, table, drop_empty_cells=True)
         by_latents, offsets = _group_columns(design, drop_intercept=leading is not None)
         guess = guess - matrix[:, offsets].sum(axis=1)
         leading = leading or Leading([], np.zeros((table.n_rows, 0)))
@@ -287,7 +292,9 @@ class Builder:
     ) -> list[RandomPart]:
         parts, owned = [], f"{part}." * self.name_outcomes + prefix
         for bar in filter(lambda own: own.terms, formula.bars):
-            design, matrix = Design.fit(bar.terms, table)
+            design, matrix = Design.fit(
+                bar.terms, table, drop_empty_cells=True, reserved=["Intercept"]
+            )
             owner = f"the random effects of {bar.grouping.name!r}"
             basis = unit * whitening(matrix, design.names, owner)
             shared = self.levels.correlates(double_bar=not bar.correlated)

@@ -8,22 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.columns import plain_label, read_labels
 from .._data.frame import Frame, complete_rows
 from .._data.hierarchy import Grouping, Hierarchy, read_weights
 from .._data.messages import some
 from .._data.target import Surv, SurvivalTarget
-from .._formula.parse import call_arguments, unquote
+from .._formula.response import response_columns, response_name, response_numbers, response_series
+from .._formula.text import call_pieces, is_name, split
 from .._storage import stored
 from .._typing import Array
 from .records import Measurements, Records, Sample, Spells
+
+_NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
 
 
 def read_response(frame: Frame, column: str, labels: Sequence[Any] | None) -> Array:
     """Read numbers, or the positions of ordered `labels`."""
     if labels is None:
-        return frame.numbers(column)
+        return response_numbers(frame, column)
     series = frame.series(column)
-    codes = pd.Index(labels).get_indexer(series)
+    found, values = pd.factorize(series)
+    positions = {plain_label(label): k for k, label in enumerate(labels)}
+    codes = np.array([*(positions.get(plain_label(value), -1) for value in values), -1])[found]
     if (unseen := (codes < 0) & series.notna()).any():
         raise ValueError(
             f"The outcome {column!r} has the values {some(series[unseen])}, which the fit did not see."
@@ -32,19 +38,36 @@ def read_response(frame: Frame, column: str, labels: Sequence[Any] | None) -> Ar
 
 
 def ordered_labels(frame: Frame, column: str, family: Any) -> list[Any] | None:
-    """Return the categories of an ordinal or binary response that is an ordered categorical."""
-    dtype = frame.series(column).dtype
-    if (
-        family in ("ordinal", "bernoulli")
-        and isinstance(dtype, pd.CategoricalDtype)
-        and dtype.ordered
-    ):
-        return dtype.categories.tolist()
-    return None
+    """Return an ordinal or binary response's categories in order, or None if it holds numbers."""
+    if family not in ("ordinal", "bernoulli"):
+        return None
+    series = response_series(frame, column)
+    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    if is_categorical and series.dtype.ordered:
+        labels = [plain_label(label) for label in series.dtype.categories]
+        return _event_last(labels) if family == "bernoulli" else labels
+    if family == "ordinal" or pd.api.types.is_numeric_dtype(series.dtype):
+        return None
+    labels = [plain_label(label) for label in read_labels(series, f"Column {column!r}").categories]
+    has_text = any(isinstance(label, str) for label in labels)
+    if set(labels) <= {0, 1} or not (has_text or is_categorical):
+        return None
+    if len(labels) > 2:
+        raise ValueError(
+            f"The bernoulli outcome {column!r} has {len(labels)} labels ({some(labels)}), but needs "
+            "two. Merge them, and set those that mean missing to NaN."
+        )
+    return _event_last(labels)
+
+
+def _event_last(labels: list[Any]) -> list[Any]:
+    """The event is the second label, as in R, unless the labels say otherwise."""
+    backwards = tuple(str(label).strip().casefold() for label in reversed(labels))
+    return labels[::-1] if backwards in _NO_AND_YES else labels
 
 
 def non_negative(frame: Frame, column: str) -> Array:
-    values = frame.numbers(column)
+    values = response_numbers(frame, column)
     if (values < 0).any():
         raise ValueError(
             f"Column {column!r} must not be negative, but has {some(values[values < 0])}."
@@ -82,26 +105,18 @@ class Response:
                     "An outcome needs a response left of '~', or the family \"null\" and a name."
                 )
             return cls(name, {})
-        for function, roles, options in (
-            ("Surv", ("time", "event"), ("entry", "lower")),
-            ("Binomial", ("response", "trials"), ()),
-        ):
-            if (call := call_arguments(text, function)) is not None:
-                columns = dict(zip(roles, call[0], strict=False)) | call[1]
-                if len(call[0]) > 2 or not set(roles) <= set(columns) <= {*roles, *options}:
-                    usage = ", ".join([*roles, *(f"{option}=..." for option in options)])
-                    raise ValueError(
-                        f"Cannot read the response {text!r}. Write {function}({usage}) with column names."
-                    )
-                event, equals, code = columns.get("event", "").partition("==")
-                if equals:
-                    columns["event"] = unquote(event)
-                return cls(
-                    name or columns.get("event") or columns["response"],
-                    columns,
-                    _literal(code, text) if equals else None,
-                )
-        return cls(name or unquote(text), {"response": unquote(text)})
+        typed = _typed_roles(text)
+        cause = None
+        match split(typed.get("event", ""), "==", text):
+            case [event, code] if is_name(event.strip()) and len(split(code, "[&|]", text)) == 1:
+                typed["event"] = event
+                cause = _literal(code, text)
+        columns = {role: response_name(part) for role, part in typed.items()}
+        return cls(name or columns["event" if "event" in columns else "response"], columns, cause)
+
+    def sources(self, frame: Frame) -> list[str]:
+        """Return the columns of X that are read, which ``.`` leaves out."""
+        return [name for part in self.columns.values() for name in response_columns(frame, part)]
 
     @property
     def is_survival(self) -> bool:
@@ -109,7 +124,7 @@ class Response:
 
     def target(self, frame: Frame) -> SurvivalTarget:
         series = {
-            role: frame.series(self.columns[role])
+            role: response_series(frame, self.columns[role])
             for role in ("time", "event", "entry", "lower")
             if role in self.columns
         }
@@ -153,7 +168,36 @@ class Response:
         )
 
 
+def _typed_roles(text: str) -> dict[str, str]:
+    """Split a left side into its parts by role."""
+    if (call := call_pieces(text, "cbind")) is not None:
+        if len(call[0]) != 2 or call[1]:
+            raise ValueError(
+                f"Cannot read the response {text!r}. Write Binomial(successes, trials)."
+            )
+        successes, failures = call[0]
+        match [part.strip() for part in split(failures, "-", text)]:
+            case [total, part] if part == successes and is_name(part):
+                return {"response": successes, "trials": total}
+        return {"response": successes, "trials": f"({successes}) + ({failures})"}
+    for function, roles, options in (
+        ("Surv", ("time", "event"), ("entry", "lower")),
+        ("Binomial", ("response", "trials"), ()),
+    ):
+        if (call := call_pieces(text, function)) is not None:
+            typed = dict(zip(roles, call[0], strict=False)) | call[1]
+            if len(call[0]) > 2 or not set(roles) <= set(typed) <= {*roles, *options}:
+                usage = ", ".join([*roles, *(f"{option}=..." for option in options)])
+                raise ValueError(
+                    f"Cannot read the response {text!r}. Write {function}({usage}) with column names."
+                )
+            return typed
+    return {"response": text}
+
+
 def _literal(code: str, text: str) -> Any:
+    if code.strip() in ("TRUE", "FALSE"):
+        return code.strip() == "TRUE"
     try:
         return ast.literal_eval(code.strip())
     except (ValueError, SyntaxError):

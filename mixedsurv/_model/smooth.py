@@ -13,6 +13,7 @@ from .._formula.bases import restricted_powers
 from .._formula.design import Design
 from .._formula.parse import INTERCEPT, Factor, Link, SmoothTerm
 from .._formula.pspline import PSpline, centring, row_products
+from .._formula.text import backticked
 from .._likelihood.expression import Affine, Composite, Expression, add, multiply
 from .._likelihood.jet import Jet, combination
 from .._storage import stored
@@ -66,7 +67,7 @@ class Margin:
                     f"s({factor.label}) needs one numeric variable with at least three distinct values. "
                     "Use it as a plain term, or as by=."
                 )
-        lower = 0.0 if factor.text == time else float(values.min())
+        lower = 0.0 if factor == Factor(time or "", "lookup") else float(values.min())
         return cls(factor.text, source, PSpline(lower, float(values.max()), size)), values
 
     def columns(self, table: Table) -> Array:
@@ -203,7 +204,7 @@ class SmoothBuilder:
         column = self.table[factor.text] if factor.kind == "lookup" else None
         if column is None or is_categorical(column) or not np.isin(column, (0, 1)).all():
             return factor
-        return Factor(f"C(1 * ({factor.label} == 1))", "python")
+        return Factor(f"C(1 * ({backticked(factor.text)} == 1))", "python")
 
     def _main(self, part: str, prefix: str, suffix: str) -> int | None:
         def key(label: str) -> set[str]:

@@ -11,6 +11,7 @@ from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import some
 from .._data.target import SurvivalTarget
 from .._data.tree import Tree
+from .._formula.response import response_numbers
 from .._storage import stored
 from .._typing import Array
 from .records import Measurements, Records, Sample, Spells, regroup
@@ -50,7 +51,7 @@ class Visits:
         ids = {key: frame.labels(key) for grouping in roles.groupings for key in grouping.keys}
         responses = {name: read_response(frame, name, roles.labels[name]) for name in roles.markers}
         trials = {
-            name: np.where(np.isnan(responses[name]), 0, frame.numbers(c))
+            name: np.where(np.isnan(responses[name]), 0, response_numbers(frame, c))
             for name, c in roles.trials.items()
         }
         measured = np.any([~np.isnan(values) for values in responses.values()], axis=0)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.frame import Frame, Table, complete_rows
+from .._formula.response import response_columns, response_numbers
 from .._likelihood.marginal import Posterior
 from .._model.fitted import MarginalFit
 from .._model.measured import MeasuredOutcome
@@ -68,6 +69,15 @@ def labelled(values: Array, labels: list[Any] | None) -> Any:
     )
 
 
+def _refuse_moving_trials(response: Response, frame: Frame) -> None:
+    trials = response.columns.get("trials")
+    if trials and response.columns["response"] in response_columns(frame, trials):
+        raise ValueError(
+            f"The trials of {response.name!r} are {trials}, so new successes would change them. To "
+            "simulate, add a column of trials to X and write Binomial(successes, trials)."
+        )
+
+
 def draw_responses(
     fit: MarginalFit,
     responses: Sequence[Response],
@@ -80,9 +90,8 @@ def draw_responses(
     table, columns = frame.table(dict.fromkeys(c for own in responses for c in own.covariates)), {}
 
     def rows_of(group: Sequence[Response], role: str) -> Array:
-        wanted = [
-            frame.series(c).notna() for own in group if (c := own.columns[role]) in frame.names
-        ]
+        sources = [name for r in group for name in response_columns(frame, r.columns[role])]
+        wanted = [frame.series(name).notna() for name in sources if name in frame.names]
         needed = {name: table[name] for own in group for name in own.covariates}
         return np.flatnonzero(
             complete_rows(needed, np.all([frame.filled(), *wanted], axis=0), "drop")
@@ -92,8 +101,13 @@ def draw_responses(
         return pd.Series(values, rows).reindex(range(len(frame))).to_numpy()
 
     for own in (own for own in responses if "response" in own.columns):
+        _refuse_moving_trials(own, frame)
         rows, outcome = rows_of([own], "response"), fit.model.outcomes[own.name]
-        trials = frame.numbers(own.columns["trials"])[rows] if "trials" in own.columns else None
+        trials = (
+            response_numbers(frame, own.columns["trials"])[rows]
+            if "trials" in own.columns
+            else None
+        )
         values = draw_measurements(fit, outcome, table.take(rows), effects[rows], trials, rng)
         columns[own.columns["response"]] = labelled(spread(values, rows), own.labels)
     clocks = list(dict.fromkeys(own.columns["time"] for own in responses if own.is_survival))
@@ -110,7 +124,7 @@ def draw_responses(
                 "another outcome's time, so they cannot be simulated row by row. Use predict_state_occupation."
             )
         outcomes, entry = [fit.model.outcomes[own.name] for own in group], entries.pop()
-        start = frame.numbers(entry)[rows] if entry else np.zeros(len(rows))
+        start = response_numbers(frame, entry)[rows] if entry else np.zeros(len(rows))
         limit = read_follow_up(
             follow_up, len(frame), np.sort([own.event_times[-1] for own in outcomes])
         )[rows]

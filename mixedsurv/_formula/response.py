@@ -1,0 +1,77 @@
+"""A response that is a column, or is computed from columns row by row, as in ``log(y)``.
+
+A response's name is its column's, or its code in standard form. A column of that name is read in
+preference to the code, which is how simulated responses are fitted again.
+"""
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import read_numbers
+from .._data.frame import Frame
+from .._data.messages import some
+from .._typing import Array
+from .evaluate import Memory, learn
+from .terms import Factor
+from .text import unquote
+
+
+def response_name(typed: str) -> str:
+    """Return the name of what a user wrote left of the tilde."""
+    try:
+        return Factor.parse(typed).text
+    except ValueError:  # not code, so at best a column's name without its backticks
+        return unquote(typed)
+
+
+def _code_of(frame: Frame, name: str) -> Factor | None:
+    if name in frame.data.columns:
+        return None
+    try:
+        factor = Factor.parse(name)
+    except ValueError:
+        return None
+    is_code = factor.kind == "python" and factor.text == name and bool(factor.variables)
+    return factor.among(frame.names) if is_code else None
+
+
+def response_columns(frame: Frame, name: str) -> list[str]:
+    """Return the columns that a response reads."""
+    factor = _code_of(frame, name)
+    return [name] if factor is None else factor.variables
+
+
+def response_series(frame: Frame, name: str) -> pd.Series:
+    """Return a response, which is missing wherever one of its columns is."""
+    factor = _code_of(frame, name)
+    if factor is None:
+        return frame.series(name)
+    table = frame.table(factor.variables)
+    rows = np.flatnonzero(~np.any([pd.isna(column) for column in table.columns.values()], axis=0))
+    values = np.full(len(frame), np.nan)
+    if len(rows) == 0:
+        return pd.Series(values)
+    columns = {variable: table[variable][rows] for variable in factor.variables}
+    memory = Memory()
+    result = learn(factor.code, columns, len(rows), memory)
+    if memory.state or memory.summaries:
+        raise ValueError(
+            f"The response {name!r} depends on other rows, so new rows would be on another scale. "
+            "Write its constants as numbers, or add it to X as a column."
+        )
+    if not isinstance(result, np.ndarray):
+        raise ValueError(
+            f"The response {name!r} must give one number per row. Add it to X as a column."
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(result))):
+        where = ", ".join(f"{key} is {some([column[bad[0]]])}" for key, column in columns.items())
+        raise ValueError(
+            f"The response {name!r} is not finite where {where}. Shift the variable, as in "
+            "log(y + 1), or set those values to NaN."
+        )
+    values[rows] = result
+    return pd.Series(values)
+
+
+def response_numbers(frame: Frame, name: str) -> Array:
+    return read_numbers(response_series(frame, name), f"Column {name!r}")
