@@ -17,7 +17,7 @@ from .text import BACKTICKED, STRING, unquote, unreadable
 # Each gives way to a column of the same name.
 CONSTANTS = {"pi": np.pi, "Inf": np.inf, "TRUE": True, "FALSE": False, "int": int, "float": float}
 MODULES = ("np", "contr")
-_DOTTED_FUNCTIONS = ("as.factor", "as.numeric", "as.integer")
+_DOTTED_FUNCTIONS = ("as.factor", "as.numeric", "as.integer", "pd.cut", "pd.qcut")
 _ACCESSORS = ("values", "iloc", "loc", "str", "cat", "codes")
 _KEYWORDS = ("and", "or", "not", "if", "else", "True", "False", "None")
 _TOKEN = re.compile(
@@ -87,6 +87,10 @@ class Code:
     def names(self, kind: str) -> list[str]:
         found = (reference.name for reference in self.references.values() if reference.kind == kind)
         return list(dict.fromkeys(found))
+
+    def reads_columns(self, node: ast.AST) -> bool:
+        found = (self.references.get(part) for part in ast.walk(node))
+        return any(reference and reference.kind == "column" for reference in found)
 
     def _resolve(self, spelling: str, is_called: bool) -> Reference:
         if spelling.startswith("`"):

@@ -102,7 +102,7 @@ class Evaluation:
         """Return categories, an array with a row per row, or a dict of columns."""
         try:
             with np.errstate(all="ignore"):
-                return self._per_row(self._value(self.code.tree))
+                return self._per_row(self.value(self.code.tree))
         except (
             TypeError,
             ValueError,
@@ -133,7 +133,8 @@ class Evaluation:
             raise ValueError("it is complex")
         return dict(enumerate(value.T.astype(float))) if value.ndim == 2 else value.astype(float)
 
-    def _value(self, node: ast.AST) -> Any:
+    def value(self, node: ast.AST) -> Any:
+        """Evaluate a part of the code, or recall it if it is a summary."""
         if node in self.code.references:
             return self._look_up(self.code.references[node])
         text = self.code.call_texts.get(node)
@@ -151,8 +152,7 @@ class Evaluation:
         return value
 
     def _is_summary(self, node: ast.AST, value: Any) -> bool:
-        references = (self.code.references.get(part) for part in ast.walk(node))
-        if not any(reference and reference.kind == "column" for reference in references):
+        if not self.code.reads_columns(node):
             return False
         if isinstance(value, np.ndarray | list | tuple):
             return np.shape(value)[:1] != (self.n_rows,)
@@ -163,27 +163,27 @@ class Evaluation:
             case ast.Constant(value=value):
                 return value
             case ast.BinOp(left=left, op=op, right=right):
-                return self._operate(op, self._value(left), self._value(right))
+                return self._operate(op, self.value(left), self.value(right))
             case ast.UnaryOp(op=op, operand=operand):
-                return self._operate(op, self._value(operand))
+                return self._operate(op, self.value(operand))
             case ast.Compare(left=left, ops=ops, comparators=comparators):
-                values = [self._value(part) for part in (left, *comparators)]
+                values = [self.value(part) for part in (left, *comparators)]
                 return np.all(
                     [self._operate(op, *values[k : k + 2]) for k, op in enumerate(ops)], axis=0
                 )
             case ast.List(elts=items):
-                return [self._value(item) for item in items]
+                return [self.value(item) for item in items]
             case ast.Tuple(elts=items):
-                return tuple(self._value(item) for item in items)
+                return tuple(self.value(item) for item in items)
             case ast.Dict(keys=keys, values=items):
                 pairs = zip(keys, items, strict=True)
-                return {self._value(key): self._value(item) for key, item in pairs if key}
+                return {self.value(key): self.value(item) for key, item in pairs if key}
             case ast.Slice(lower=lower, upper=upper, step=step):
-                return slice(*(part and self._value(part) for part in (lower, upper, step)))
+                return slice(*(part and self.value(part) for part in (lower, upper, step)))
             case ast.Subscript(value=whole, slice=index):
-                return self._value(whole)[self._value(index)]
+                return self.value(whole)[self.value(index)]
             case ast.Attribute(value=owner, attr=name):
-                return _attributes(self._value(owner), tuple(self.code.spellings[name].split(".")))
+                return _attributes(self.value(owner), tuple(self.code.spellings[name].split(".")))
             case ast.Call():
                 return self._call(node)
         raise ValueError(f"{self.code.text_of(node)} is not arithmetic or a call; try ifelse(...)")
@@ -213,10 +213,10 @@ class Evaluation:
         return FUNCTIONS[reference.name]
 
     def _call(self, node: ast.Call) -> Any:
-        function = self._value(node.func)
-        arguments = [self._value(argument) for argument in node.args]
+        function = self.value(node.func)
+        arguments = [self.value(argument) for argument in node.args]
         options = {
-            self.code.spellings[option.arg or ""].replace(".", "_"): self._value(option.value)
+            self.code.spellings[option.arg or ""].replace(".", "_"): self.value(option.value)
             for option in node.keywords
         }
         if getattr(function, "__is_stateful_transform__", False):

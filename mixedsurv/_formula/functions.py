@@ -134,7 +134,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
     **{kind.__name__: kind for kind in (int, float, list, tuple, range, dict, len)},
     **dict.fromkeys(
-        ("lag", "lead", "diff", "rank", "cumsum", "ave", "ntile", "qcut"), _across_rows
+        ("lag", "lead", "diff", "rank", "cumsum", "ave", "ntile", "qcut", "pd.qcut"), _across_rows
     ),
     "I": lambda x: x,
     "offset": lambda x: x,
@@ -143,6 +143,7 @@ FUNCTIONS: dict[str, Any] = {
     "as.factor": _factor,
     "relevel": _relevel,
     "cut": _cut,
+    "pd.cut": _cut,
     "rcs": rcs,
     "bs": bs,
     "ns": ns,

@@ -1,19 +1,34 @@
 """A response that is a column, or is computed from columns row by row, as in ``log(y)``.
 
 A response's name is its column's, or its code in standard form. A column of that name is read in
-preference to the code, which is how simulated responses are fitted again.
+preference to the code.
 """
+
+import ast
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._data.columns import read_numbers
 from .._data.frame import Frame
 from .._data.messages import some
 from .._typing import Array
-from .evaluate import Memory, learn
+from .code import Code
+from .evaluate import Evaluation, Memory, learn
 from .terms import Factor
 from .text import unquote
+
+_INVERSES: dict[str, Callable[[Array], Array]] = {
+    "I": np.asarray,
+    "log": np.exp,
+    "log2": np.exp2,
+    "log10": lambda values: 10**values,
+    "log1p": np.expm1,
+    "qlogis": special.expit,
+}
 
 
 def response_name(typed: str) -> str:
@@ -75,3 +90,46 @@ def response_series(frame: Frame, name: str) -> pd.Series:
 
 def response_numbers(frame: Frame, name: str) -> Array:
     return read_numbers(response_series(frame, name), f"Column {name!r}")
+
+
+def as_columns(frame: Frame, name: str, values: Any) -> dict[str, Any]:
+    """Return the column from which a response would be read as `values`, such as simulated ones."""
+    factor = _code_of(frame, name)
+    if factor is None:
+        return {name: values}
+    code = factor.code
+    node = code.tree
+    while node not in code.references and (step := _undo(code, node, values)):
+        node, values = step
+    if node not in code.references or code.references[node].attributes:
+        raise ValueError(
+            f"New values of the response {name!r} cannot be turned back into a column. To simulate, "
+            "add the response to X as a column, and fit that."
+        )
+    return {code.references[node].name: values}
+
+
+def _undo(code: Code, node: ast.expr, values: Array) -> tuple[ast.expr, Array] | None:
+    """Undo a logarithm or arithmetic with a constant; return its operand and the operand's values."""
+    match node:
+        case ast.Call(func=ast.Name(id=identifier), args=[operand], keywords=[]):
+            inverse = _INVERSES.get(code.spellings[identifier].removeprefix("np."))
+            return None if inverse is None else (operand, inverse(values))
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return operand, -values
+        case ast.BinOp(left=left, op=op, right=right) if code.reads_columns(
+            left
+        ) != code.reads_columns(right):
+            column_is_left = code.reads_columns(left)
+            operand, other = (left, right) if column_is_left else (right, left)
+            constant = Evaluation(code, {}, 1, Memory()).value(other)
+            match op:
+                case ast.Add():
+                    return operand, values - constant
+                case ast.Sub():
+                    return operand, values + constant if column_is_left else constant - values
+                case ast.Mult():
+                    return operand, values / constant
+                case ast.Div():
+                    return operand, values * constant if column_is_left else constant / values
+    return None

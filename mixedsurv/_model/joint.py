@@ -202,6 +202,7 @@ def _default_survival(
             stacklevel=5,
         )
     factors = [Factor(name, "lookup") for name in free if name not in varying]
-    factors += [Factor(f"value({quote(name)})", "python") for name in markers]
+    spelled = [quote(name) if name in frame.names else name for name in markers]
+    factors += [Factor(f"value({marker})", "python") for marker in spelled]
     text = " + ".join(quote(f.text) if f.kind == "lookup" else f.text for f in factors)
     return Formula(text, None, text, (INTERCEPT, *((factor,) for factor in factors)), ())

@@ -19,6 +19,7 @@ from .parameters import Parameters
 from .smooth import (
     CurveDesign,
     Magnitude,
+    MainEffect,
     Smooth,
     SmoothBuilder,
     smooth_expressions,
@@ -235,8 +236,14 @@ class Builder:
             middle = 0.0 if absorbed is None else middle
             groups.append(ColumnGroup(latents, np.array(columns), basis, own_places, middle))
 
+        mains = [
+            MainEffect(design.factors(column), matrix[:, column], int(place))
+            for group in groups
+            # From the end, because a baseline's parameters lead the first group.
+            for column, place in zip(group.columns[::-1], group.parameters[::-1], strict=False)
+        ]
         smoother = SmoothBuilder(
-            self.parameters, self.magnitudes, table, time if running else None, unit
+            self.parameters, self.magnitudes, table, time if running else None, unit, mains
         )
         shared = [term.margins for term in formula.smooths if not term.by]
         smooths = tuple(

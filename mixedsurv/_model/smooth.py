@@ -145,6 +145,15 @@ def _spline(spline: PSpline, x: Jet, *coefficients: Jet) -> Jet:
 
 
 @dataclass(frozen=True)
+class MainEffect:
+    """A design column that has a coefficient, to which a smooth may add a curve."""
+
+    factors: tuple[Factor, ...]
+    column: Array
+    place: int
+
+
+@dataclass(frozen=True)
 class SmoothBuilder:
     """Binds the smooths of one predictor; `time` is its running time, if it is a hazard's."""
 
@@ -153,6 +162,7 @@ class SmoothBuilder:
     table: Table
     time: str | None
     unit: float
+    coefficients: Sequence[MainEffect]
 
     def build(
         self, term: SmoothTerm, part: str, prefix: str, differences: bool
@@ -195,7 +205,7 @@ class SmoothBuilder:
             name = (term.part or part, prefix + term.label + f":{suffix}" * bool(term.by))
             scale = self.unit / size / np.sqrt(np.mean(x[x != 0] ** 2))
             labels = [(name[0], f"{name[1]}[{k + 1}]") for k in range(basis.shape[1])]
-            main = self._main(part, prefix, suffix) if term.by else None
+            main = self._main(term.by, x) if term.by else None
             places = self.parameters.add(labels, scale * np.eye(len(labels)))
             yield Smooth(name, margins, by, column, scale * basis, penalties, places, main)
 
@@ -206,16 +216,13 @@ class SmoothBuilder:
             return factor
         return Factor(f"C(1 * ({backticked(factor.text)} == 1))", "python")
 
-    def _main(self, part: str, prefix: str, suffix: str) -> int | None:
-        def key(label: str) -> set[str]:
-            return set(label.replace("[T.", "[").split(":"))
-
-        for k, (own, label) in enumerate(self.parameters.names):
-            if own == part and key(label) in (
-                key(prefix + suffix),
-                key(prefix + suffix.replace("[1]", "")),
+    def _main(self, by: tuple[Factor, ...], multiplier: Array) -> int | None:
+        """Return the place of the coefficient whose column is the smooth's multiplier."""
+        for coefficient in self.coefficients:
+            if set(coefficient.factors) == set(by) and np.allclose(
+                coefficient.column, multiplier, atol=0
             ):
-                return k
+                return coefficient.place
         return None
 
 

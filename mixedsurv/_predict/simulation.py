@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.frame import Frame, Table, complete_rows
-from .._formula.response import response_columns, response_numbers
+from .._formula.response import as_columns, response_columns, response_numbers
 from .._likelihood.marginal import Posterior
 from .._model.fitted import MarginalFit
 from .._model.measured import MeasuredOutcome
@@ -87,7 +87,8 @@ def draw_responses(
     rng: np.random.RandomState,
 ) -> dict[str, Any]:
     """Return new response columns for outcomes whose responses are in X."""
-    table, columns = frame.table(dict.fromkeys(c for own in responses for c in own.covariates)), {}
+    table = frame.table(dict.fromkeys(c for own in responses for c in own.covariates))
+    columns: dict[str, Any] = {}
 
     def rows_of(group: Sequence[Response], role: str) -> Array:
         sources = [name for r in group for name in response_columns(frame, r.columns[role])]
@@ -109,7 +110,9 @@ def draw_responses(
             else None
         )
         values = draw_measurements(fit, outcome, table.take(rows), effects[rows], trials, rng)
-        columns[own.columns["response"]] = labelled(spread(values, rows), own.labels)
+        columns |= as_columns(
+            frame, own.columns["response"], labelled(spread(values, rows), own.labels)
+        )
     clocks = list(dict.fromkeys(own.columns["time"] for own in responses if own.is_survival))
     for clock in clocks:
         group = [own for own in responses if own.columns.get("time") == clock]
@@ -131,11 +134,13 @@ def draw_responses(
         time, cause = draw_events(
             fit, outcomes, table, constant_paths(rows), effects[rows], (start, limit), rng
         )
-        columns[clock] = spread(time, rows)
+        columns |= as_columns(frame, clock, spread(time, rows))
         for name in dict.fromkeys(own.columns["event"] for own in group):
             codes = [
                 0 if own.columns["event"] != name else 1 if own.cause is None else own.cause
                 for own in group
             ]
-            columns[name] = spread(pd.Series([0, *codes]).to_numpy()[cause], rows)
+            columns |= as_columns(
+                frame, name, spread(pd.Series([0, *codes]).to_numpy()[cause], rows)
+            )
     return columns
