@@ -37,6 +37,9 @@ def weibull(formula, X, data):
 @example("I(" + "-" * 5000 + "x)")
 @example("a" + "^a" * 3000)
 @example("`" * 9999)
+@example("'" + "\\'" * 40_000)
+@example(":".join(f"v{k}" for k in range(2400)))
+@example("(1 | id) + " * 9000 + "x")
 @example("a" + "(b)" * 3000)
 def test_any_text_gives_a_formula_or_a_value_error(text):
     start = time.process_time()

@@ -5,7 +5,7 @@ It is given a generated identifier for each factor, so no name can be taken for 
 
 import re
 from collections.abc import Iterator, Sequence
-from math import prod
+from math import inf, prod
 
 from formulaic.parser import DefaultFormulaParser
 
@@ -13,6 +13,7 @@ from .terms import Factor, Terms
 from .text import BACKTICKED, closing_brackets, enclosed, split, unquote, unreadable
 
 MAX_TERMS = 2000
+MAX_DEGREE = 50
 _MAX_PRODUCTS = 25 * MAX_TERMS  # before those that are equal are merged
 
 _PARSER = DefaultFormulaParser(feature_flags=set())
@@ -39,7 +40,7 @@ def expand_terms(text: str, available: Sequence[str] | None, formula: str) -> Te
         raise unreadable(formula, "an operator is missing next to a bracket")
     if len(tokens) > 10 * MAX_TERMS or _most_in_sum(skeleton, len(columns)) > _MAX_PRODUCTS:
         raise unreadable(formula, f"it expands to too many terms, and the limit is {MAX_TERMS}")
-    if len(identifiers) > 2 * MAX_TERMS:
+    if len(identifiers) > 1.25 * MAX_TERMS:  # a few may be subtracted again
         raise unreadable(formula, f"it has too many terms, and the limit is {MAX_TERMS}")
     factors = {identifier: factor for factor, identifier in identifiers.items()}
     try:
@@ -103,7 +104,10 @@ def _most_in_crossing(text: str, n_columns: int) -> float:
 
 
 def _most_in_interaction(text: str, n_columns: int) -> float:
-    return prod(_most_in_power(piece, n_columns) for piece in split(text, ":", text))
+    pieces = split(text, ":", text)
+    if len(pieces) > MAX_DEGREE:
+        return inf
+    return prod(_most_in_power(piece, n_columns) for piece in pieces)
 
 
 def _most_in_power(text: str, n_columns: int) -> float:

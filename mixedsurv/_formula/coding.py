@@ -36,7 +36,12 @@ def _factorize(values: Any) -> tuple[Array, list[Any]]:
     if is_categorical(values):
         codes, labels = values.codes, values.categories
     else:
-        codes, labels = pd.factorize(np.asarray(values), sort=True)
+        try:
+            codes, labels = pd.factorize(np.asarray(values), sort=True)
+        except TypeError as error:
+            raise ValueError(
+                f"A term gives neither numbers nor categories ({error}). Correct the formula."
+            ) from None
     return codes, [plain_label(label) for label in labels.tolist()]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from .._data.hierarchy import Grouping
-from .algebra import expand_terms
+from .algebra import MAX_TERMS, expand_terms
 from .terms import (
     INTERCEPT,
     LINKS,
@@ -64,7 +64,10 @@ class Formula:
         if len(sides) > 2:
             raise unreadable(text, "it has more than one '~'")
         fixed, bars = [], []
-        for piece in split(sides[-1], r"(?=[+-])", text):
+        pieces = split(sides[-1], r"(?=[+-])", text)
+        if len(pieces) > 2 * MAX_TERMS:
+            raise unreadable(text, f"it has too many terms, and the limit is {MAX_TERMS}")
+        for piece in pieces:
             if found := _bars(piece, text):
                 bars += found
             else:

@@ -7,7 +7,7 @@ MAX_DEPTH = 30
 BACKTICKED = r"`(?:[^`]|``)*`"  # a backtick in a name is written twice
 STRING = r"\"(?:[^\"\\]|\\[\s\S])*\"|'(?:[^'\\]|\\[\s\S])*'"
 BARE_NAME = r"[^\W\d][\w.]*"
-_QUOTED = re.compile(f"{BACKTICKED}|{STRING}")
+_QUOTED = re.compile(f"{BACKTICKED}|{STRING}|(?P<stray>[`'\"])")
 _NAME = re.compile(f"{BACKTICKED}|{BARE_NAME}")
 _OPENER = {")": "(", "]": "[", "}": "{"}
 
@@ -39,10 +39,13 @@ def unreadable(formula: str, reason: str) -> ValueError:
 
 def without_quotes(text: str, formula: str) -> str:
     """Overwrite what is quoted with underscores, keeping every position."""
-    masked = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
-    if stray := re.search("[`'\"]", masked):
-        raise unreadable(formula, f"the quote {stray[0]} is unbalanced; close it")
-    return masked
+
+    def mask(match: re.Match[str]) -> str:
+        if match["stray"]:
+            raise unreadable(formula, f"the quote {match[0]} is unbalanced; close it")
+        return "_" * len(match[0])
+
+    return _QUOTED.sub(mask, text)
 
 
 def closing_brackets(text: str, formula: str) -> dict[int, int]:
