@@ -19,6 +19,7 @@ from .parameters import Parameters
 from .smooth import (
     CurveDesign,
     Magnitude,
+    MainEffect,
     Smooth,
     SmoothBuilder,
     smooth_expressions,
@@ -83,6 +84,11 @@ class Predictor:
         designs = [self.design, *(part.design for part in self.random)]
         designs += [design for smooth in self.smooths for design in smooth.designs]
         return list(dict.fromkeys(name for design in designs for name in design.variables))
+
+    @property
+    def dropped_columns(self) -> list[str]:
+        designs = [self.design, *(part.design for part in self.random)]
+        return [name for d in designs if isinstance(d, Design) for name in d.dropped_columns]
 
     @property
     def links(self) -> list[Link]:
@@ -183,7 +189,7 @@ class Builder:
         terms = formula.terms
         if leading is not None and INTERCEPT not in terms:
             terms = (INTERCEPT, *terms)  # the baseline holds it, and factors are coded against it
-        design, matrix = Design.fit(terms, table)
+        design, matrix = Design.fit(terms, table, drop_empty_cells=True)
         by_latents, offsets = _group_columns(design, drop_intercept=leading is not None)
         guess = guess - matrix[:, offsets].sum(axis=1)
         leading = leading or Leading([], np.zeros((table.n_rows, 0)))
@@ -230,8 +236,14 @@ class Builder:
             middle = 0.0 if absorbed is None else middle
             groups.append(ColumnGroup(latents, np.array(columns), basis, own_places, middle))
 
+        mains = [
+            MainEffect(design.factors(column), matrix[:, column], int(place))
+            for group in groups
+            # From the end, because a baseline's parameters lead the first group.
+            for column, place in zip(group.columns[::-1], group.parameters[::-1], strict=False)
+        ]
         smoother = SmoothBuilder(
-            self.parameters, self.magnitudes, table, time if running else None, unit
+            self.parameters, self.magnitudes, table, time if running else None, unit, mains
         )
         shared = [term.margins for term in formula.smooths if not term.by]
         smooths = tuple(
@@ -287,7 +299,9 @@ class Builder:
     ) -> list[RandomPart]:
         parts, owned = [], f"{part}." * self.name_outcomes + prefix
         for bar in filter(lambda own: own.terms, formula.bars):
-            design, matrix = Design.fit(bar.terms, table)
+            design, matrix = Design.fit(
+                bar.terms, table, drop_empty_cells=True, reserved=["Intercept"]
+            )
             owner = f"the random effects of {bar.grouping.name!r}"
             basis = unit * whitening(matrix, design.names, owner)
             shared = self.levels.correlates(double_bar=not bar.correlated)
