@@ -110,3 +110,16 @@ def test_three_labels_are_not(gbsg):
     X = gbsg.assign(answer=np.array(["no", "yes", "unknown"])[gbsg.grade - 1])
     with pytest.raises(ValueError, match="has 3 labels"):
         single("answer ~ age", X, "bernoulli")
+
+
+@pytest.mark.parametrize("dropped", [[], ["bili", "log_bili"]])
+def test_a_transformed_marker_is_simulated_into_its_column(small_pbc, dropped):
+    y = Surv(small_pbc.years, small_pbc.died)
+    drawn, expected = (
+        joint(f"{marker} ~ year", f"value({marker})")
+        .fit(small_pbc, y)
+        .simulate(small_pbc.drop(columns=dropped), random_state=0)[0]
+        for marker in ("log(bili)", "log_bili")
+    )
+    assert "log(bili)" not in drawn
+    np.testing.assert_allclose(np.log(drawn.bili), expected.log_bili, atol=1e-4)

@@ -13,6 +13,7 @@ from .._data.leaks import refuse_target_copies
 from .._data.messages import check_choice, check_level, some
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
+from .._formula.response import as_columns, response_columns
 from .._model.joint import events_by_cause, joint_specs
 from .._model.records import Records, Sample
 from .._model.responses import non_negative
@@ -500,11 +501,12 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             The subjects' targets on those rows.
         """
         given, fit, rng = self._frame(X), self._state, read_random_state(random_state)
-        frame = Frame(
-            given.data.assign(
-                **{name: 0.0 for name in fit.roles.markers if name not in given.names}
-            )
-        )
+        absent = [
+            name
+            for name in fit.roles.markers
+            if not set(response_columns(given, name)) <= set(given.names)
+        ]
+        frame = Frame(given.data.assign(**dict.fromkeys(absent, 0.0)))
         plan = replace(
             fit.roles,
             labels={k: v if k in given.names else None for k, v in fit.roles.labels.items()},
@@ -526,7 +528,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         time, cause = draw_events(
             fit, outcomes, visits.table, visits.paths, drawn, (0 * limit, limit), rng
         )
-        data = frame.data.copy()
+        data = given.data.copy()
         for name, records in visits.markers.items():
             own, values = (
                 records.take(visits.time[records.row] <= time[records.leaf]),
@@ -536,7 +538,10 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             values[own.row] = draw_measurements(
                 fit, fit.model.outcomes[name], table, drawn[own.leaf], own.trials, rng
             )
-            data[name] = labelled(values, fit.roles.labels[name])
+            for column, new in as_columns(
+                given, name, labelled(values, fit.roles.labels[name])
+            ).items():
+                data[column] = new
         kept = np.flatnonzero((visits.time[rows] <= time[leaf]) | np.isin(rows, first))
         kept = kept[np.argsort(rows[kept])]
         codes = tuple(True if code is None else code for code in fit.roles.causes.values())

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.frame import Frame, complete_rows
 from .._data.messages import check_choice, check_level
 from .._data.seeds import read_random_state
+from .._formula.response import response_columns
 from .._model.baselines import ACCELERATED, PROPORTIONAL
 from .._model.interpret import MultiRoles, interpret
 from .._model.measured import MeasuredOutcome
@@ -194,8 +195,9 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             column = own.columns.get("event") or own.columns.get("response")
             if own.name not in names and set(own.covariates) <= set(frame.names):
                 theirs |= frame.data[list(own.covariates)].notna().all(axis=1).to_numpy()
-            elif own.name in names and column in frame.names and len(responses) > 1:
-                theirs |= frame.series(column).isna().to_numpy()
+            elif own.name in names and column and len(responses) > 1:
+                for source in set(response_columns(frame, column)) & set(frame.names):
+                    theirs |= frame.series(source).isna().to_numpy()
         complete_rows(table.columns, frame.filled() & ~theirs, self.missing)
         rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), "drop"))
         return RowPredictor(self._state, frame, table, rows, effects)

@@ -8,6 +8,7 @@ import pandas as pd
 from .._data.frame import Frame
 from .._data.messages import some
 from .._estimators.base import final_step
+from .._formula.response import response_numbers
 from .._model.responses import read_response
 from ._axes import axes
 
@@ -156,7 +157,7 @@ def plot_dynamic_prediction(
     _band(left, grid, model.forecast(X, grid, marker=name, landmark=landmark).droplevel(0))
     values = read_response(frame, name, model._state.roles.labels[name])
     if name in model._state.roles.trials:
-        values = values / frame.numbers(model._state.roles.trials[name])
+        values = values / response_numbers(frame, model._state.roles.trials[name])
     left.plot(time[time <= landmark], values[time <= landmark], "ko")
     left.plot(time[time > landmark], values[time > landmark], "ko", fillstyle="none")
     left.set(xlabel=model.time, ylabel=name)
