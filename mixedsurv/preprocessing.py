@@ -13,6 +13,7 @@ from ._estimators.joint import JointLongSurv
 from ._estimators.lmeiou import LMEIOU
 from ._estimators.log_gamma import LogGammaBivariateLME
 from ._estimators.multi_outcome import MultiOutcomeModel
+from ._predict.follow_up import ROUNDING
 from ._predict.groups import known_units
 from ._typing import Array
 
@@ -143,7 +144,7 @@ class SubjectFeatures(TransformerMixin, BaseEstimator):
             return frame.data
         if (time := self.time or getattr(self.estimator, "time", None)) is None:
             raise ValueError('A landmark needs the column of times, as in time="year".')
-        return frame.data[frame.numbers(time) <= self.landmark]
+        return frame.data[frame.numbers(time) <= self.landmark + ROUNDING * abs(self.landmark)]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the innermost level's random effects."""

@@ -7,20 +7,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping, read_weights
+from .._data.overlap import Fingerprint, Observations
 from .._inference.estimates import Estimates
 from .._inference.report import Report, make_report
-from .._inference.robust import Sandwich
+from .._inference.robust import Sandwich, robust_columns
 from .._inference.tests import TestResult, wald
 from .._optimize.constraint import Held
 from .._storage import FORMAT_VERSION, from_plain, stored, to_plain
 from .._typing import Array
+
+_ROUTED_METHODS = ("fit", "predict", "score")
 
 
 @stored("result")
@@ -52,6 +57,8 @@ class Estimator(BaseEstimator):
 
     _result: Result
     _state: Any
+    _fingerprint: Fingerprint | None = None  # models that were stored earlier have none
+    robust: Any
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")
@@ -87,7 +94,8 @@ class Estimator(BaseEstimator):
         }
         if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
             fitted["feature_names_in_"] = np.array(list(X.columns), dtype=object)
-        kept = {k: v for k, v in vars(self).items() if not k.endswith("_") and k != "_chains"}
+        stale = ("_chains", "_fingerprint")
+        kept = {k: v for k, v in vars(self).items() if not k.endswith("_") and k not in stale}
         self.__dict__ = kept | fitted
         if result.failure is not None:
             message = f"{type(self).__name__} did not converge: {result.failure}"
@@ -96,6 +104,23 @@ class Estimator(BaseEstimator):
     @property
     def _groupings(self) -> tuple[Grouping, ...]:
         return self._state.roles.groupings
+
+    def _observations(self, frame: Frame, y: Any) -> Observations:
+        raise NotImplementedError
+
+    def _remember_clusters(self, frame: Frame, y: Any, sample_weight: Any) -> None:
+        """Keep what `_check_held_out` needs; `fit` ends with this."""
+        keys = self._groupings[-1].keys if self._groupings else tuple(robust_columns(self.robust))
+        if keys:
+            weights = row_weights(sample_weight, len(frame))
+            self._fingerprint = Fingerprint.of(frame, keys, self._observations(frame, y), weights)
+
+    def _check_held_out(self, X: Any, y: Any, sample_weight: Any) -> None:
+        """Warn if data that are scored share clusters with the fit."""
+        frame = self._frame(X)
+        if self._fingerprint is not None and set(self._fingerprint.keys) <= set(frame.names):
+            weights = row_weights(sample_weight, len(frame))
+            self._fingerprint.warn_if_shared(frame, self._observations(frame, y), weights)
 
     def _frame(self, X: Any) -> Frame:
         """Read data for a fitted estimator; columns without names must come as they did at fit."""
@@ -176,7 +201,15 @@ class Estimator(BaseEstimator):
         return wald(self._result.estimates, hypotheses, values)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "attributes": to_plain(dict(vars(self)))}
+        attributes = dict(vars(self))
+        state: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        # scikit-learn holds what set_fit_request and its like were told in classes of its own.
+        if attributes.pop("_metadata_request", None) is not None:
+            routing = self.get_metadata_routing()
+            state["requests"] = {
+                method: dict(getattr(routing, method).requests) for method in _ROUTED_METHODS
+            }
+        return state | {"attributes": to_plain(attributes)}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         if state["format_version"] > FORMAT_VERSION:
@@ -187,6 +220,10 @@ class Estimator(BaseEstimator):
         # Arguments that were added since the model was stored take their defaults.
         defaults = type(self).__init__.__kwdefaults__ or {}
         self.__dict__ = defaults | from_plain(state["attributes"])
+        for method, requests in state.get("requests", {}).items():
+            if requests:
+                with config_context(enable_metadata_routing=True):
+                    getattr(self, f"set_{method}_request")(**requests)
 
 
 def inference_facts(
@@ -199,9 +236,13 @@ def inference_facts(
     return ({"Fixed": ", ".join(values)} if values else {}) | (sandwich.facts if sandwich else {})
 
 
+def row_weights(sample_weight: Any, n_rows: int) -> Array:
+    return np.ones(n_rows) if sample_weight is None else read_weights(sample_weight, n_rows)
+
+
 def mean_r2(observed: Array, predicted: Array, sample_weight: Any) -> float:
     """Average the R² of (n_rows, n_outcomes) predictions over the outcomes, skipping gaps."""
-    weights = read_weights(1.0 if sample_weight is None else sample_weight, len(observed))
+    weights = row_weights(sample_weight, len(observed))
     scores = []
     for y, fitted in zip(observed.T, predicted.T, strict=True):
         keep = ~np.isnan(y + fitted)
@@ -214,14 +255,17 @@ def mean_r2(observed: Array, predicted: Array, sample_weight: Any) -> float:
 
 
 def final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
-    """Unwrap searches and pipelines, transforming X on the way."""
+    """Unwrap frozen estimators, searches and pipelines, transforming X on the way."""
     from sklearn.pipeline import Pipeline
 
     while True:
-        if hasattr(estimator, "best_estimator_"):
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+        elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         elif isinstance(estimator, Pipeline):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            for _, step in estimator.steps[:-1]:
+                X = X if step is None or step == "passthrough" else step.transform(X)
             estimator = estimator[-1]
         else:
             return estimator, X

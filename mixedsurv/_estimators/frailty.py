@@ -29,6 +29,7 @@ from .._model.levels import Level, effect_starts
 from .._model.model import Model
 from .._optimize.driver import Driver
 from .._predict.curves import read_per_row, row_index
+from .._predict.follow_up import snap
 from .._predict.frailty import FrailtyFit, FrailtyHistory, FrailtyRows, StepBaseline, StepFutures
 from .._predict.groups import unit_numbers
 from .._predict.quantities import reach
@@ -188,6 +189,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
                 'more data, fewer levels, or correlation="shared".'
             ) from None
         self._publish(X, frame, state, result)
+        self._remember_clusters(frame, y, sample_weight)
         return self
 
     def _formula(self, frame: Frame) -> tuple[Formula, FrailtyRoles]:
@@ -394,13 +396,14 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         return risk
 
     def _outlook(
-        self, X: Any, competing: bool, *, effects: str = "auto", landmark: Any = 0.0
+        self, X: Any, cause: Any, *, effects: str = "auto", landmark: Any = 0.0
     ) -> Outlook:
         frame, fit = self._frame(X), self._state
         own, start = (
             FrailtyRows.read(fit, frame, effects, self.missing),
             read_per_row(landmark, len(frame), "landmark"),
         )
+        start = snap(start, fit.baseline.time)
         return Outlook(
             StepFutures.of(fit, frame, own, start), row_index(X, len(frame)), {1: "survival"}
         )

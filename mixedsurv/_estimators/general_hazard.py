@@ -242,6 +242,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
             else None
         )
         self._fit(X, frame, model, data, roles, {"survival": ratio, "baseline": None}, ["survival"])
+        self._remember_clusters(frame, y, sample_weight)
         return self
 
     def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: _Roles) -> Prepared:
@@ -299,7 +300,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         return self._rows(X, effects).risk(self._state.model.outcomes["survival"])
 
     def _outlook(
-        self, X: Any, competing: bool, *, effects: str = "auto", landmark: Any = 0.0
+        self, X: Any, cause: Any, *, effects: str = "auto", landmark: Any = 0.0
     ) -> Outlook:
         rows = self._rows(X, effects)
         start = read_per_row(landmark, len(rows.frame), "landmark")

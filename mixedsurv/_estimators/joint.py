@@ -12,24 +12,27 @@ from .._data.frame import Frame
 from .._data.hierarchy import read_weights
 from .._data.leaks import refuse_target_copies
 from .._data.messages import check_choice, check_level, some
+from .._data.overlap import Observations
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
 from .._model.joint import events_by_cause, joint_specs
 from .._model.records import Records, Sample
-from .._model.responses import non_negative
+from .._model.responses import non_negative, read_response
 from .._model.survival import SurvivalOutcome, SurvivalSpec
 from .._model.visits import JointRoles, Visits
-from .._predict.concordance import concordance
+from .._predict.concordance import RiskIntervals, concordance
 from .._predict.curves import read_by_subject, read_times, row_index
 from .._predict.dynamic import Landmarks
+from .._predict.follow_up import FollowUp, snap
 from .._predict.groups import EFFECTS, drawn_effects
 from .._predict.measurements import FORECAST_COLUMNS, forecast
 from .._predict.residuals import OF_EVENTS, OF_MEASUREMENTS, residuals
 from .._predict.simulation import draw_events, draw_measurements, labelled, read_follow_up
 from .._typing import Array
+from .base import row_weights
 from .marginal import Prepared
 from .sampling import SamplingEstimator
-from .survival import Outlook, SurvivalMixin, crossed_index
+from .survival import Outlook, SurvivalMixin, crossed_index, refuse_intervals
 
 
 class JointLongSurv(SurvivalMixin, SamplingEstimator):
@@ -208,7 +211,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         frame, target = Frame.to_fit(X), SurvivalTarget.of(y)
         specs, roles = joint_specs(self, frame, target, self._reserved())
         data = self._prepare(frame, target, sample_weight, roles)
-        refuse_target_copies(data.sample.table, roles.baseline, target)
+        refuse_target_copies(data.sample.table, roles.baseline, target, data.hierarchy)
         model = self._build(
             specs,
             data,
@@ -239,6 +242,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             parts,
             list(roles.causes),
         )
+        self._remember_clusters(frame, y, sample_weight)
         return self
 
     def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: JointRoles) -> Prepared:
@@ -315,7 +319,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         risk[rows] = at(leaf, visits.time[rows]).risk(self._causes(cause))
         return risk
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the concordance on the intervals between visits.
 
         At each event, the subject's latest risk score is compared with the latest scores of
@@ -327,24 +331,62 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             One row per visit.
         y : structured array of shape (n_rows,)
             The subjects' targets, as for `fit`.
+        sample_weight : array-like of shape (n_rows,), optional
+            How many times each row's subject counts.
 
         Returns
         -------
         float
         """
-        return concordance(*self._risk_intervals(X, y))
+        intervals = self._risk_intervals(X, y, sample_weight)
+        self._check_held_out(X, y, sample_weight)
+        return concordance(intervals)
 
-    def _risk_intervals(self, X: Any, y: Any) -> tuple[Array, Array, Array, Array]:
-        (frame, visits, at), target = self._history(X, "auto"), SurvivalTarget.of(y)
-        leaf, time = visits.hierarchy.leaf, visits.time[visits.hierarchy.rows]
-        own = visits.subject_targets(frame, target, self._state.roles).take(leaf)
+    def _observations(self, frame: Frame, y: Any) -> Observations:
+        roles = self._state.roles
+        markers = [read_response(frame, name, roles.labels[name]) for name in roles.markers]
+        # A row without a measurement still stands for its subject's target.
+        time = np.nan_to_num(frame.numbers(roles.time))
+        return Observations([time, *markers], (roles.time,))
+
+    def _row_weights(self, X: Any, sample_weight: Any) -> Array:
+        weights = row_weights(sample_weight, len(self._frame(X)))
+        if sample_weight is not None:
+            hierarchy = self._history(X, "auto")[1].hierarchy
+            if (uneven := hierarchy.varies(weights)).any():
+                raise ValueError(
+                    f"sample_weight varies within {hierarchy.name_leaves(hierarchy.leaf[uneven])}. A "
+                    "weight belongs to a whole subject, so give its rows the same one."
+                )
+        return weights
+
+    def _risk_intervals(
+        self, X: Any, y: Any, sample_weight: Any, outcome: Any = None
+    ) -> RiskIntervals:
+        frame, visits, at = self._history(X, "auto")
+        rows = visits.hierarchy.rows
+        leaf = visits.hierarchy.leaf
+        target = visits.subject_targets(frame, SurvivalTarget.of(y), self._state.roles).take(leaf)
+        weights = self._row_weights(X, sample_weight)[rows]
+        refuse_intervals(target.take(weights > 0))
+        # A visit at the time of an event must not inform it through rounding error.
+        time = snap(visits.time[rows], np.r_[target.entry, target.time])
         following = np.where(np.diff(leaf, append=-1) == 0, np.r_[time[1:], 0.0], np.inf)
-        start, stop = np.maximum(time, own.entry), np.minimum(following, own.time)
+        start = np.maximum(time, target.entry)
+        stop = np.minimum(following, target.time)
         keep = stop > start
-        risk = at(leaf[keep], time[keep]).risk(self._causes(None))
-        return start[keep], stop[keep], (own.event & (stop == own.time))[keep], risk
+        follow_up = FollowUp(start, stop, target.event & (stop == target.time), weights)
+        risk = at(leaf[keep], visits.time[rows[keep]]).risk(self._causes(None))
+        strata = self._strata(X)
+        return RiskIntervals(
+            follow_up.take(keep), risk, None if strata is None else strata[rows[keep]]
+        )
 
-    def _targets(self, X: Any, y: Any) -> SurvivalTarget:
+    def _curve_rows(self, X: Any) -> Array:
+        hierarchy = self._history(X, "auto")[1].hierarchy
+        return hierarchy.rows[hierarchy.first_rows][hierarchy.in_order()[0]]
+
+    def _targets(self, X: Any, y: Any, cause: Any = None, outcome: Any = None) -> SurvivalTarget:
         """Return the subjects' targets, in the order of their predictions."""
         frame, visits, _ = self._history(X, "auto")
         targets = visits.subject_targets(frame, SurvivalTarget.of(y), self._state.roles)
@@ -359,7 +401,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         times = (
             visits.last_times[leaves]
             if landmark is None
-            else read_by_subject(landmark, index, "landmark")
+            else snap(read_by_subject(landmark, index, "landmark"), visits.time)
         )
         entered = 0.0 if entry is None else read_by_subject(entry, index, "entry")
         return at(leaves, times, entered * (self._state.roles.truncation == "conditional")), index
@@ -367,7 +409,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     def _outlook(
         self,
         X: Any,
-        competing: bool,
+        cause: Any,
         *,
         effects: str = "auto",
         landmark: Any = None,
@@ -377,7 +419,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         causes = {
             1 if code is None else code: name for name, code in self._state.roles.causes.items()
         }
-        return Outlook(subjects.futures(), index, causes)
+        return Outlook(subjects.futures(), index, causes, has_implicit_landmark=landmark is None)
 
     def _subject_effects(self, X: Any, y: Any, landmark: Any = None) -> pd.DataFrame:
         subjects, index = self._subjects(X, landmark, "auto")

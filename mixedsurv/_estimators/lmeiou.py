@@ -13,6 +13,7 @@ from .._data.columns import as_series, read_numbers
 from .._data.frame import Frame, Table, check_lengths, complete_rows
 from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import check_choice, check_level, some
+from .._data.overlap import Observations
 from .._data.seeds import read_random_state
 from .._formula.parse import Formula, unquote
 from .._inference.convergence import diagnose
@@ -234,6 +235,7 @@ class LMEIOU(RegressorMixin, Estimator):
             _Fit(estimate, roles, rows, next(iter(hierarchy.labels.values()), None)),
             result,
         )
+        self._remember_clusters(frame, y, sample_weight)
         return self
 
     def _formula(self, frame: Frame) -> tuple[Formula, _Roles]:
@@ -484,6 +486,10 @@ class LMEIOU(RegressorMixin, Estimator):
         """
         return _response(y) - self.predict(X, history=(X, y), effects=effects)
 
+    def _observations(self, frame: Frame, y: Any) -> Observations:
+        roles = self._state.roles
+        return Observations([_response(y)], (roles.time,) if roles.time else (), roles.variables)
+
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of `predict` on the rows that have a measurement.
 
@@ -498,13 +504,14 @@ class LMEIOU(RegressorMixin, Estimator):
         """
         predicted, response = self.predict(X), _response(y)
         check_lengths(Frame.of(X), response, "y")
+        self._check_held_out(X, y, sample_weight)
         return mean_r2(response[:, None], predicted[:, None], sample_weight)
 
     def covariance_over_time(self, X: Any, y: Any, *, window: float | None = None) -> pd.DataFrame:
         """Set the model's variances and correlations over time beside the observed ones.
 
         Observed values are those of least-squares residuals. Correlations are with each subject's
-        first measurement.
+        first measurement. An observed value from fewer than three points is NaN.
 
         Parameters
         ----------

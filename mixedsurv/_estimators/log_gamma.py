@@ -13,6 +13,7 @@ from .._data.columns import as_series, read_numbers
 from .._data.frame import Frame, as_pandas, check_lengths, complete_rows
 from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import check_choice, check_count, check_level, check_positive, some
+from .._data.overlap import Observations
 from .._data.seeds import read_random_state
 from .._formula.parse import Formula
 from .._inference.convergence import diagnose
@@ -260,6 +261,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             np.asarray(y).ndim == 1,
         )
         self._publish(X, frame, state, result, skew_=direction)
+        self._remember_clusters(frame, y, sample_weight)
         return self
 
     @property
@@ -494,6 +496,11 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         }
         return pd.DataFrame(columns, row_index(X, len(frame)))
 
+    def _observations(self, frame: Frame, y: Any) -> Observations:
+        model = self._state.spec.model
+        responses = _responses(y, list(model.outcomes))
+        return Observations(list(responses.values()), variables=tuple(model.variables))
+
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean over outcomes of the R² of `predict`.
 
@@ -511,6 +518,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             list(_responses(y, list(self._state.spec.model.outcomes)).values())
         )
         check_lengths(Frame.of(X), observed, "y")
+        self._check_held_out(X, y, sample_weight)
         return mean_r2(observed, predicted.reshape(observed.shape), sample_weight)
 
     def covariance_summary(self, alpha: float = 0.05) -> pd.DataFrame:

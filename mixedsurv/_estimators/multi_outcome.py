@@ -8,16 +8,21 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.calls import checks_keywords
 from .._data.frame import Frame, complete_rows
-from .._data.messages import check_choice, check_level
+from .._data.leaks import refuse_target_copies
+from .._data.messages import check_choice, check_level, some
+from .._data.overlap import Observations
 from .._data.seeds import read_random_state
+from .._data.target import SurvivalTarget
 from .._model.baselines import ACCELERATED, PROPORTIONAL
 from .._model.interpret import MultiRoles, interpret
 from .._model.measured import MeasuredOutcome
 from .._model.outcome import Outcome
 from .._model.records import Spells
-from .._model.responses import read_sample
+from .._model.responses import Response, read_response, read_sample
 from .._model.survival import SurvivalOutcome
+from .._predict.competing import common_target, competing_by_default
 from .._predict.curves import read_per_row, read_times, row_index
 from .._predict.groups import RowPredictor, drawn_effects, row_groups
 from .._predict.measurements import FORECAST_COLUMNS, forecast
@@ -128,6 +133,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         frame = Frame.to_fit(X)
         specs, roles = interpret(frame, outcomes, self._reserved())
         data = self._prepare(frame, y, sample_weight, roles)
+        _refuse_target_copies(frame, roles.responses)
         times = [
             np.mean(own.stop)
             for own in data.sample.records.values()
@@ -156,6 +162,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         self._fit(
             X, frame, model, replace(data, facts=facts | data.facts), roles, parts, list(parts)
         )
+        self._remember_clusters(frame, y, sample_weight)
         return self
 
     def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: MultiRoles) -> Prepared:
@@ -225,7 +232,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             predictor.risk(own) if isinstance(own, SurvivalOutcome) else predictor.mean(own, None)
         )
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accurately integrated log-likelihood per top-level cluster.
 
         Parameters
@@ -233,27 +240,65 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         X : data frame or array of shape (n_rows, n_columns)
             Laid out as for `fit`.
         y : ignored
+        sample_weight : array-like of shape (n_rows,), optional
+            How many times each row's top-level cluster counts.
 
         Returns
         -------
         float
         """
-        n_clusters = self._prepare(
-            self._frame(X), y, None, self._state.roles
-        ).sample.tree.n_clusters
-        return self.log_likelihood(X, accurate=True) / n_clusters
+        sample = self._prepare(self._frame(X), y, sample_weight, self._state.roles).sample
+        self._check_held_out(X, y, sample_weight)
+        return self.log_likelihood(X, y, sample_weight, accurate=True) / float(sample.weights.sum())
+
+    def _observations(self, frame: Frame, y: Any) -> Observations:
+        responses = []
+        for response in self._state.roles.responses:
+            column = response.columns.get("time") or response.columns.get("response")
+            if column in frame.names:
+                responses.append(read_response(frame, column, response.labels))
+        outcomes = self._state.model.outcomes.values()
+        times = [
+            outcome.predictor.time for outcome in outcomes if isinstance(outcome, MeasuredOutcome)
+        ]
+        clocks = tuple(name for name in dict.fromkeys(times) if name in frame.names)
+        responses = responses or [np.zeros(len(frame))]
+        return Observations(responses, clocks, tuple(self._state.model.variables))
+
+    def _competing(self, cause: Any, outcome: Any) -> list[SurvivalOutcome]:
+        """Return the survival outcomes that the user named, or else those that compete."""
+        outcomes = self._outcomes(outcome, SurvivalOutcome)
+        if outcome is not None:
+            return outcomes
+        return self._outcomes(competing_by_default(self._state.roles.responses, cause))
+
+    def _responses(self, cause: Any, outcome: Any) -> list[Response]:
+        outcomes = self._competing(cause, outcome)
+        by_name = {response.name: response for response in self._state.roles.responses}
+        return [by_name[chosen.name] for chosen in outcomes]
+
+    def _targets(self, X: Any, y: Any, cause: Any = None, outcome: Any = None) -> SurvivalTarget:
+        frame = self._frame(X)
+        responses = self._responses(cause, outcome)
+        needed = {response.columns[role] for response in responses for role in ("time", "event")}
+        if y is not None and not needed <= set(frame.names):
+            return super()._targets(X, y)
+        return common_target(responses, frame)
+
+    def _is_net_risk(self, cause: Any, outcome: Any) -> bool:
+        return any("expected" in response.columns for response in self._responses(cause, outcome))
 
     def _outlook(
         self,
         X: Any,
-        competing: bool,
+        cause: Any,
         *,
         effects: str = "auto",
         landmark: Any = 0.0,
         outcome: Any = None,
         in_states: bool = False,
     ) -> Outlook:
-        outcomes = self._outcomes(outcome, SurvivalOutcome, competing)
+        outcomes = self._competing(cause, outcome)
         rows = self._rows(X, outcomes, effects)
         start = read_per_row(landmark, len(rows.frame), "landmark")
         futures = rows.futures(outcomes, start)
@@ -261,14 +306,21 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         futures = futures if in_states else futures.given_start()
         return Outlook(futures, row_index(X, len(start)), {own.name: own.name for own in outcomes})
 
-    def _risk(self, X: Any) -> Array:
-        return self.predict(X, outcome=self._outcomes(None, SurvivalOutcome)[0].name)
+    def _risk(self, X: Any, outcome: Any) -> Array:
+        names = [chosen.name for chosen in self._competing(None, outcome)]
+        if len(names) > 1:
+            raise ValueError(
+                f"Each of {some(names, 9)} has a risk score of its own. Choose one, as in "
+                f"outcome={names[0]!r}, or give a horizon with a cause or a landmark."
+            )
+        return self.predict(X, outcome=names[0])
 
     def _transitions(self, transitions: Any, initial: Any) -> Transitions:
         return Transitions.read(
             transitions, initial, [own.name for own in self._outcomes(None, SurvivalOutcome, True)]
         )
 
+    @checks_keywords(lambda call: call["self"]._conditions("state_occupation"))
     def predict_state_occupation(
         self,
         X: Any,
@@ -303,7 +355,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             A row per row of `X`, and a column per ``(state, time)``.
         """
         states, at = self._transitions(transitions, initial), read_times(times)
-        outlook = self._outlook(X, True, outcome=list(states.moves), in_states=True, **given)
+        outlook = self._outlook(X, None, outcome=list(states.moves), in_states=True, **given)
         outlook = outlook.averaged() if average else outlook
         values = in_any_order(occupation_of(states), outlook.futures, at).swapaxes(1, 2)
         columns = [
@@ -397,3 +449,10 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         drawn = drawn_effects(fit, frame, np.arange(len(frame)), effects, rng)
         columns = draw_responses(fit, fit.roles.responses, frame, drawn, follow_up, rng)
         return frame.data.assign(**columns).set_axis(row_index(X, len(frame)))
+
+
+def _refuse_target_copies(frame: Frame, responses: Sequence[Response]) -> None:
+    for response in responses:
+        if response.is_survival:
+            names = [name for name in response.covariates if name not in response.borrowed]
+            refuse_target_copies(frame.table(names), names, response.target(frame))

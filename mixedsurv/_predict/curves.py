@@ -1,14 +1,35 @@
 """Survival curves as a frame, or as one callable per row."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._data.calls import warn_caller
 from .._data.columns import as_series, read_numbers
 from .._data.messages import some
 from .._typing import Array
+from .follow_up import ROUNDING
+
+
+@dataclass(frozen=True)
+class DefaultTimes:
+    """Times that a plot chose. Nobody asked for them, so they may lie before a landmark."""
+
+    values: Array
+
+
+def warn_if_before(times: Array, landmarks: Array) -> None:
+    """Warn of times before landmarks that the user did not choose."""
+    passed = times.min() < landmarks * (1 - ROUNDING)
+    if passed.any():
+        warn_caller(
+            f"The time {times.min():g} is before the landmark of {np.count_nonzero(passed)} subject(s), "
+            "which by default is the last visit, so they are certain to survive it. Pass landmark=, "
+            "such as landmark=0 to predict from the first visit, or ask for later times."
+        )
 
 
 def read_times(times: Any, label: str = "times") -> Array:
@@ -59,15 +80,20 @@ class Curve:
 
     domain = (0.0, np.inf)
 
-    def __init__(self, curves: _AllCurves, row: int, x: Array) -> None:
-        self._curves, self._row, self.x = curves, row, x
+    def __init__(self, curves: _AllCurves, row: int, x: Array, implicit_landmark: Array) -> None:
+        self._curves = curves
+        self._row = row
+        self._implicit_landmark = implicit_landmark
+        self.x = x
 
     @property
     def y(self) -> Array:
-        return self(self.x)
+        return self._curves(self.x)[self._row].copy()
 
     def __call__(self, times: Any) -> Any:
-        values = self._curves(read_times(times))[self._row].copy()
+        at = read_times(times)
+        warn_if_before(at, self._implicit_landmark)
+        values = self._curves(at)[self._row].copy()
         return values if np.ndim(times) else float(values[0])
 
 
@@ -76,14 +102,27 @@ def present_curves(
     times: Any,
     index: pd.Index,
     event_times: Array,
+    implicit_landmarks: Array,
     name: str = "time",
 ) -> Any:
-    """Evaluate a function of times as a frame, or without times wrap its rows as callables."""
+    """Evaluate a function of times as a frame, or without times wrap its rows as callables.
+
+    `implicit_landmarks` has a row of landmarks for each of `index`.
+    """
     if times is not None:
-        values = function(read_times(times))
+        at = read_times(times)
+        if name == "time":
+            warn_if_before(at, implicit_landmarks)
+        values = function(at)
         return pd.DataFrame(values, index=index, columns=pd.Index(np.atleast_1d(times), name=name))
     curves = _AllCurves(function)
-    return np.array([Curve(curves, row, event_times) for row in range(len(index))], dtype=object)
+    return np.array(
+        [
+            Curve(curves, row, event_times, landmark)
+            for row, landmark in enumerate(implicit_landmarks)
+        ],
+        dtype=object,
+    )
 
 
 def row_index(X: Any, n_rows: int) -> pd.Index:

@@ -7,33 +7,60 @@ import numpy as np
 
 from .._typing import Array
 
+ROUNDING = 1e-9  # times whose relative difference is smaller are equal
+
+
+def snap(values: Array, times: Array) -> Array:
+    """Replace each value by the latest of `times` that it equals but for rounding error."""
+    known = np.r_[-np.inf, np.unique(times[np.isfinite(times)])]
+    nearest = known[np.searchsorted(known, values * (1 + ROUNDING), "right") - 1]
+    return np.where(nearest >= values * (1 - ROUNDING), nearest, values)
+
+
+def _weight_from(values: Array, weight: Array, limits: Array) -> Array:
+    """Sum the weights of the values that are at least each limit."""
+    order = np.argsort(values)
+    tails = np.r_[np.cumsum(weight[order][::-1])[::-1], 0.0]
+    return tails[np.searchsorted(values[order], limits)]
+
 
 @dataclass(frozen=True)
 class FollowUp:
-    """Intervals ``(entry, time]``, of which `event` marks those that end in an event of any cause."""
+    """Intervals ``(entry, time]``, of which `event` marks those that end in an event of any cause.
+
+    Each counts as `weight` copies of itself, which is positive.
+    """
 
     entry: Array
     time: Array
     event: Array
+    weight: Array
+
+    def take(self, rows: Array) -> "FollowUp":
+        return FollowUp(self.entry[rows], self.time[rows], self.event[rows], self.weight[rows])
 
     def at_risk(self, times: Array) -> Array:
-        return np.searchsorted(np.sort(self.entry), times) - np.searchsorted(
-            np.sort(self.time), times
-        )
+        not_yet_in = _weight_from(self.entry, self.weight, times)
+        return _weight_from(self.time, self.weight, times) - not_yet_in
 
     @cached_property
     def _curve(self) -> tuple[Array, Array]:
-        times, counts = np.unique(self.time[self.event], return_counts=True)
-        return times, np.r_[1.0, np.cumprod(1 - counts / self.at_risk(times))]
+        times, group = np.unique(self.time[self.event], return_inverse=True)
+        surviving = 1 - np.bincount(group, self.weight[self.event]) / self.at_risk(times)
+        # Sums of weights are rounded, yet the curve must reach 0 where nobody is left.
+        return times, np.r_[1.0, np.cumprod(np.where(surviving < 1e-12, 0.0, surviving))]
 
     def survival(self, time: float) -> float:
         return float(self._curve[1][np.searchsorted(self._curve[0], time, "right")])
 
     @cached_property
     def masses(self) -> Array:
-        """Each event's share of the Kaplan-Meier curve's fall: its inverse chance of being seen, over n."""
-        before = self._curve[1][np.searchsorted(self._curve[0], self.time)]
-        return np.where(self.event, before / np.maximum(self.at_risk(self.time), 1), 0.0)
+        """The Kaplan-Meier curve's fall per copy of an event: its inverse chance of being seen, over n."""
+        times = self.time[self.event]
+        before = self._curve[1][np.searchsorted(self._curve[0], times)]
+        masses = np.zeros(len(self.time))
+        masses[self.event] = before / self.at_risk(times)
+        return masses
 
     def weights(self, time: float) -> Array:
         """Weigh the events up to `time` and those still at risk then; the weights sum to one."""
@@ -43,22 +70,27 @@ class FollowUp:
                 f"Nobody is followed at time {time:g}; follow-up ends at {self.time.max():g}. Use an "
                 "earlier time, or larger folds."
             )
-        return np.where(
-            alive, self.survival(time) / max(alive.sum(), 1), self.masses * (self.time <= time)
-        )
+        per_copy = np.where(self.time <= time, self.masses, 0.0)
+        if alive.any():
+            per_copy[alive] = self.survival(time) / self.weight[alive].sum()
+        return per_copy * self.weight
 
     def incidence(self, time: float, case: Array) -> tuple[float, float]:
         """Return the Aalen-Johansen estimate for the events marked in `case`, and its standard error."""
         seen = self.event & (self.time <= time)
         if not seen.any():
             return 0.0, 0.0
-        times, group, counts = np.unique(self.time[seen], return_inverse=True, return_counts=True)
-        n, own = self.at_risk(times), np.bincount(group, case[seen])
-        rises, before = np.bincount(group, (self.masses * case)[seen]), self._curve[1][: len(times)]
+        times, group = np.unique(self.time[seen], return_inverse=True)
+        case_weight = np.where(case, self.weight, 0.0)
+        n = self.at_risk(times)
+        events = np.bincount(group, self.weight[seen])
+        cases = np.bincount(group, case_weight[seen])
+        rises = np.bincount(group, (self.masses * case_weight)[seen])
+        before = self._curve[1][: len(times)]
         ahead = rises.sum() - np.cumsum(rises)
         variance = (
-            ahead**2 * counts / (n * np.maximum(n - counts, 1)) + before**2 * own * (n - own) / n**3
+            ahead**2 * events / (n * np.maximum(n - events, 1))
+            + before**2 * cases * (n - cases) / n**3
+            - 2 * ahead * before * cases / n**2
         )
-        return float(rises.sum()), float(
-            np.sqrt(max((variance - 2 * ahead * before * own / n**2).sum(), 0))
-        )
+        return float(rises.sum()), float(np.sqrt(max(variance.sum(), 0)))

@@ -7,6 +7,8 @@ from .._data.messages import check_positive
 from .._model.linear import LinearRows
 from .forecast import ProcessEstimate
 
+_FEWEST = 3  # two points always correlate perfectly, and say next to nothing of a variance
+
 
 def covariance_pattern(
     estimate: ProcessEstimate, rows: LinearRows, window: float | None
@@ -19,6 +21,7 @@ def covariance_pattern(
     variance = estimate.covariance(rows, rows) + estimate.scale**2 * estimate.process.noise
     data = pd.DataFrame({"time": time, "residual": residual, "variance": variance})
     data = data.assign(
+        subject=rows.leaf,
         bin=np.round(time / window),
         first_residual=residual[first],
         first_variance=variance[first],
@@ -27,12 +30,15 @@ def covariance_pattern(
     bins, later = data.groupby("bin"), data[first != np.arange(len(first))].groupby("bin")
     means = later.mean()
     observed = later[["residual", "first_residual"]].corr()["first_residual"]
+    correlation = np.nan
+    if len(observed):
+        correlation = observed.xs("residual", level=1).where(later.subject.nunique() >= _FEWEST)
     table = {
         "time": bins.time.mean(),
         "n": bins.size(),
-        "observed_variance": bins.residual.var(),
+        "observed_variance": bins.residual.var().where(bins.size() >= _FEWEST),
         "model_variance": bins.variance.mean(),
-        "observed_correlation": observed.xs("residual", level=1) if len(observed) else np.nan,
+        "observed_correlation": correlation,
         "model_correlation": means.covariance / np.sqrt(means.variance * means.first_variance),
     }
     return pd.DataFrame(table).set_index("time")

@@ -9,6 +9,7 @@ from scipy import special
 
 from .._data.messages import some
 from .._typing import Array
+from .follow_up import snap
 
 HORIZON = 100  # quantiles are sought up to this multiple of the last event time
 
@@ -211,5 +212,7 @@ QUANTITIES: dict[str, Quantity] = {
 
 
 def in_any_order(quantity: Quantity, futures: Futures, at: Array) -> Array:
+    if futures.is_step and quantity is not quantile:
+        at = snap(at, futures.event_times)
     grid, back = np.unique(at, return_inverse=True)
     return quantity(futures, grid)[:, back]

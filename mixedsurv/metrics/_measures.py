@@ -1,17 +1,21 @@
 """Discrimination, accuracy and calibration, from a target and predictions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import integrate, special
 
+from .._data.calls import checks_keywords
+from .._data.columns import as_series
 from .._data.messages import check_choice, check_count, check_level, some
 from .._data.target import SurvivalTarget
-from .._predict.concordance import TIED, concordance
+from .._estimators.base import row_weights
+from .._estimators.survival import refuse_intervals
+from .._predict.concordance import TIED, RiskIntervals, concordance
 from .._predict.curves import read_times
-from .._predict.follow_up import FollowUp
+from .._predict.follow_up import ROUNDING, FollowUp, snap
 from .._typing import Array
 
 
@@ -23,10 +27,17 @@ class _Cohort:
     case: Array
     predicted: Array
     times: Array
+    rows: Array  # marks them in y
 
     @classmethod
     def of(
-        cls, y: Any, predicted: Any, times: Any, landmark: float | None, cause: Any
+        cls,
+        y: Any,
+        predicted: Any,
+        times: Any,
+        landmark: float | None,
+        cause: Any,
+        sample_weight: Any,
     ) -> "_Cohort":
         target, values = SurvivalTarget.of(y), np.asarray(predicted, float)
         at = read_times(times)
@@ -35,19 +46,21 @@ class _Cohort:
                 f"The predictions have shape {values.shape}, but y has {len(target)} rows and there are "
                 f"{len(at)} times. Give a row for each target; for a joint model see event_probabilities."
             )
-        keep = target.present
+        weights = row_weights(sample_weight, len(target))
+        keep = target.present & (weights > 0)
+        observed_times = np.r_[target.entry, target.time]
+        at = snap(at, observed_times)
         if landmark is not None:
-            if (at <= read_times(landmark, "landmark")[0]).any():
+            start = snap(read_times(landmark, "landmark"), observed_times)[0]
+            if (early := at <= start * (1 + ROUNDING)).any():
                 raise ValueError(
-                    f"The horizon {some(at[at <= landmark])} is not after the landmark {landmark:g}. Horizons "
+                    f"The horizon {some(at[early])} is not after the landmark {start:g}. Horizons "
                     "are on the scale of the survival time: add the landmark to a window."
                 )
-            keep = keep & (target.entry <= landmark) & (target.time > landmark)
-        own, values = (
-            target.take(keep),
-            np.broadcast_to(values.reshape(len(target), -1), (len(target), len(at)))[keep],
-        )
-        if len(own) == 0:
+            keep = keep & (target.entry <= start) & (target.time > start)
+        judged = target.take(keep)
+        values = np.broadcast_to(values.reshape(len(target), -1), (len(target), len(at)))[keep]
+        if len(judged) == 0:
             raise ValueError(
                 "Nobody is at risk at the landmark. Use an earlier one, or larger folds."
             )
@@ -55,22 +68,22 @@ class _Cohort:
             raise ValueError(
                 "Some predictions are missing or infinite. Leave those rows out of y as well."
             )
-        if (own.lower < own.time).any():
-            raise ValueError(
-                "These measures need event times, not intervals. Use log_likelihood_scorer."
-            )
-        case = own.event
+        refuse_intervals(judged)
+        case = judged.event
         if cause is not None and target.causes != (True,):
             if target.causes and isinstance(cause, str) != isinstance(target.causes[0], str):
                 raise ValueError(
                     f"cause={cause!r} is not among the codes of y, {some(target.causes)}."
                 )
-            case = own.cause == (target.causes.index(cause) + 1 if cause in target.causes else -1)
+            case = judged.cause == (
+                target.causes.index(cause) + 1 if cause in target.causes else -1
+            )
         elif cause not in (None, 1):
             raise ValueError(
                 f"y has one cause, so there is no cause={cause!r}. Keep the codes in Surv."
             )
-        return cls(FollowUp(own.entry, own.time, own.event), case, values, at)
+        follow_up = FollowUp(judged.entry, judged.time, judged.event, weights[keep])
+        return cls(follow_up, case, values, at, keep)
 
     def probabilities(self) -> Array:
         if ((self.predicted < -1e-9) | (self.predicted > 1 + 1e-9)).any():
@@ -85,6 +98,7 @@ def _like(times: Any, values: list[float]) -> Any:
     return np.array(values) if np.ndim(times) else float(values[0])
 
 
+@checks_keywords()
 def concordance_index(
     y: Any,
     risk: Any,
@@ -93,6 +107,8 @@ def concordance_index(
     horizon: float | None = None,
     landmark: float | None = None,
     cause: Any = None,
+    sample_weight: Any = None,
+    strata: Any = None,
 ) -> float:
     """Return the share of comparable pairs that a risk score puts in the right order.
 
@@ -112,25 +128,39 @@ def concordance_index(
         Judge only those at risk at this time.
     cause : optional
         The event code to judge. Other causes count as censoring here.
+    sample_weight : array-like of shape (n,), optional
+        How many times each row counts.
+    strata : array-like of shape (n,), optional
+        Compare only rows with the same label.
 
     Returns
     -------
     float
     """
     check_choice("method", method, ("harrell", "uno"))
-    own = _Cohort.of(y, risk, 1e300 if horizon is None else horizon, landmark, cause)
-    return concordance(
-        own.follow_up.entry,
-        own.follow_up.time,
-        own.case,
-        own.predicted[:, 0],
-        method == "uno",
-        own.times[0],
-    )
+    last = 1e300 if horizon is None else horizon
+    cohort = _Cohort.of(y, risk, last, landmark, cause, sample_weight)
+    if strata is not None:
+        strata = pd.factorize(as_series(strata, "strata"))[0]
+        if len(strata) != len(cohort.rows) or (strata[cohort.rows] < 0).any():
+            raise ValueError(
+                f"strata must have a label for each of the {len(cohort.rows)} rows of y."
+            )
+        strata = strata[cohort.rows]
+    follow_up = replace(cohort.follow_up, event=cohort.case)
+    intervals = RiskIntervals(follow_up, cohort.predicted[:, 0], strata)
+    return concordance(intervals, method == "uno", cohort.times[0])
 
 
+@checks_keywords()
 def time_dependent_auc(
-    y: Any, risk: Any, times: Any, *, landmark: float | None = None, cause: Any = None
+    y: Any,
+    risk: Any,
+    times: Any,
+    *,
+    landmark: float | None = None,
+    cause: Any = None,
+    sample_weight: Any = None,
 ) -> Any:
     """Return the chance that a case by each time has a higher risk than someone who is no case.
 
@@ -148,15 +178,20 @@ def time_dependent_auc(
         Judge only those at risk at this time.
     cause : optional
         The event code that makes a case; by default any. Other causes make controls.
+    sample_weight : array-like of shape (n,), optional
+        How many times each row counts.
 
     Returns
     -------
     float, or ndarray of shape (n_times,)
     """
-    own, values = _Cohort.of(y, risk, times, landmark, cause), []
-    for time, scores in zip(own.times, own.predicted.T, strict=True):
-        weights, cases, order = own.follow_up.weights(time), own.cases_by(time), np.argsort(scores)
-        controls = np.r_[0.0, np.cumsum((weights * ~cases)[order])]
+    cohort = _Cohort.of(y, risk, times, landmark, cause, sample_weight)
+    values = []
+    for time, scores in zip(cohort.times, cohort.predicted.T, strict=True):
+        weights = cohort.follow_up.weights(time)
+        cases = cohort.cases_by(time)
+        order = np.argsort(scores)
+        controls = np.r_[0.0, np.cumsum(np.where(cases, 0.0, weights)[order])]
         if not cases.any() or controls[-1] == 0:
             raise ValueError(
                 f"The AUC at time {time:g} needs someone with the event and someone without. Use another "
@@ -168,8 +203,15 @@ def time_dependent_auc(
     return _like(times, values)
 
 
+@checks_keywords()
 def brier_score(
-    y: Any, probability: Any, times: Any, *, landmark: float | None = None, cause: Any = None
+    y: Any,
+    probability: Any,
+    times: Any,
+    *,
+    landmark: float | None = None,
+    cause: Any = None,
+    sample_weight: Any = None,
 ) -> Any:
     """Return the mean squared error of predicted probabilities of the event by each time.
 
@@ -179,28 +221,36 @@ def brier_score(
         The target from `Surv`.
     probability : array-like of shape (n,) or (n, n_times)
         The chance of the event: one minus survival, or a cumulative incidence.
-    times, landmark, cause
+    times, landmark, cause, sample_weight
         As in `time_dependent_auc`.
 
     Returns
     -------
     float, or ndarray of shape (n_times,)
     """
-    own = _Cohort.of(y, probability, times, landmark, cause)
-    pairs = zip(own.times, own.probabilities(), strict=True)
+    cohort = _Cohort.of(y, probability, times, landmark, cause, sample_weight)
+    pairs = zip(cohort.times, cohort.probabilities(), strict=True)
     return _like(
-        times, [own.follow_up.weights(time) @ (own.cases_by(time) - p) ** 2 for time, p in pairs]
+        times,
+        [cohort.follow_up.weights(time) @ (cohort.cases_by(time) - p) ** 2 for time, p in pairs],
     )
 
 
+@checks_keywords()
 def integrated_brier_score(
-    y: Any, probability: Any, times: Any, *, landmark: float | None = None, cause: Any = None
+    y: Any,
+    probability: Any,
+    times: Any,
+    *,
+    landmark: float | None = None,
+    cause: Any = None,
+    sample_weight: Any = None,
 ) -> float:
     """Return the mean of `brier_score` from the first to the last of `times`, by the trapezoid rule.
 
     Parameters
     ----------
-    y, probability, times, landmark, cause
+    y, probability, times, landmark, cause, sample_weight
         As in `brier_score`.
 
     Returns
@@ -210,10 +260,21 @@ def integrated_brier_score(
     at = read_times(times)
     if len(at) < 2 or (np.diff(at) <= 0).any():
         raise ValueError("An integrated score needs at least two times, in rising order.")
-    scores = brier_score(y, probability, at, landmark=landmark, cause=cause)
+    scores = brier_score(
+        y, probability, at, landmark=landmark, cause=cause, sample_weight=sample_weight
+    )
     return float(integrate.trapezoid(scores, at) / np.ptp(at))
 
 
+def _equal_groups(values: Array, weight: Array, n_groups: int) -> Array:
+    """Cut at the quantiles that the values would have if each were repeated `weight` times."""
+    order = np.argsort(values)
+    copies = np.cumsum(weight[order])
+    positions = np.floor((copies[-1] - 1) * np.arange(1, n_groups) / n_groups + 1e-9)
+    return np.searchsorted(values[order][np.searchsorted(copies, positions, "right")], values)
+
+
+@checks_keywords()
 def calibration_curve(
     y: Any,
     probability: Any,
@@ -223,6 +284,7 @@ def calibration_curve(
     landmark: float | None = None,
     cause: Any = None,
     alpha: float = 0.05,
+    sample_weight: Any = None,
 ) -> pd.DataFrame:
     """Set predicted probabilities of the event beside observed ones, in groups of equal size.
 
@@ -238,6 +300,8 @@ def calibration_curve(
         As in `time_dependent_auc`.
     alpha : float, default=0.05
         One minus the level of the intervals.
+    sample_weight : array-like of shape (n,), optional
+        How many times each row counts. Unless all are whole numbers, they are scaled to a mean of 1.
 
     Returns
     -------
@@ -248,21 +312,28 @@ def calibration_curve(
     """
     check_count("n_bins", n_bins)
     check_level(alpha)
-    own, rows = _Cohort.of(y, probability, float(time), landmark, cause), []
-    (p,), all_ = own.probabilities(), own.follow_up
-    all_.weights(time)  # refuses a time beyond the follow-up
-    bins = np.searchsorted(np.quantile(p, np.arange(1, n_bins) / n_bins), p)
+    cohort = _Cohort.of(y, probability, float(time), landmark, cause, sample_weight)
+    (p,) = cohort.probabilities()
+    time = cohort.times[0]
+    everyone = cohort.follow_up
+    if (everyone.weight % 1).any():  # no counts, so their scale says nothing of the precision
+        everyone = replace(everyone, weight=everyone.weight / everyone.weight.mean())
+    everyone.weights(time)  # refuses a time beyond the follow-up
+    bins = _equal_groups(p, everyone.weight, n_bins)
+    rows = []
     for members in (bins == k for k in np.unique(bins)):
-        group = FollowUp(all_.entry[members], all_.time[members], all_.event[members])
-        observed, error = group.incidence(time, own.case[members])
+        group = everyone.take(members)
+        observed, error = group.incidence(time, cohort.case[members])
         if group.time.max() < time and group.survival(time) > 0:
             observed = np.nan
         width = special.ndtri(1 - alpha / 2) * error / max(observed * (1 - observed), 1e-12)
         limits = special.expit(special.logit(min(observed, 1.0)) + np.array([-width, width]))
-        rows.append((members.sum(), p[members].mean(), observed, *limits))
+        n = members.sum() if sample_weight is None else group.weight.sum()
+        rows.append((n, np.average(p[members], weights=group.weight), observed, *limits))
     return pd.DataFrame(rows, columns=["n", "predicted", "observed", "lower", "upper"])
 
 
+@checks_keywords()
 def calibration_error(
     y: Any,
     probability: Any,
@@ -271,12 +342,13 @@ def calibration_error(
     n_bins: int = 10,
     landmark: float | None = None,
     cause: Any = None,
+    sample_weight: Any = None,
 ) -> float:
     """Return the mean absolute gap between predicted and observed in `calibration_curve`.
 
     Parameters
     ----------
-    y, probability, time, n_bins, landmark, cause
+    y, probability, time, n_bins, landmark, cause, sample_weight
         As in `calibration_curve`.
 
     Returns
@@ -284,6 +356,12 @@ def calibration_error(
     float
     """
     table = calibration_curve(
-        y, probability, time, n_bins=n_bins, landmark=landmark, cause=cause
+        y,
+        probability,
+        time,
+        n_bins=n_bins,
+        landmark=landmark,
+        cause=cause,
+        sample_weight=sample_weight,
     ).dropna()
     return float(np.average(np.abs(table.predicted - table.observed), weights=table.n))

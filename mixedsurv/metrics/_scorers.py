@@ -3,13 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, wraps
+from operator import methodcaller
 from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
+from sklearn.utils.metadata_routing import UNCHANGED, MetadataRequest
 
+from .._data.calls import checks_keywords, refuse_unknown_keywords
 from .._data.messages import check_choice
 from .._estimators.base import final_step
+from .._estimators.survival import SurvivalMixin
 from .._predict.concordance import concordance
 from .._typing import Array
 from ._measures import (
@@ -20,15 +25,96 @@ from ._measures import (
     time_dependent_auc,
 )
 
-Scorer = Callable[[Any, Any, Any], float]
+Score = Callable[[Any, Any, Any, Any], float]  # of an estimator, X, y and sample_weight
 _P = ParamSpec("_P")
 
 
-def log_likelihood_scorer(estimator: Any, X: Any, y: Any = None) -> float:
+class _Scorer:
+    """A scorer that routes metadata, and prints and pickles as the public call that made it."""
+
+    def __init__(self, score: Score, call: partial[Any], name: str) -> None:
+        self._score = score
+        self._call = call
+        self._name = name
+        self._request: bool | str | None = None
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None, **unknown: Any
+    ) -> float:
+        refuse_unknown_keywords(self._name, unknown, ["estimator", "X", "y", "sample_weight"])
+        return self._score(estimator, X, y, sample_weight)
+
+    def set_score_request(self, *, sample_weight: Any = UNCHANGED, **unknown: Any) -> "_Scorer":
+        """Say whether metadata routing passes weights to this scorer.
+
+        Parameters
+        ----------
+        sample_weight : bool, str or None
+            True or False; the name under which the weights are given; or None to refuse them.
+
+        Returns
+        -------
+        self
+        """
+        refuse_unknown_keywords("set_score_request", unknown, ["sample_weight"])
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "set_score_request is only available when metadata routing is enabled. Call "
+                "sklearn.set_config(enable_metadata_routing=True) first."
+            )
+        if sample_weight is not UNCHANGED:
+            _routing(self._name, sample_weight)  # refuses a request that is not valid
+            self._request = sample_weight
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the request for weights."""
+        return _routing(self._name, self._request)
+
+    def _accept_sample_weight(self) -> bool:
+        # Without routing, a search with several scorers asks each of them by this name.
+        return True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call, (), {"_request": self._request}
+
+    def __repr__(self) -> str:
+        if self._score is log_likelihood_scorer:
+            return self._name
+        arguments = [
+            *map(repr, self._call.args),
+            *(f"{k}={v!r}" for k, v in self._call.keywords.items()),
+        ]
+        return f"{self._name}({', '.join(arguments)})"
+
+
+def _routing(owner: str, request: bool | str | None) -> MetadataRequest:
+    routing = MetadataRequest(owner=owner)
+    routing.score.add_request(param="sample_weight", alias=request)
+    return routing
+
+
+def _factory(make: Callable[_P, Score]) -> Callable[_P, _Scorer]:
+    checked = checks_keywords()(make)
+
+    @wraps(make)
+    def factory(*args: _P.args, **kwargs: _P.kwargs) -> _Scorer:
+        return _Scorer(checked(*args, **kwargs), partial(factory, *args, **kwargs), make.__name__)
+
+    return factory
+
+
+@checks_keywords()
+def log_likelihood_scorer(
+    estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
+) -> float:
     """Score a model by the log-likelihood of held-out clusters; pass it as ``scoring=``.
 
     The integral is always refined until it settles, whatever rule the model was fitted with.
     Otherwise a search over integration settings would reward integration error.
+
+    Under metadata routing, ``log_likelihood_scorer.set_score_request(sample_weight=True)`` returns
+    a scorer that asks for weights, and leaves this one as it is.
 
     Parameters
     ----------
@@ -36,6 +122,8 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any = None) -> float:
         A fitted mixedsurv estimator, or a pipeline or search that ends in one.
     X : data frame or array of shape (n_rows, n_columns)
     y : array-like of shape (n_rows,)
+    sample_weight : array-like of shape (n_rows,), optional
+        The weight of each row's top-level cluster.
 
     Returns
     -------
@@ -43,11 +131,89 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any = None) -> float:
         The sum over clusters, which is comparable between models of the same outcomes.
     """
     model, X = final_step(estimator, X)
-    return model.log_likelihood(X, y, accurate=True)
+    value = model.log_likelihood(X, y, sample_weight, accurate=True)
+    model._check_held_out(X, y, sample_weight)
+    return value
 
 
+def _request_for_likelihood(**requests: Any) -> _Scorer:
+    """Give a request to a new scorer, since everyone shares the one function."""
+    call = partial(methodcaller("set_score_request"), log_likelihood_scorer)
+    scorer = _Scorer(log_likelihood_scorer, call, "log_likelihood_scorer")
+    return scorer.set_score_request(**requests) if requests else scorer
+
+
+vars(log_likelihood_scorer).update(
+    set_score_request=_request_for_likelihood,
+    get_metadata_routing=_request_for_likelihood().get_metadata_routing,
+    _accept_sample_weight=_request_for_likelihood()._accept_sample_weight,
+)
+
+
+def _survival_model(estimator: Any, X: Any, outcome: Any) -> tuple[Any, Any]:
+    model, X = final_step(estimator, X)
+    name = type(model).__name__
+    if not isinstance(model, SurvivalMixin):
+        raise ValueError(
+            f"{name} is not a mixedsurv model of a time to event. Use its own score, or for a "
+            "longitudinal model log_likelihood_scorer."
+        )
+    if outcome is not None and "outcome" not in model._conditions():
+        raise ValueError(f"outcome= is for a MultiOutcomeModel, not a {name}. Did you mean cause=?")
+    return model, X
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """Chances of the event with what judges them, by row or subject."""
+
+    target: Array
+    probability: pd.DataFrame
+    weights: Array | None
+    strata: Array | None
+
+
+def predict_events(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    times: Any,
+    landmark: float | None,
+    cause: Any,
+    outcome: Any,
+    sample_weight: Any,
+) -> Predictions:
+    model, X = _survival_model(estimator, X, outcome)
+    given = {"landmark": landmark or 0.0} | ({} if outcome is None else {"outcome": outcome})
+    probability = model.predict_cumulative_incidence(X, times, cause=cause, **given)
+    if model._is_net_risk(cause, outcome):
+        raise ValueError(
+            "With expected_hazard the model predicts net risk, from the excess hazard alone, but the "
+            "events are deaths of all causes. Judge a relative survival model by log_likelihood_scorer."
+        )
+    target = model._targets(X, y, cause, outcome)
+    model._check_held_out(X, y, sample_weight)
+    keep = probability.notna().all(axis=1).to_numpy()
+    rows = model._curve_rows(X)[keep]
+    strata = model._strata(X)
+    return Predictions(
+        target.take(keep).as_array(),
+        probability[keep],
+        None if sample_weight is None else model._row_weights(X, sample_weight)[rows],
+        None if strata is None else strata[rows],
+    )
+
+
+@checks_keywords()
 def event_probabilities(
-    estimator: Any, X: Any, y: Any, times: Any, *, landmark: float = 0.0, cause: Any = None
+    estimator: Any,
+    X: Any,
+    y: Any,
+    times: Any,
+    *,
+    landmark: float = 0.0,
+    cause: Any = None,
+    outcome: Any = None,
 ) -> tuple[Array, pd.DataFrame]:
     """Predict the chance of the event after a landmark, with the targets to judge it by.
 
@@ -60,11 +226,14 @@ def event_probabilities(
         A fitted survival estimator, or a pipeline or search that ends in one.
     X : data frame or array of shape (n_rows, n_columns)
     y : structured array of shape (n_rows,)
+        None for a `MultiOutcomeModel`, whose targets are columns of `X`.
     times : float or array-like of shape (n_times,)
         The horizons, on the scale of the survival time.
     landmark : float, default=0
     cause : optional
-        The event code; by default any.
+        The event code, or in a `MultiOutcomeModel` an outcome's name; by default any.
+    outcome : str or list of str, optional
+        In a `MultiOutcomeModel`, the survival outcome or the competing ones, as in its predictions.
 
     Returns
     -------
@@ -72,40 +241,8 @@ def event_probabilities(
     probability : DataFrame of shape (n, n_times)
         Both are ready for the measures, which should get the same `landmark` and `cause`.
     """
-    model, X = final_step(estimator, X)
-    probability = model.predict_cumulative_incidence(X, times, landmark=landmark, cause=cause)
-    target = model._targets(X, y)
-    keep = probability.notna().all(axis=1).to_numpy()
-    return target.take(keep).as_array(), probability[keep]
-
-
-@dataclass(frozen=True, repr=False)
-class _Scorer:
-    """A scorer that prints and pickles as the public call that made it."""
-
-    score: Scorer
-    call: partial[Scorer]
-
-    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
-        return self.score(estimator, X, y)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.call, ()
-
-    def __repr__(self) -> str:
-        arguments = [
-            *map(repr, self.call.args),
-            *(f"{k}={v!r}" for k, v in self.call.keywords.items()),
-        ]
-        return f"{self.call.func.__name__}({', '.join(arguments)})"
-
-
-def _factory(make: Callable[_P, Scorer]) -> Callable[_P, Scorer]:
-    @wraps(make)
-    def factory(*args: _P.args, **kwargs: _P.kwargs) -> Scorer:
-        return _Scorer(make(*args, **kwargs), partial(factory, *args, **kwargs))
-
-    return factory
+    found = predict_events(estimator, X, y, times, landmark, cause, outcome, None)
+    return found.target, found.probability
 
 
 def _at_horizon(
@@ -114,15 +251,14 @@ def _at_horizon(
     times: Any,
     landmark: float | None,
     cause: Any,
+    outcome: Any,
     **options: Any,
-) -> Scorer:
-    def score(estimator: Any, X: Any, y: Any) -> float:
-        target, probability = event_probabilities(
-            estimator, X, y, times, landmark=landmark or 0.0, cause=cause
-        )
-        return sign * float(
-            np.mean(measure(target, probability, times, landmark=landmark, cause=cause, **options))
-        )
+) -> Score:
+    def score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
+        found = predict_events(estimator, X, y, times, landmark, cause, outcome, sample_weight)
+        settings = {"landmark": landmark, "cause": cause, "sample_weight": found.weights}
+        values = measure(found.target, found.probability, times, **settings, **options)
+        return sign * float(np.mean(values))
 
     return score
 
@@ -134,16 +270,19 @@ def concordance_scorer(
     horizon: float | None = None,
     landmark: float | None = None,
     cause: Any = None,
-) -> Scorer:
+    outcome: Any = None,
+) -> Score:
     """Make a scorer of `concordance_index`.
 
     It ranks by `predict`, as ``score`` does. With a landmark or a cause it ranks by the chance of
-    the event by `horizon`, which is then needed.
+    the event by `horizon`, which is then needed. After a stratified fit it stays within strata.
 
     Parameters
     ----------
     method, horizon, landmark, cause
         As in `concordance_index`.
+    outcome : str or list of str, optional
+        In a `MultiOutcomeModel`, the survival outcome or the competing ones, as in its predictions.
 
     Returns
     -------
@@ -151,25 +290,36 @@ def concordance_scorer(
     """
     check_choice("method", method, ("harrell", "uno"))
 
-    def of_risk_scores(estimator: Any, X: Any, y: Any) -> float:
-        model, X = final_step(estimator, X)
-        entry, time, event, risk = model._risk_intervals(X, y)
-        return concordance(
-            entry, time, event, risk, method == "uno", np.inf if horizon is None else horizon
-        )
+    def of_risk_scores(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
+        model, X = _survival_model(estimator, X, outcome)
+        intervals = model._risk_intervals(X, y, sample_weight, outcome)
+        model._check_held_out(X, y, sample_weight)
+        return concordance(intervals, method == "uno", np.inf if horizon is None else horizon)
 
-    def of_probabilities(y: Any, risk: Any, times: Any, **options: Any) -> float:
-        return concordance_index(y, risk, method=method, horizon=horizon, **options)
+    def of_probabilities(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
+        found = predict_events(estimator, X, y, horizon, landmark, cause, outcome, sample_weight)
+        return concordance_index(
+            found.target,
+            found.probability,
+            method=method,
+            horizon=horizon,
+            landmark=landmark,
+            cause=cause,
+            sample_weight=found.weights,
+            strata=found.strata,
+        )
 
     if landmark is None and cause is None:
         return of_risk_scores
     if horizon is None:
         raise ValueError("With a landmark or a cause, give the horizon by which the risk is taken.")
-    return _at_horizon(of_probabilities, 1, horizon, landmark, cause)
+    return of_probabilities
 
 
 @_factory
-def auc_scorer(horizon: Any, *, landmark: float | None = None, cause: Any = None) -> Scorer:
+def auc_scorer(
+    horizon: Any, *, landmark: float | None = None, cause: Any = None, outcome: Any = None
+) -> Score:
     """Make a scorer of `time_dependent_auc` of the predicted chance of the event.
 
     Parameters
@@ -179,66 +329,75 @@ def auc_scorer(horizon: Any, *, landmark: float | None = None, cause: Any = None
     landmark : float, optional
         The time of the prediction; by default 0.
     cause : optional
-        The event code; by default any.
+        The event code, or in a `MultiOutcomeModel` an outcome's name; by default any.
+    outcome : str or list of str, optional
+        In a `MultiOutcomeModel`, the survival outcome or the competing ones, as in its predictions.
 
     Returns
     -------
     callable
     """
-    return _at_horizon(time_dependent_auc, 1, horizon, landmark, cause)
+    return _at_horizon(time_dependent_auc, 1, horizon, landmark, cause, outcome)
 
 
 @_factory
-def brier_scorer(horizon: Any, *, landmark: float | None = None, cause: Any = None) -> Scorer:
+def brier_scorer(
+    horizon: Any, *, landmark: float | None = None, cause: Any = None, outcome: Any = None
+) -> Score:
     """Make a scorer of minus the `brier_score`.
 
     Parameters
     ----------
-    horizon, landmark, cause
+    horizon, landmark, cause, outcome
         As in `auc_scorer`.
 
     Returns
     -------
     callable
     """
-    return _at_horizon(brier_score, -1, horizon, landmark, cause)
+    return _at_horizon(brier_score, -1, horizon, landmark, cause, outcome)
 
 
 @_factory
 def integrated_brier_scorer(
-    times: Any, *, landmark: float | None = None, cause: Any = None
-) -> Scorer:
+    times: Any, *, landmark: float | None = None, cause: Any = None, outcome: Any = None
+) -> Score:
     """Make a scorer of minus the `integrated_brier_score`.
 
     Parameters
     ----------
     times : array-like of shape (n_times,)
         Rising horizons.
-    landmark, cause
+    landmark, cause, outcome
         As in `auc_scorer`.
 
     Returns
     -------
     callable
     """
-    return _at_horizon(integrated_brier_score, -1, times, landmark, cause)
+    return _at_horizon(integrated_brier_score, -1, times, landmark, cause, outcome)
 
 
 @_factory
 def calibration_scorer(
-    horizon: float, *, n_bins: int = 10, landmark: float | None = None, cause: Any = None
-) -> Scorer:
+    horizon: float,
+    *,
+    n_bins: int = 10,
+    landmark: float | None = None,
+    cause: Any = None,
+    outcome: Any = None,
+) -> Score:
     """Make a scorer of minus the `calibration_error`.
 
     Parameters
     ----------
     horizon : float
     n_bins : int, default=10
-    landmark, cause
+    landmark, cause, outcome
         As in `auc_scorer`.
 
     Returns
     -------
     callable
     """
-    return _at_horizon(calibration_error, -1, horizon, landmark, cause, n_bins=n_bins)
+    return _at_horizon(calibration_error, -1, horizon, landmark, cause, outcome, n_bins=n_bins)

@@ -1,19 +1,28 @@
 """Plots of a fit's estimates, and checks of it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._data.calls import checks_keywords, keywords_of
 from .._data.frame import Frame
 from .._data.messages import check_choice
 from .._estimators.base import final_step
 from .._inference.names import locate
 from .._predict.follow_up import FollowUp
-from ..metrics import calibration_curve, event_probabilities
+from ..metrics import calibration_curve
+from ..metrics._scorers import predict_events
 from ._axes import axes
 
 
+def _options_of(method: str) -> Callable[[dict[str, Any]], list[str]]:
+    """Name what a plot passes on to a method of its model."""
+    return lambda call: keywords_of(getattr(final_step(call["model"], call["X"])[0], method))
+
+
+@checks_keywords()
 def plot_forest(model: Any, part: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
     """Plot the coefficients with their intervals, as ratios where the model has those.
 
@@ -59,6 +68,7 @@ def plot_forest(model: Any, part: str | None = None, *, alpha: float = 0.05, ax:
     return ax
 
 
+@checks_keywords()
 def plot_calibration(
     model: Any,
     X: Any,
@@ -68,6 +78,8 @@ def plot_calibration(
     n_bins: int = 5,
     landmark: float | None = None,
     cause: Any = None,
+    outcome: Any = None,
+    sample_weight: Any = None,
     label: str | None = None,
     ax: Any = None,
 ) -> Any:
@@ -81,6 +93,10 @@ def plot_calibration(
     horizon : float
     n_bins, landmark, cause
         As in `metrics.calibration_curve`.
+    outcome : str or list of str, optional
+        In a `MultiOutcomeModel`, the survival outcome or the competing ones, as in its predictions.
+    sample_weight : array-like of shape (n_rows,), optional
+        How many times each row, or in a joint model its subject, counts.
     label : str, optional
     ax : Axes, optional
 
@@ -88,11 +104,15 @@ def plot_calibration(
     -------
     Axes
     """
-    target, probability = event_probabilities(
-        model, X, y, horizon, landmark=landmark or 0.0, cause=cause
-    )
+    found = predict_events(model, X, y, horizon, landmark, cause, outcome, sample_weight)
     table = calibration_curve(
-        target, probability, horizon, n_bins=n_bins, landmark=landmark, cause=cause
+        found.target,
+        found.probability,
+        horizon,
+        n_bins=n_bins,
+        landmark=landmark,
+        cause=cause,
+        sample_weight=found.weights,
     )
     ax = axes(ax)
     (line,) = ax.plot(table.predicted, table.observed, "o-", label=label)
@@ -104,6 +124,7 @@ def plot_calibration(
     return ax
 
 
+@checks_keywords(_options_of("residuals"))
 def plot_residuals(
     model: Any, X: Any, y: Any = None, *, against: Any = None, ax: Any = None, **options: Any
 ) -> Any:
@@ -137,7 +158,7 @@ def plot_residuals(
         )
         seen = values[:, 0] > 0
         curve, ends = (
-            FollowUp(0 * values[seen, 0], values[seen, 0], event[seen]),
+            FollowUp(0 * values[seen, 0], values[seen, 0], event[seen], np.ones(len(values))[seen]),
             np.sort(values[seen & event, 0]),
         )
         ax.step(ends, np.cumsum(1 / curve.at_risk(ends)), where="post")
@@ -160,8 +181,7 @@ def plot_residuals(
             X, **{key: options[key] for key in ("outcome", "cause") if key in options}
         )
     if by_subject and len(x) == len(frame):
-        hierarchy = model._history(X, "auto")[1].hierarchy
-        x = np.asarray(x)[hierarchy.rows[hierarchy.first_rows][hierarchy.in_order()[0]]]
+        x = np.asarray(x)[model._curve_rows(X)]
     x = np.broadcast_to(np.asarray(x, float).reshape(len(values), -1), values.shape)
     for own_x, own in zip(x.T, values.T, strict=True):
         table = pd.DataFrame({"x": own_x, "residual": own}).dropna()
@@ -173,6 +193,7 @@ def plot_residuals(
     return ax
 
 
+@checks_keywords(_options_of("integration_convergence"))
 def plot_integration_convergence(
     model: Any, X: Any, y: Any = None, *, ax: Any = None, **options: Any
 ) -> Any:
@@ -202,6 +223,7 @@ def plot_integration_convergence(
     return ax
 
 
+@checks_keywords()
 def plot_trace(model: Any, term: Any, *, ax: Any = None) -> Any:
     """Plot each chain's draws of one parameter.
 

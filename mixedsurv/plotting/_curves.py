@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.calls import checks_keywords, keywords_of
 from .._data.frame import Frame
 from .._data.messages import some
 from .._estimators.base import final_step
 from .._model.responses import read_response
+from .._predict.curves import DefaultTimes
+from .._predict.follow_up import ROUNDING
 from ._axes import axes
 
 _MOST_CURVES = 12
@@ -31,6 +34,14 @@ def _band(
     )
 
 
+def _band_options(call: dict[str, Any]) -> list[str]:
+    """Name what a plot passes on to `predict_with_bands`."""
+    model = final_step(call["model"], call["X"])[0]
+    options = keywords_of(model.predict_with_bands, optional=True)
+    return [*options, *model._conditions(call.get("quantity"))]
+
+
+@checks_keywords(_band_options)
 def plot_curves(
     model: Any,
     X: Any,
@@ -62,20 +73,24 @@ def plot_curves(
     -------
     Axes
     """
-    own, X = final_step(model, X)
-    if "reference" in options:
+    fitted, X = final_step(model, X)
+    if options.get("reference") is not None:
         options["reference"] = final_step(model, options["reference"])[1]
-    outlook = own._outlook(X, True)
+    given = {name: options[name] for name in fitted._conditions(quantity) if name in options}
+    outlook = fitted._outlook_for(quantity, X, options.get("cause"), given)
     if len(outlook.index) > _MOST_CURVES and not options.get("average"):
         raise ValueError(
             f"X gives {len(outlook.index)} curves. Plot up to {_MOST_CURVES}, or pass average=True."
         )
-    times = (
-        np.linspace(0, outlook.futures.event_times[-1], 61)[int(quantity == "hazard") :]
-        if times is None
-        else np.sort(times)
-    )
-    table, ax = own.predict_with_bands(X, times, quantity, **options), axes(ax)
+    if times is None:
+        times = np.linspace(0, outlook.futures.event_times[-1], 61)
+        if quantity == "hazard":  # it may be infinite at 0
+            times = times[1:]
+        at = DefaultTimes(times)
+    else:
+        at = times = np.sort(times)
+    table = fitted.predict_with_bands(X, at, quantity, **options)
+    ax = axes(ax)
     keys = [
         k for k, name in enumerate(table.index.names) if name not in ("time", "quantile") or k == 0
     ]
@@ -96,7 +111,7 @@ def plot_curves(
             outlook.futures.is_step,
         )
     name = quantity.replace("_", " ").capitalize()
-    if "reference" in options:
+    if options.get("reference") is not None:
         contrast = options.get("contrast", "difference")
         name = f"{name} {contrast}"
         ax.axhline(contrast == "ratio", color="black", linewidth=0.8)
@@ -108,6 +123,7 @@ def plot_curves(
     return ax
 
 
+@checks_keywords(_band_options)
 def plot_dynamic_prediction(
     model: Any,
     X: Any,
@@ -141,7 +157,7 @@ def plot_dynamic_prediction(
     """
     model, X = final_step(model, X)
     outlook, frame, name = (
-        model._outlook(X, True, landmark=landmark),
+        model._outlook(X, None, landmark=landmark),
         Frame.of(X),
         model._marker(marker).name,
     )
@@ -157,8 +173,9 @@ def plot_dynamic_prediction(
     values = read_response(frame, name, model._state.roles.labels[name])
     if name in model._state.roles.trials:
         values = values / frame.numbers(model._state.roles.trials[name])
-    left.plot(time[time <= landmark], values[time <= landmark], "ko")
-    left.plot(time[time > landmark], values[time > landmark], "ko", fillstyle="none")
+    later = time > landmark * (1 + ROUNDING)
+    left.plot(time[~later], values[~later], "ko")
+    left.plot(time[later], values[later], "ko", fillstyle="none")
     left.set(xlabel=model.time, ylabel=name)
     options = {"n_draws": 200, "landmark": landmark} | options
     plot_curves(model, X, np.linspace(landmark, horizon, 25), ax=right, **options).set(
@@ -169,6 +186,7 @@ def plot_dynamic_prediction(
     return left, right
 
 
+@checks_keywords()
 def plot_smooth(model: Any, term: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
     """Plot a fitted smooth with its band, or one of two variables as contours.
 

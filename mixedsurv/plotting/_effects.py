@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.calls import checks_keywords
 from .._data.messages import check_choice, check_level
 from ._axes import axes
 
@@ -21,6 +22,7 @@ def _choose(model: Any, effect: str | None, level: str | None) -> tuple[str, str
     return effect, level
 
 
+@checks_keywords()
 def plot_caterpillar(
     model: Any,
     effect: str | None = None,
@@ -60,6 +62,7 @@ def plot_caterpillar(
     return ax
 
 
+@checks_keywords()
 def plot_effect_distribution(
     model: Any, effect: str | None = None, *, level: str | None = None, ax: Any = None
 ) -> Any:
@@ -89,6 +92,7 @@ def plot_effect_distribution(
     return ax
 
 
+@checks_keywords()
 def plot_effect_pair(
     model: Any, x: str, y: str, *, level: str | None = None, ax: Any = None
 ) -> Any:
@@ -114,6 +118,7 @@ def plot_effect_pair(
     return ax
 
 
+@checks_keywords()
 def plot_profile_likelihood(profile: Any, *, ax: Any = None) -> Any:
     """Plot the profile likelihood of ``kappa`` with its interval; the limits 0 and infinity are left off.
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .._data.calls import checks_keywords
 from ._axes import axes
 
 
@@ -19,6 +20,7 @@ def _over_time(what: str, models: Any, X: Any, y: Any, window: float | None, ax:
     return ax
 
 
+@checks_keywords()
 def plot_variance_over_time(
     models: Any, X: Any, y: Any, *, window: float | None = None, ax: Any = None
 ) -> Any:
@@ -40,6 +42,7 @@ def plot_variance_over_time(
     return ax
 
 
+@checks_keywords()
 def plot_correlation_over_time(
     models: Any, X: Any, y: Any, *, window: float | None = None, ax: Any = None
 ) -> Any:

@@ -1,0 +1,62 @@
+"""Which survival outcomes of a multi-outcome model compete, and their common target."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.frame import Frame
+from .._data.messages import check_choice, some
+from .._data.target import SurvivalTarget
+from .._model.responses import Response
+
+
+def _clock(response: Response) -> tuple[str, str | None]:
+    return response.columns["time"], response.columns.get("entry")
+
+
+def competing_by_default(responses: Sequence[Response], cause: Any) -> list[str]:
+    """Name the outcomes that share their time and entry columns: with `cause`, or else from the start."""
+    clocks = {response.name: _clock(response) for response in responses if response.is_survival}
+    if cause is not None:
+        check_choice("cause", cause, clocks)
+        candidates = {clocks[cause]}
+    else:
+        # Transitions that are entered later do not compete with those out of the first state.
+        candidates = {(time, entry) for time, entry in clocks.values() if entry is None}
+        candidates = candidates or set(clocks.values())
+    if len(candidates) > 1:
+        raise ValueError(
+            f"The survival outcomes {some(clocks, 9)} do not all share their time and entry columns, "
+            f"so they do not all compete. Say which you mean, as in outcome={next(iter(clocks))!r}, "
+            "or give a list of competing ones."
+        )
+    return [name for name, clock in clocks.items() if clock in candidates]
+
+
+def common_target(responses: Sequence[Response], frame: Frame) -> SurvivalTarget:
+    """Merge competing outcomes into one target, whose causes are their names."""
+    names = tuple(response.name for response in responses)
+    if len({_clock(response) for response in responses}) > 1:
+        raise ValueError(
+            f"The outcomes {some(names, 9)} do not share their time and entry columns, so they have no "
+            "common target. Score one at a time with outcome=."
+        )
+    targets = [response.target(frame) for response in responses]
+    events = np.array([target.event for target in targets])
+    if (several := np.count_nonzero(events, axis=0) > 1).any():
+        raise ValueError(
+            f"Rows {some(np.flatnonzero(several))} have events of more than one of {some(names, 9)}, "
+            "so these do not compete. Score one at a time with outcome=."
+        )
+    # A row that lacks a record of any cause has no time.
+    time = np.max([target.time for target in targets], axis=0)
+    happened = events.any(axis=0) & ~np.isnan(time)
+    return replace(
+        targets[0],
+        time=time,
+        cause=np.where(happened, events.argmax(axis=0) + 1, 0),
+        causes=names,
+        lower=np.min([target.lower for target in targets], axis=0),
+    )
