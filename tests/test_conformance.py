@@ -68,13 +68,13 @@ class Hazard(Adapted, GeneralHazard):
     def __init__(self, formula=". - id - t", *, baseline="exponential", max_iter=200):
         super().__init__(formula, baseline=baseline, max_iter=max_iter)
 
-    def score(self, X, y):
-        return super().score(X, self._target(y))
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._target(y), sample_weight)
 
 
 class Frailty(Adapted, MultilevelFrailtyAR1):
-    def score(self, X, y):
-        return super().score(X, self._target(y))
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._target(y), sample_weight)
 
 
 class Joint(Adapted, JointLongSurv):
@@ -85,8 +85,8 @@ class Joint(Adapted, JointLongSurv):
             else super()._roles(X, True).assign(id=lambda d: d.index)
         )
 
-    def score(self, X, y):
-        return super().score(X, self._target(y))
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._target(y), sample_weight)
 
 
 class Linear(Adapted, LMEIOU):
@@ -170,14 +170,18 @@ def test_names_tags_display_and_errors_before_fit(case, fitted, clean):
             call()
 
 
-def test_searches_and_nested_cross_validation(case, clean):
-    y, folds, grid = (
-        case.target(clean),
-        ClusterKFold("id", 2, shuffle=True, random_state=0),
-        {"robust": [False, True]},
-    )
+def test_searches_and_nested_cross_validation(case, fitted, clean):
+    y = case.target(clean)
+    folds = ClusterKFold("id", 2, shuffle=True, random_state=0)
+    # A coefficient that is held far from its estimate must lose, though it is tried first.
+    held = {next(key for key in fitted.params_.index if key[1] == "flag"): 2.5}
+    grid = {"fixed": [held, None]}
     options = {"cv": folds, "scoring": log_likelihood_scorer, "error_score": "raise"}
-    scores = [cross_val_score(case.model(), clean, y, **options).mean()]
+    scores = [
+        cross_val_score(case.model(fixed=fixed), clean, y, **options).mean()
+        for fixed in grid["fixed"]
+    ]
+    assert scores[0] < scores[1] - 0.5
     random = RandomizedSearchCV(case.model(), grid, n_iter=2, random_state=0, **options).fit(
         clean, y
     )
@@ -185,13 +189,15 @@ def test_searches_and_nested_cross_validation(case, clean):
         clean, y
     )
     assert random.best_score_ == pytest.approx(max(scores)) == halving.best_score_
+    assert random.best_params_ == halving.best_params_ == {"fixed": None}
     nested = cross_val_score(
         GridSearchCV(case.model(), grid, **options),
         clean,
         y,
         **(options | {"cv": ClusterKFold("id", 5)}),
     )
-    assert np.isfinite(nested).all()
+    free = cross_val_score(case.model(), clean, y, **(options | {"cv": ClusterKFold("id", 5)}))
+    np.testing.assert_allclose(nested, free)
     predicted, (train, test) = (
         cross_val_predict(case.model(), clean, y, cv=folds),
         next(folds.split(clean)),

@@ -30,7 +30,7 @@ class Observations:
     def present(self, frame: Frame) -> Array:
         for values in self.responses:
             check_lengths(frame, values, "y")
-        return ~np.isnan(self.responses).all(axis=0)
+        return np.count_nonzero(~np.isnan(self.responses), axis=0) > 0
 
 
 @stored("fingerprint")

@@ -82,13 +82,13 @@ def plot_curves(
         raise ValueError(
             f"X gives {len(outlook.index)} curves. Plot up to {_MOST_CURVES}, or pass average=True."
         )
-    if times is None:
+    is_default = times is None
+    if is_default:
         times = np.linspace(0, outlook.futures.event_times[-1], 61)
         if quantity == "hazard":  # it may be infinite at 0
             times = times[1:]
-        at = DefaultTimes(times)
-    else:
-        at = times = np.sort(times)
+    times = np.sort(times)
+    at = DefaultTimes(times) if is_default else times
     table = fitted.predict_with_bands(X, at, quantity, **options)
     ax = axes(ax)
     keys = [
