@@ -174,7 +174,9 @@ def test_searches_and_nested_cross_validation(case, fitted, clean):
     y = case.target(clean)
     folds = ClusterKFold("id", 2, shuffle=True, random_state=0)
     # A coefficient that is held far from its estimate must lose, though it is tried first.
-    held = {next(key for key in fitted.params_.index if key[1] == "flag"): 2.5}
+    term, shift = ("flag", 3) if case.name in ("hazard", "frailty") else ("time", 1)
+    key = next(key for key in fitted.params_.index if key[1] == term)
+    held = {key: fitted.params_[key] + shift}
     grid = {"fixed": [held, None]}
     options = {"cv": folds, "scoring": log_likelihood_scorer, "error_score": "raise"}
     scores = [
@@ -207,10 +209,13 @@ def test_searches_and_nested_cross_validation(case, fitted, clean):
     )
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_permutation_importance(case, fitted, clean):
     # A subject's covariates must stay constant, so a joint model is judged on one row per subject.
     X = clean[clean.visit == 1] if case.name == "joint" else clean
     X, y = X.assign(unused=np.arange(len(X))), case.target(X)
+    if case.name == "joint":  # these are not the rows of the fit, so they stand for new subjects
+        X = X.assign(id=X.id + 1000)
     if case.name == "frailty":  # shuffled ids would repeat episodes
         X = X.drop(columns="visit")
     found = permutation_importance(fitted, X, y, n_repeats=2, random_state=0).importances_mean

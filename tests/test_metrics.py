@@ -152,6 +152,7 @@ def test_scorers_on_the_other_estimators_in_parallel(gbsg):
     np.testing.assert_allclose(scores[1:], scores[[0, 0]], atol=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:.*were also in the fit")
 def test_what_cannot_be_measured_says_why(pbc, pbc_joint):
     y, survivors = Surv(pbc.years, pbc.died), (pbc.died == 0).to_numpy()
     for scorer, rows, message in [

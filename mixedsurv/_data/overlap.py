@@ -69,7 +69,7 @@ class Fingerprint:
             return
         cluster = np.searchsorted(self.clusters, ids[shared])
         for name, last in self.last_seen.items():
-            if name in frame.names and _is_numeric(frame, name):
+            if name in frame.names and (name in observed.clocks or _is_numeric(frame, name)):
                 first = pd.Series(_numbers(frame, name)[shared]).groupby(cluster).min()
                 if (first.to_numpy() > last[first.index]).all():
                     return
