@@ -68,13 +68,13 @@ class Hazard(Adapted, GeneralHazard):
     def __init__(self, formula=". - id - t", *, baseline="exponential", max_iter=200):
         super().__init__(formula, baseline=baseline, max_iter=max_iter)
 
-    def score(self, X, y):
-        return super().score(X, self._target(y))
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._target(y), sample_weight)
 
 
 class Frailty(Adapted, MultilevelFrailtyAR1):
-    def score(self, X, y):
-        return super().score(X, self._target(y))
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._target(y), sample_weight)
 
 
 class Joint(Adapted, JointLongSurv):
@@ -85,8 +85,8 @@ class Joint(Adapted, JointLongSurv):
             else super()._roles(X, True).assign(id=lambda d: d.index)
         )
 
-    def score(self, X, y):
-        return super().score(X, self._target(y))
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._target(y), sample_weight)
 
 
 class Linear(Adapted, LMEIOU):
@@ -170,14 +170,20 @@ def test_names_tags_display_and_errors_before_fit(case, fitted, clean):
             call()
 
 
-def test_searches_and_nested_cross_validation(case, clean):
-    y, folds, grid = (
-        case.target(clean),
-        ClusterKFold("id", 2, shuffle=True, random_state=0),
-        {"robust": [False, True]},
-    )
+def test_searches_and_nested_cross_validation(case, fitted, clean):
+    y = case.target(clean)
+    folds = ClusterKFold("id", 2, shuffle=True, random_state=0)
+    # A coefficient that is held far from its estimate must lose, though it is tried first.
+    term, shift = ("flag", 3) if case.name in ("hazard", "frailty") else ("time", 1)
+    key = next(key for key in fitted.params_.index if key[1] == term)
+    held = {key: fitted.params_[key] + shift}
+    grid = {"fixed": [held, None]}
     options = {"cv": folds, "scoring": log_likelihood_scorer, "error_score": "raise"}
-    scores = [cross_val_score(case.model(), clean, y, **options).mean()]
+    scores = [
+        cross_val_score(case.model(fixed=fixed), clean, y, **options).mean()
+        for fixed in grid["fixed"]
+    ]
+    assert scores[0] < scores[1] - 0.5
     random = RandomizedSearchCV(case.model(), grid, n_iter=2, random_state=0, **options).fit(
         clean, y
     )
@@ -185,13 +191,15 @@ def test_searches_and_nested_cross_validation(case, clean):
         clean, y
     )
     assert random.best_score_ == pytest.approx(max(scores)) == halving.best_score_
+    assert random.best_params_ == halving.best_params_ == {"fixed": None}
     nested = cross_val_score(
         GridSearchCV(case.model(), grid, **options),
         clean,
         y,
         **(options | {"cv": ClusterKFold("id", 5)}),
     )
-    assert np.isfinite(nested).all()
+    free = cross_val_score(case.model(), clean, y, **(options | {"cv": ClusterKFold("id", 5)}))
+    np.testing.assert_allclose(nested, free)
     predicted, (train, test) = (
         cross_val_predict(case.model(), clean, y, cv=folds),
         next(folds.split(clean)),
@@ -201,10 +209,13 @@ def test_searches_and_nested_cross_validation(case, clean):
     )
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_permutation_importance(case, fitted, clean):
     # A subject's covariates must stay constant, so a joint model is judged on one row per subject.
     X = clean[clean.visit == 1] if case.name == "joint" else clean
     X, y = X.assign(unused=np.arange(len(X))), case.target(X)
+    if case.name == "joint":  # these are not the rows of the fit, so they stand for new subjects
+        X = X.assign(id=X.id + 1000)
     if case.name == "frailty":  # shuffled ids would repeat episodes
         X = X.drop(columns="visit")
     found = permutation_importance(fitted, X, y, n_repeats=2, random_state=0).importances_mean
