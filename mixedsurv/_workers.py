@@ -1,5 +1,6 @@
 """Where shards live and are called: in this process, on threads, or on Dask workers."""
 
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -10,7 +11,8 @@ from typing import Any, Protocol, TypeVar
 from uuid import uuid4
 
 import numpy as np
-from joblib import effective_n_jobs
+from joblib import effective_n_jobs, parallel_config
+from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 
 BACKENDS = ("threads", "dask")
@@ -36,8 +38,27 @@ def in_threads(function: Callable[[Any], _T], items: Sequence[Any], n_threads: i
         pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for one item, not for all
 
 
+def in_dask_task() -> bool:
+    """Whether this thread is one in which a Dask worker runs a task."""
+    distributed = sys.modules.get("distributed")  # a worker has imported it
+    if distributed is None:
+        return False
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def count_threads(n_jobs: int | None) -> int:
-    return 1 if n_jobs is None else effective_n_jobs(n_jobs)
+    """Resolve `n_jobs`. None follows joblib's context, unless this is one of its jobs already."""
+    if n_jobs is None:
+        backend, n_jobs = get_active_backend()
+        if n_jobs is None or backend.nesting_level or in_dask_task():
+            return 1
+    # The threads run here, whereas the context's backend may count the cores of a cluster.
+    with parallel_config(backend="threading"):
+        return effective_n_jobs(n_jobs)
 
 
 class _OneBlasThread:

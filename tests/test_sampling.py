@@ -111,6 +111,19 @@ def test_chains_repeat_wherever_they_run_and_go_on_after_pickling(small, capsys)
 
 
 @pytest.mark.filterwarnings(SHORT)
+def test_a_generator_seeds_the_data_and_the_chains(small):
+    model = small[0]
+
+    def draws(seed):
+        X, y = make_joint(40, random_state=np.random.default_rng(0))
+        model.set_params(random_state=np.random.default_rng(seed))
+        return model.fit(X, y).posterior_draws()
+
+    first = draws(1)
+    assert first.equals(draws(1)) and not np.allclose(first, draws(2))
+
+
+@pytest.mark.filterwarnings(SHORT)
 def test_memory_does_not_grow_with_draws_times_subjects():
     (X, y), peaks = make_joint(1000, n_visits=3, random_state=0), []
     for n_draws in (10, 200):

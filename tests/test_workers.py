@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from mixedsurv import GeneralHazard, JointLongSurv, Surv
 from mixedsurv._model.shard import Shard
 from mixedsurv._optimize.driver import Driver
+from mixedsurv._workers import count_threads
 from mixedsurv.datasets import make_joint
 from mixedsurv.model_selection import ClusterKFold
 
@@ -83,6 +85,31 @@ def test_threads_hold_blas_to_one_and_stop_at_ctrl_c(data, small_shards, monkeyp
     assert set(seen) == {1} and len(seen) < 8 and threading.active_count() <= before
 
 
+def test_n_jobs_none_follows_the_context_of_joblib(data, small_shards, monkeypatch):
+    threads = set()
+    evaluate = Shard.evaluate
+
+    def recording(shard, *arguments):
+        threads.add(threading.get_ident())
+        return evaluate(shard, *arguments)
+
+    monkeypatch.setattr(Shard, "evaluate", recording)
+    clone(MODEL).fit(*data)
+    with joblib.parallel_config(n_jobs=2):
+        clone(MODEL).set_params(n_jobs=1).fit(*data)
+        assert threads == {threading.get_ident()}
+        clone(MODEL).fit(*data)
+    assert len(threads) > 2
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_the_jobs_of_a_parallel_loop_do_not_multiply_its_threads(backend):
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        assert count_threads(None) == 2
+        counts = joblib.Parallel()(joblib.delayed(count_threads)(n) for n in (None, 3))
+    assert counts == [1, 3]
+
+
 def test_a_giant_cluster_is_a_block_of_its_own():
     rng, peaks = np.random.default_rng(0), []
     for ids in (np.arange(20_000) // 5, np.maximum(np.arange(20_000) - 10_000, 0) // 5):
@@ -115,6 +142,29 @@ def test_a_fit_on_dask_workers_survives_the_loss_of_one(
     monkeypatch.setattr(Driver, "show", lose_a_worker)
     assert_same(model.fit(*data), whole)
     assert [len(own) for own in held] == [1, 1]  # each share had stayed on one worker
+
+
+def test_a_dask_search_over_fits_that_ask_for_dask_ends(data, client):
+    grid = {"baseline": ["weibull", "exponential"]}
+    options = {"cv": ClusterKFold("id", 2), "refit": False, "error_score": "raise"}
+    search = GridSearchCV(clone(MODEL).set_params(backend="dask"), grid, n_jobs=-1, **options)
+
+    def run_on_the_cluster():
+        with joblib.parallel_config(backend="dask", client=client):
+            return search.fit(*data).cv_results_["mean_test_score"]
+
+    # Four fits for two threads. A deadlock fails this test rather than hanging the suite.
+    pool = ThreadPoolExecutor(1)
+    remote = pool.submit(run_on_the_cluster).result(timeout=120)
+    pool.shutdown()
+    local = GridSearchCV(MODEL, grid, **options).fit(*data).cv_results_["mean_test_score"]
+    np.testing.assert_allclose(remote, local)
+
+
+def test_threads_are_not_counted_by_the_size_of_a_dask_cluster(client):
+    with joblib.parallel_config(backend="dask", n_jobs=-1):
+        assert count_threads(3) == 3
+        assert joblib.Parallel()(joblib.delayed(count_threads)(None) for _ in range(2)) == [1, 1]
 
 
 def test_a_search_on_dask_workers(data, client):

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import check_choice, check_positive
+from .._data.seeds import read_random_state
 from .._inference.estimates import Estimates
 from .._inference.inferred import Inferred
 from .._inference.names import read_values
@@ -32,7 +32,7 @@ from .._model.records import Sample
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver
 from .._typing import Array
-from .._workers import BACKENDS, count_threads, one_blas_thread
+from .._workers import BACKENDS, count_threads, in_dask_task, one_blas_thread
 from .base import Estimator, Result, inference_facts
 
 
@@ -110,7 +110,7 @@ class MarginalEstimator(Estimator):
         # No seed means a fixed one: a fit should repeat, and leave NumPy's global state alone.
         if self.random_state is None or isinstance(self.random_state, Integral):
             return int(self.random_state or 0)
-        return int(check_random_state(self.random_state).randint(2**30))
+        return int(read_random_state(self.random_state).randint(2**30))
 
     def _warm(self, model: Model) -> Array | None:
         """Carry the last estimates over, if the model has the same parameters."""
@@ -142,7 +142,9 @@ class MarginalEstimator(Estimator):
             model.natural, model.parameters.start
         )
         sandwich = Sandwich.of(self.robust, frame, data.hierarchy)
-        problem = Problem(model, data.sample, self.n_jobs, backend=self.backend)
+        # A task that waited for further tasks could hold the very thread that they need.
+        backend = "threads" if in_dask_task() else self.backend
+        problem = Problem(model, data.sample, self.n_jobs, backend=backend)
         # BLAS gains little on these shapes, but finding its libraries takes longer than a small fit.
         large = len(problem.shards) > 1 or count_threads(self.n_jobs) > 1
         with one_blas_thread if large else nullcontext():

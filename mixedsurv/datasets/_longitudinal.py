@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_random_state
 
 from .._data.messages import check_choice, check_count, check_positive
+from .._data.seeds import read_random_state
 from .._integrate.log_gamma import draw_skewed
 from .._likelihood.process import BROWNIAN, Process, variance_at_one
 from .._model.records import ranges
@@ -42,7 +42,7 @@ def make_iou(
         The standard deviation of measurement errors.
     random_covariance : float or array of shape (2, 2)
         The variance of a random intercept, or its covariance with an effect of ``sqrt(time)``.
-    random_state : int or RandomState, optional
+    random_state : int, Generator or RandomState, optional
 
     Returns
     -------
@@ -55,7 +55,7 @@ def make_iou(
     check_choice("process", process, ("iou", "brownian", None))
     for name, value in {"alpha": alpha, "tau": tau, "phi": phi}.items():
         check_positive(name, value)
-    rng, n = check_random_state(random_state), n_subjects
+    rng, n = read_random_state(random_state), n_subjects
     subject, visit = ranges(
         np.zeros(n, int), np.full(n, n_visits) if n_visits else rng.randint(5, 27, n)
     )
@@ -99,7 +99,7 @@ def make_log_gamma(
     kappa : float, default=2.5762
         The shape of the intercept of ``vfi``; infinity makes it normal.
     skew : {"negative", "positive"}, default="negative"
-    random_state : int or RandomState, optional
+    random_state : int, Generator or RandomState, optional
 
     Returns
     -------
@@ -112,7 +112,7 @@ def make_log_gamma(
     check_count("n_visits", 1 if n_visits is None else n_visits)
     check_positive("kappa", kappa)
     check_choice("skew", skew, ("negative", "positive"))
-    rng, n = check_random_state(random_state), n_subjects
+    rng, n = read_random_state(random_state), n_subjects
     subject, visit = ranges(
         np.zeros(n, int), np.full(n, n_visits) if n_visits else rng.randint(5, 15, n)
     )

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import integrate, special
-from sklearn.utils import check_random_state
 
 from .._data.messages import check_count, check_positive
+from .._data.seeds import read_random_state
 from .._data.target import Surv
 from .._formula.bases import b_spline
 from .._typing import Array
@@ -47,7 +47,7 @@ def make_joint(
     shape : float, default=1.2
     sigma : float, default=0.4
         The standard deviation of measurement errors.
-    random_state : int or RandomState, optional
+    random_state : int, Generator or RandomState, optional
 
     Returns
     -------
@@ -65,7 +65,7 @@ def make_joint(
         check_count(name, count)
     for name, value in {"follow_up": follow_up, "shape": shape, "sigma": sigma}.items():
         check_positive(name, value)
-    rng, n = check_random_state(random_state), n_subjects
+    rng, n = read_random_state(random_state), n_subjects
     trt, covariates = rng.binomial(1, 0.5, n), rng.standard_normal((n, n_covariates))
     effects = np.sqrt(0.3) * rng.standard_normal((n, 1, 1))
     effects = effects + np.sqrt(0.7) * rng.standard_normal((n, 2, n_markers))
@@ -128,7 +128,7 @@ def make_recurrent(
     phi : float, default=0.6
         Their correlation from one episode to the next; 1 is a shared frailty.
     follow_up : float, default=6.0
-    random_state : int or RandomState, optional
+    random_state : int, Generator or RandomState, optional
 
     Returns
     -------
@@ -143,7 +143,7 @@ def make_recurrent(
     check_positive("follow_up", follow_up)
     if min(cluster_variance, variance) < 0 or abs(phi) > 1:
         raise ValueError("Variances must not be negative, and phi must lie between -1 and 1.")
-    rng, n = check_random_state(random_state), n_subjects
+    rng, n = read_random_state(random_state), n_subjects
     center, x = np.arange(n) % n_clusters, rng.binomial(1, 0.5, n)
     z, frailty = rng.standard_normal((2, n, n_episodes))
     for k in range(1, n_episodes):
@@ -210,7 +210,7 @@ def make_additive_joint(
         A linear association, a curved one, or a curve for each ``group``.
     observed : float, default=0.1
         The chance that the marker is measured at each of the times 2, ..., 120. At 1 it always is.
-    random_state : int or RandomState, optional
+    random_state : int, Generator or RandomState, optional
 
     Returns
     -------
@@ -223,7 +223,7 @@ def make_additive_joint(
     """
     check_count("n_subjects", n_subjects)
     check_positive("observed", observed)
-    rng, n, grid = check_random_state(random_state), n_subjects, np.linspace(0, 120, 481)
+    rng, n, grid = read_random_state(random_state), n_subjects, np.linspace(0, 120, 481)
     (x1, x2), group = rng.uniform(-3, 3, (2, n)), rng.binomial(1, 0.5, n)
     differences = np.diff(np.eye(4), 2, axis=0)
     root = np.linalg.cholesky(np.linalg.inv(np.eye(4) + differences.T @ differences / 0.2))
