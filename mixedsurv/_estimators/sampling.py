@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.messages import check_positive
+from .._inference.export import to_arviz
 from .._inference.inferred import Inferred
 from .._inference.posterior import summarize, tau_names
 from .._inference.robust import Sandwich
@@ -18,7 +19,7 @@ from .._model.chain import Target, first_states
 from .._model.fitting import approach, first_smoothing
 from .._model.priors import Prior, ScalePrior
 from .._model.problem import Problem
-from .._model.sampling import Chains, Schedule, run_chains
+from .._model.sampling import Chains, Pointwise, Schedule, run_chains
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver
 from .._typing import Array
@@ -105,31 +106,34 @@ class SamplingEstimator(MarginalEstimator):
         )
         return pd.DataFrame(draws.reshape(len(index), -1), index, columns).sort_index(axis=1)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, X: Any = None, y: Any = None) -> Any:
         """Export the draws to ArviZ, which the ``bayes`` extra installs.
+
+        Parameters
+        ----------
+        X, y : optional
+            The data, as for `fit`. With them the log-likelihood is evaluated at every draw, which
+            the Pareto diagnostics of ``arviz.loo`` need. Without them it is given at the 100 or
+            so draws that ``waic_`` uses, under their numbers in the posterior.
 
         Returns
         -------
-        InferenceData
+        InferenceData, or DataTree under ArviZ 1
             The posterior has a variable per part, such as ``survival``, with the dimension
-            ``survival_term``. The sample statistics hold the ``deviance`` given the effects.
+            ``survival_term``; a ``/`` in the name of a part becomes ``_``. The sample statistics
+            hold the ``deviance`` given the effects. The log-likelihood holds ``marginal``, by
+            top-level ``cluster`` with the effects integrated out.
         """
         draws = self.posterior_draws()
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ; install mixedsurv's bayes extra.") from None
-        parts = {part: draws[part] for part in draws.columns.unique("part")}
-        groups: dict[str, Any] = {
-            "posterior": {
-                k: own.to_numpy().reshape(*draws.index.levshape, -1) for k, own in parts.items()
-            },
-            "sample_stats": {"deviance": np.array([own.deviance for own in self._chains.records])},
-        }
-        labels: dict[str, Any] = {
-            "coords": {f"{part}_term": list(own.columns) for part, own in parts.items()},
-            "dims": {part: [f"{part}_term"] for part in parts},
-        }
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **labels)
-        return arviz.from_dict(groups, **labels)
+        if (X is None) != (y is None):
+            raise ValueError("to_arviz takes both X and y, or neither.")
+        deviance = np.array([record.deviance for record in self._chains.records])
+        outermost = self._state.model.levels[0].name
+        if X is None:
+            clusters = self._state.modes[outermost].index
+            return to_arviz(draws, deviance, self._chains.pointwise, clusters)
+        _, problem, hierarchy = self._problem(X, y)
+        theta = self._chains.theta
+        with one_blas_thread:
+            pointwise = Pointwise.of(problem, self._state.plan, theta, np.arange(theta.shape[1]))
+        return to_arviz(draws, deviance, pointwise, hierarchy.labels[outermost])

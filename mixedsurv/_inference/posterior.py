@@ -1,5 +1,7 @@
 """From chains to estimates, information criteria and diagnostics."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,7 @@ from .._data.messages import some
 from .._model.chain import Target
 from .._model.model import Model
 from .._model.problem import Problem
-from .._model.sampling import Chains
+from .._model.sampling import Chains, Pointwise
 from .._optimize.smoothing import precision
 from .._typing import Array
 from .draws import effective_size, r_hat
@@ -62,7 +64,9 @@ def summarize(target: Target, problem: Problem, chains: Chains) -> Inferred:
     steps = [f"effects of {level.name}" for level in model.levels] + list(target.blocks)
     rates = np.mean([record.accepted / record.n_iter for record in chains.records], axis=0)
     acceptance = pd.Series(rates, steps, name="acceptance")
-    (dic, p_dic), (waic, p_waic) = chains.dic(target), chains.waic(target, problem, check.value)
+    dic, p_dic = chains.dic(target)
+    pointwise = Pointwise.of(problem, plan, chains.theta, chains.spread_draws())
+    waic, p_waic = pointwise.waic()
     mean, errors = chains.effect_moments(model.effect_basis)
     attributes = {
         "dic_": dic,
@@ -100,6 +104,6 @@ def summarize(target: Target, problem: Problem, chains: Chains) -> Inferred:
             errors.T,
         ),
         facts,
-        attributes | {"_chains": chains},
+        attributes | {"_chains": replace(chains, pointwise=pointwise.compact())},
         draws,
     )

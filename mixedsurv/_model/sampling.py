@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from joblib import Parallel, delayed
+from scipy.special import logsumexp
 
 from .._data.messages import check_count
+from .._integrate.choice import Plan
 from .._optimize.driver import progress_bar
 from .._storage import stored
 from .._typing import Array
@@ -40,6 +42,46 @@ class Schedule:
             yield min(each, self.n_draws - start), self.thin, False
 
 
+@stored("pointwise")
+@dataclass(frozen=True)
+class Pointwise:
+    """Each top-level cluster's log-likelihood at some draws, with its effects integrated out."""
+
+    draws: Array  # their numbers, which are the same in every chain
+    centre: Array  # (clusters,), at the posterior mean
+    changes: Array  # (chains, draws, clusters), from the centre
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan, theta: Array, draws: Array) -> "Pointwise":
+        """Evaluate `theta`, (chains, all draws, p), at `draws`.
+
+        The centre gets the plan and the changes get the cheapest rule, whose error mostly cancels.
+        """
+        mean = theta.mean(axis=(0, 1))
+        rough = problem.likelihood(plan.rough())
+        rough_centre = rough.cluster_values(mean)
+        changes = np.empty((len(theta), len(draws), len(rough_centre)))
+        for chain, k in np.ndindex(changes.shape[:2]):
+            changes[chain, k] = rough.cluster_values(theta[chain, draws[k]]) - rough_centre
+        return cls(draws, problem.likelihood(plan).cluster_values(mean), changes)
+
+    @property
+    def values(self) -> Array:
+        return self.centre + self.changes
+
+    def waic(self) -> tuple[float, float]:
+        """Return the WAIC and its penalty."""
+        changes = self.changes.reshape(-1, len(self.centre))
+        penalty = changes.var(axis=0, ddof=1).sum()
+        fit = (self.centre + logsumexp(changes, axis=0) - np.log(len(changes))).sum()
+        return float(2 * (penalty - fit)), float(penalty)
+
+    def compact(self) -> "Pointwise":
+        """Keep three digits of the changes, which is far finer than their Monte Carlo error."""
+        largest = np.finfo(np.float16).max
+        return replace(self, changes=self.changes.clip(-largest, largest).astype(np.float16))
+
+
 @stored("chains")
 @dataclass(frozen=True)
 class Chains:
@@ -49,6 +91,7 @@ class Chains:
     records: list[Record]
     key: str
     time_points: int
+    pointwise: Pointwise | None = None
 
     @property
     def theta(self) -> Array:
@@ -75,21 +118,10 @@ class Chains:
         penalty = mean + 2 * (target.at(theta, z).of_data.sum() - selection)
         return float(mean + penalty), float(penalty)
 
-    def waic(self, target: Target, problem: Problem, log_likelihood: float) -> tuple[float, float]:
-        """Return the WAIC of top-level clusters, their effects integrated out, and its penalty.
-
-        Draws get the cheapest rule, and the total is corrected by its error at the posterior mean.
-        """
-        draws, rough = np.vstack(list(self.theta)), problem.likelihood(target.plan.rough())
-        picked = np.unique(np.linspace(0, len(draws) - 1, _WAIC_DRAWS).astype(int))
-        centre = rough.cluster_values(draws.mean(axis=0))
-        total, sums = np.full(len(centre), -np.inf), np.zeros((2, len(centre)))
-        for theta in draws[picked]:
-            values = rough.cluster_values(theta) - centre
-            total, sums = np.logaddexp(total, values), sums + np.array([values, values**2])
-        penalty = ((sums[1] - sums[0] ** 2 / len(picked)) / (len(picked) - 1)).sum()
-        fit = log_likelihood + (total - np.log(len(picked))).sum()
-        return float(2 * (penalty - fit)), float(penalty)
+    def spread_draws(self) -> Array:
+        """Number the draws of each chain that the WAIC uses: evenly spread, and few."""
+        each = max(_WAIC_DRAWS // len(self.records), 2)
+        return np.unique(np.linspace(0, len(self.records[0].theta) - 1, each).astype(int))
 
 
 def run_chains(
