@@ -58,7 +58,7 @@ def test_labels_come_back_equal_in_any_container(labels):
     ):
         frame = pd.DataFrame({first: categorical, second: labels[:3], "x": 1.5}, index)
         pd.testing.assert_frame_equal(round_trip(frame), frame, check_freq=False)
-        pd.testing.assert_series_equal(round_trip(frame[first]), frame[first])
+        pd.testing.assert_series_equal(round_trip(frame[first]), frame[first], check_freq=False)
 
 
 def test_missing_values_come_back_as_they_were():

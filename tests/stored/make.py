@@ -12,6 +12,22 @@ from six_models import SIX, table
 
 from mixedsurv._storage import FORMAT_VERSION
 
+# By the name of a fixture, its case and the settings that differ from the case's.
+RECIPES = {case.name: (case, {}) for case in SIX}
+RECIPES["formulas"] = (
+    RECIPES["hazard"][0],
+    {"formula": "bs(x, 4) + poly(time, 2) + C(flag):scale(marker) + rcs(visit, 2)"},
+)
+RECIPES["sampled"] = (
+    RECIPES["joint"][0],
+    {
+        "longitudinal": "marker ~ time + (s(time, k=3) | id)",
+        "survival": "s(value(marker), k=4)",
+        "method": "mcmc",
+        "n_draws": 20,
+    },
+)
+
 
 def answers(model, data):
     found = {"summary": model.summary(), "predict": model.predict(data)}
@@ -23,21 +39,12 @@ def answers(model, data):
 
 
 if __name__ == "__main__":
-    folder, data, joint = Path(__file__).parent / f"format{FORMAT_VERSION}", table(), SIX[2]
+    folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
     folder.mkdir()
+    data = table()
     data.to_csv(folder / "data.csv", index=False)
-    models = {case.name: case.fit(data) for case in SIX}
-    models["formulas"] = SIX[0].fit(
-        data, formula="bs(x, 4) + poly(time, 2) + C(flag):scale(marker) + rcs(visit, 2)"
-    )
-    warnings.filterwarnings("ignore", ".*did not converge")  # short chains keep the file small
-    models["sampled"] = joint.fit(
-        data,
-        longitudinal="marker ~ time + (s(time, k=3) | id)",
-        survival="s(value(marker), k=4)",
-        method="mcmc",
-        n_draws=20,
-    )
-    for name, model in models.items():
+    warnings.filterwarnings("ignore", ".*did not converge: (R-hat|the effective)")  # short chains
+    for name, (case, settings) in RECIPES.items():
+        model = case.fit(data, **settings)
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=5))
         np.savez_compressed(folder / f"{name}.npz", **answers(model, data))
