@@ -1,5 +1,6 @@
 """Where shards live and are called: in this process, on threads, or on Dask workers."""
 
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -9,35 +10,48 @@ from threading import Lock
 from typing import Any, Protocol, TypeVar
 from uuid import uuid4
 
-import numpy as np
-from joblib import effective_n_jobs
+from joblib import effective_n_jobs, parallel_config
+from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
+
+from ._memory import keep_buffer, reserve_buffer
 
 BACKENDS = ("threads", "dask")
 
 _T = TypeVar("_T")
 
 
-def keep_freed_memory() -> None:
-    """Free one large block, after which glibc reuses smaller ones instead of mapping them anew.
-
-    A pass makes thousands of temporary arrays, and page faults would take a quarter of its time.
-    """
-    np.empty(30 * 2**20, np.uint8)
-
-
 def in_threads(function: Callable[[Any], _T], items: Sequence[Any], n_threads: int) -> list[_T]:
     if n_threads == 1 or len(items) == 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(n_threads)
+    pool = ThreadPoolExecutor(n_threads, initializer=keep_buffer)
     try:
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for one item, not for all
 
 
+def in_dask_task() -> bool:
+    """Whether this thread is one in which a Dask worker runs a task."""
+    distributed = sys.modules.get("distributed")  # a worker has imported it
+    if distributed is None:
+        return False
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def count_threads(n_jobs: int | None) -> int:
-    return 1 if n_jobs is None else effective_n_jobs(n_jobs)
+    """Resolve `n_jobs`. None follows joblib's context, unless this is one of its jobs already."""
+    if n_jobs is None:
+        backend, n_jobs = get_active_backend()
+        if n_jobs is None or backend.nesting_level or in_dask_task():
+            return 1
+    # The threads run here, whereas the context's backend may count the cores of a cluster.
+    with parallel_config(backend="threading"):
+        return effective_n_jobs(n_jobs)
 
 
 class _OneBlasThread:
@@ -81,7 +95,7 @@ class _Share:
     """The objects of one worker, by number."""
 
     def __init__(self, objects: dict[int, Any]) -> None:
-        keep_freed_memory()
+        self.buffer = reserve_buffer()
         self.objects = objects
 
     def __sizeof__(self) -> int:

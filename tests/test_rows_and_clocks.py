@@ -171,10 +171,10 @@ def test_gap_times_linked_to_a_marker_are_named():
     rng, rows = np.random.default_rng(0), []
     for i in range(60):
         level, slope, start = rng.normal(0, 0.5), rng.normal(0.15, 0.1), 0
-        rows += [dict(id=i, t=t, m=level + slope * t + rng.normal(0, 0.2)) for t in range(6)]
+        rows += [{"id": i, "t": t, "m": level + slope * t + rng.normal(0, 0.2)} for t in range(6)]
         while start < 5:
             stop = start + rng.exponential(2 * np.exp(-level))
-            rows.append(dict(id=i, start=start, stop=min(stop, 5), event=int(stop < 5)))
+            rows.append({"id": i, "start": start, "stop": min(stop, 5), "event": int(stop < 5)})
             start = stop
     X = pd.DataFrame(rows).assign(gap=lambda X: X.stop - X.start)
     marker = Outcome("m ~ t + (1 + t | id)", time="t")
@@ -224,9 +224,19 @@ def test_a_loading_that_runs_away_is_not_converged():
         death = np.exp(rng.normal(0.5 - frailty, 0.7))
         end = min(death, 3)
         while (stop := start + rng.exponential(np.exp(-frailty))) < end:
-            rows.append(dict(id=i, start=start, stop=stop, event=1, x=i % 2))
+            rows.append({"id": i, "start": start, "stop": stop, "event": 1, "x": i % 2})
             start = stop
-        rows.append(dict(id=i, start=start, stop=end, event=0, end=end, died=death < 3, x=i % 2))
+        rows.append(
+            {
+                "id": i,
+                "start": start,
+                "stop": end,
+                "event": 0,
+                "end": end,
+                "died": death < 3,
+                "x": i % 2,
+            }
+        )
     outcomes = [
         Outcome("Surv(stop, event, entry=start) ~ x + U[id]", "weibull"),
         Outcome("Surv(end, died) ~ x + loading(U[id])", "weibull"),

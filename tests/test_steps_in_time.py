@@ -81,7 +81,9 @@ def test_strata_with_their_own_coefficients_equal_separate_fits(gbsg, baseline):
     gbsg = gbsg.assign(meno=1 * (gbsg.age > 50))
     knots = [1.5, 3.0] if baseline == "royston_parmar" else None
     y = Surv(gbsg.years, gbsg.status)
-    model = GeneralHazard("strata(meno) + hormon:C(meno)", baseline=baseline, knots=knots).fit(gbsg, y)
+    model = GeneralHazard("strata(meno) + hormon:C(meno)", baseline=baseline, knots=knots).fit(
+        gbsg, y
+    )
     parts = [
         GeneralHazard("hormon", baseline=baseline, knots=knots).fit(gbsg[rows], y[rows])
         for rows in (gbsg.meno == 0, gbsg.meno == 1)

@@ -1,25 +1,12 @@
 """Errors and warnings that point to the user's own call."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from functools import wraps
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-_PACKAGE = Path(__file__).parents[1]
-
-
-def warn_caller(message: str) -> None:
-    """Warn at the first line outside this package, however deep the check lies."""
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)
 
 
 def keywords_of(function: Callable[..., Any], *, optional: bool = False) -> list[str]:

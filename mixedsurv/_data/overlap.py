@@ -13,8 +13,8 @@ from pandas.api import types
 
 from .._storage import stored
 from .._typing import Array
-from .calls import warn_caller
 from .frame import Frame, check_lengths
+from .messages import warn
 
 _MOST_CLOCKS = 4
 
@@ -73,7 +73,7 @@ class Fingerprint:
                 first = pd.Series(_numbers(frame, name)[shared]).groupby(cluster).min()
                 if (first.to_numpy() > last[first.index]).all():
                     return
-        warn_caller(
+        warn(
             f"{len(np.unique(cluster))} of the {len(np.unique(ids[used]))} clusters of "
             f"{'/'.join(self.keys)!r} that are scored were also in the fit, so the score is too "
             f"optimistic for new ones. Split with ClusterKFold({self.keys[0]!r}), or with "

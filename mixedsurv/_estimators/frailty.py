@@ -23,6 +23,7 @@ from .._integrate.adaptation import NoMode
 from .._likelihood.frailty import FrailtyData
 from .._likelihood.partial import Partial
 from .._likelihood.penalized import find_mode, null_curvature
+from .._memory import reused_buffer
 from .._model.audit import audit_duplicates
 from .._model.episodes import CoxSpec, Episodes, FrailtyRoles
 from .._model.frailty_fit import FrailtyModel
@@ -130,6 +131,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         self.warm_start = warm_start
         self.verbose = verbose
 
+    @reused_buffer()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "MultilevelFrailtyAR1":
         """Fit the coefficients, the effects and their variances.
 
@@ -205,6 +207,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         clusters, strata = (
             [v] if isinstance(v, str) else list(v or ()) for v in (self.cluster, self.strata)
         )
+        strata = list(dict.fromkeys([*strata, *formula.strata]))
         levels = [Grouping(name, tuple(clusters[: k + 1])) for k, name in enumerate(clusters)]
         if self.subject is not None:
             plain = self.subject in frame.names or "/" not in self.subject
@@ -246,6 +249,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
                 if name not in (*keys, *strata, self.order, *robust_columns(self.robust))
             ]
         )
+        formula = replace(formula, strata=())
         by_strata = Grouping(":".join(strata), tuple(strata)) if strata else None
         order = self.order if serial else None
         return formula, FrailtyRoles(
@@ -288,7 +292,9 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
             n_iter=driver.n_iter,
             failure=solution.failure,
             boundary=spec.boundary(theta),
-            facts=self._facts(spec, episodes, data) | inference_facts(spec.names, held, sandwich),
+            facts=self._facts(spec, episodes, data)
+            | spec.model.facts
+            | inference_facts(spec.names, held, sandwich),
             coef=estimates.part("survival"),
             data_key=(*episodes.sample.key(), roles.efron, episodes.stratum.max()),
             restricted_key=solution.design_key

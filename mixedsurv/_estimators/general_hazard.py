@@ -14,6 +14,7 @@ from .._data.rows import WantedRows
 from .._data.seeds import read_random_state
 from .._data.target import Surv, SurvivalTarget
 from .._formula.parse import Formula
+from .._memory import reused_buffer
 from .._model.baselines import ACCELERATED, PROPORTIONAL
 from .._model.records import Sample, Spells
 from .._model.responses import expected_at_events
@@ -187,6 +188,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @reused_buffer()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "GeneralHazard":
         """Fit by maximum likelihood.
 

@@ -15,6 +15,7 @@ from .._data.overlap import Observations
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
 from .._formula.response import as_columns, response_columns
+from .._memory import reused_buffer
 from .._model.joint import events_by_cause, joint_specs
 from .._model.records import Records, Sample
 from .._model.responses import non_negative, read_response
@@ -189,6 +190,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @reused_buffer()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "JointLongSurv":
         """Fit the markers and the event together.
 

@@ -15,11 +15,13 @@ from .._data.hierarchy import Grouping, Hierarchy
 from .._data.messages import check_choice, check_level, some
 from .._data.overlap import Observations
 from .._data.seeds import read_random_state
-from .._formula.parse import Formula, unquote
+from .._formula.parse import Formula
+from .._formula.response import is_code, response_columns, response_name, transformed_target
 from .._inference.convergence import diagnose
 from .._inference.estimates import Estimates, inverse_information
 from .._inference.names import read_values
 from .._inference.robust import Sandwich, robust_columns
+from .._memory import reused_buffer
 from .._model.audit import audit_duplicates
 from .._model.linear import LinearRows, read_outcomes, require_repeats, subject_grouping
 from .._model.measured import MeasuredSpec
@@ -57,6 +59,7 @@ class _Roles:
     groupings: tuple[Grouping, ...]
     time: str | None
     from_zero: bool
+    left_side: str | None = None
 
 
 @stored("process_fit")
@@ -158,7 +161,8 @@ class LMEIOU(RegressorMixin, Estimator):
         self.warm_start = warm_start
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "LMEIOU":
+    @reused_buffer()
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "LMEIOU":
         """Fit by restricted or ordinary maximum likelihood.
 
         Parameters
@@ -166,7 +170,7 @@ class LMEIOU(RegressorMixin, Estimator):
         X : data frame or array of shape (n_rows, n_columns)
             Ids, times and covariates.
         y : array-like of shape (n_rows,)
-            The measurements.
+            The measurements. A formula's left side, such as ``log(cd4) ~``, may give or transform them.
         sample_weight : array-like of shape (n_rows,), optional
             The weight of each row's subject.
 
@@ -228,7 +232,7 @@ class LMEIOU(RegressorMixin, Estimator):
             )
         facts = {"Formula": self.formula, "Process": _PROCESS_NAMES[self.process]}
         facts |= hierarchy.size_facts() | {"Method": self.method.upper()}
-        facts |= inference_facts(spec.names, held, sandwich)
+        facts |= model.facts | inference_facts(spec.names, held, sandwich)
         facts["Stored data"] = "the training rows, for forecasts of known subjects"
         result = replace(result, facts=facts, **_effects(estimate, rows, hierarchy))
         self._publish(
@@ -248,21 +252,29 @@ class LMEIOU(RegressorMixin, Estimator):
                 'A process needs time= and a subject: a term such as (1 | id), or subject="id". '
                 "For a model without one, use process=None."
             )
+        left_side = formula.response and response_name(formula.response)
         reserved = (
             *(grouping.keys if grouping else ()),
             self.time,
-            unquote(formula.response or ""),
+            *(response_columns(frame, left_side) if left_side else ()),
             *robust_columns(self.robust),
         )
         formula = formula.expand([name for name in frame.names if name not in reserved])
         return formula, _Roles(
-            tuple(formula.variables), (grouping,) if grouping else (), self.time, bool(self.process)
+            tuple(formula.variables),
+            (grouping,) if grouping else (),
+            self.time,
+            bool(self.process),
+            left_side,
         )
 
     def _read(
         self, frame: Frame, y: Any, sample_weight: Any, roles: _Roles
     ) -> tuple[Sample, Hierarchy]:
-        responses, variables = {"response": _response(y)}, {"response": roles.variables}
+        responses, variables = (
+            {"response": _response(frame, y, roles)},
+            {"response": roles.variables},
+        )
         return read_outcomes(
             frame, responses, variables, roles.groupings, self.missing, sample_weight, roles.time
         )
@@ -486,11 +498,15 @@ class LMEIOU(RegressorMixin, Estimator):
         -------
         ndarray of shape (n_rows,)
         """
-        return _response(y) - self.predict(X, history=(X, y), effects=effects)
+        return _response(self._frame(X), y, self._state.roles) - self.predict(
+            X, history=(X, y), effects=effects
+        )
 
     def _observations(self, frame: Frame, y: Any) -> Observations:
         roles = self._state.roles
-        return Observations([_response(y)], (roles.time,) if roles.time else (), roles.variables)
+        return Observations(
+            [_response(frame, y, roles)], (roles.time,) if roles.time else (), roles.variables
+        )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of `predict` on the rows that have a measurement.
@@ -504,7 +520,7 @@ class LMEIOU(RegressorMixin, Estimator):
         -------
         float
         """
-        predicted, response = self.predict(X), _response(y)
+        predicted, response = self.predict(X), _response(self._frame(X), y, self._state.roles)
         check_lengths(Frame.of(X), response, "y")
         self._check_held_out(X, y, sample_weight)
         return mean_r2(response[:, None], predicted[:, None], sample_weight)
@@ -534,7 +550,9 @@ class LMEIOU(RegressorMixin, Estimator):
         return covariance_pattern(self._state.estimate, rows, window)
 
 
-def _response(y: Any) -> Array:
+def _response(frame: Frame, y: Any, roles: _Roles) -> Array:
+    if roles.left_side and (y is None or is_code(roles.left_side)):
+        return transformed_target(frame, roles.left_side, y)
     if y is None:
         raise ValueError("LMEIOU requires y to be passed, but the target y is None.")
     return read_numbers(as_series(y, "y"), "y")

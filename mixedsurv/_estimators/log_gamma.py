@@ -16,6 +16,7 @@ from .._data.messages import check_choice, check_count, check_level, check_posit
 from .._data.overlap import Observations
 from .._data.seeds import read_random_state
 from .._formula.parse import Formula
+from .._formula.response import is_code, response_name
 from .._inference.convergence import diagnose
 from .._inference.estimates import Estimates
 from .._inference.names import read_values
@@ -24,6 +25,7 @@ from .._inference.robust import Sandwich, robust_columns
 from .._inference.tests import TestResult, chi_squared
 from .._integrate.log_gamma import draw_skewed, kappa_of
 from .._likelihood.log_gamma import Kernel, LogGammaLikelihood, SubjectSums
+from .._memory import reused_buffer
 from .._model.audit import audit_duplicates
 from .._model.linear import LinearRows, read_outcomes, require_repeats, subject_grouping
 from .._model.measured import MeasuredSpec
@@ -143,6 +145,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
         self.warm_start = warm_start
         self.verbose = verbose
 
+    @reused_buffer()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "LogGammaBivariateLME":
         """Fit by maximum likelihood, starting from the normal model.
 
@@ -234,7 +237,7 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
             n_iter=optimum.n_iter,
             failure=diagnose(optimum, spec.names, lambda x: spec.natural(solution.expand(x))),
             boundary=spec.boundary(theta) if self.kappa is None else level.boundary(theta),
-            facts=facts | inference_facts(spec.names, held, sandwich),
+            facts=facts | model.facts | inference_facts(spec.names, held, sandwich),
             coef=pd.Series(estimates.values, estimates.index, name="estimate").iloc[fixed],
             data_key=sample.key(),
             integration_error=abs(
@@ -290,6 +293,12 @@ class LogGammaBivariateLME(MultiOutputMixin, RegressorMixin, Estimator):
                 f"formula has the keys {some(texts, 9)}, but y has the columns {some(outcomes, 9)}."
             )
         formulas = {name: Formula.parse(texts[name]) for name in outcomes}
+        for name, formula in formulas.items():
+            if formula.response is not None and is_code(response_name(formula.response)):
+                raise ValueError(
+                    f"The outcomes are the columns of y, so transform {name!r} there, and leave "
+                    f"'{formula.response} ~' out of the formula."
+                )
         keys = [
             key
             for formula in formulas.values()

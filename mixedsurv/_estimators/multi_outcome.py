@@ -16,6 +16,7 @@ from .._data.overlap import Observations
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
 from .._formula.response import response_columns
+from .._memory import reused_buffer
 from .._model.baselines import ACCELERATED, PROPORTIONAL
 from .._model.interpret import MultiRoles, interpret
 from .._model.measured import MeasuredOutcome
@@ -110,6 +111,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         tags.target_tags.required = False
         return tags
 
+    @reused_buffer()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "MultiOutcomeModel":
         """Fit all outcomes together by maximum likelihood.
 

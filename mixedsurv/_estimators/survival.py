@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.calls import checks_keywords, keywords_of, warn_caller
+from .._data.calls import checks_keywords, keywords_of
 from .._data.frame import Frame, check_lengths
-from .._data.messages import check_choice, check_count, check_level, some
+from .._data.messages import check_choice, check_count, check_level, some, warn
 from .._data.overlap import Observations
 from .._data.target import SurvivalTarget
+from .._data.ties import SLACK
 from .._predict.concordance import RiskIntervals, concordance
 from .._predict.curves import DefaultTimes, present_curves, read_times, warn_if_before
-from .._predict.follow_up import ROUNDING, FollowUp
+from .._predict.follow_up import FollowUp
 from .._predict.groups import unit_numbers
 from .._predict.quantities import (
     QUANTITIES,
@@ -52,8 +53,8 @@ class Outlook:
 
     def averaged(self) -> "Outlook":
         start = self.futures.start
-        if np.ptp(start) > ROUNDING * start.max():
-            warn_caller(
+        if np.ptp(start) > SLACK * start.max():
+            warn(
                 f"The curves that are averaged start at different landmarks, from {start.min():g} to "
                 f"{start.max():g}. Each is certain to survive to its own, so the average is too "
                 "optimistic. Give one landmark for all, such as landmark=0."
@@ -112,7 +113,7 @@ class SurvivalMixin:
 
     def _strata(self, X: Any) -> Array | None:
         """Return a stratum code for the interval at risk that each row of X opens, or None."""
-        grouping = getattr(self._state.roles, "strata", None)
+        grouping = self._state.strata
         if grouping is None:
             return None
         frame = self._frame(X)

@@ -116,6 +116,13 @@ class Design:
             )
         return columns.T
 
+    def factor_matrix(self, factor: Factor, table: Table) -> Array:
+        """Return the values of one factor, (rows, m); categories come as their codes."""
+        value = replace(self, terms=((factor,),))._values(table)[factor]
+        columns = list(value.values()) if isinstance(value, dict) else [value]
+        numbers = [column.codes if isinstance(column, Coded) else column for column in columns]
+        return np.nan_to_num(np.column_stack(numbers).astype(float), posinf=0.0, neginf=0.0)
+
     @cached_property
     def _cache(self) -> dict[str, list[Product]]:
         """Holds the layout, which any rows' values determine and which is not stored."""

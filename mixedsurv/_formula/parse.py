@@ -120,6 +120,13 @@ class Formula:
                 "MultiOutcomeModel. Use bar terms such as (1 | id), and rcs(x, df) for a curve."
             )
 
+    def refuse_strata(self) -> None:
+        if self.strata:
+            raise ValueError(
+                f"In {self.text!r}, strata(...) gives a hazard a baseline per stratum, but this is "
+                "no hazard's formula. Write C(...) for an intercept per stratum."
+            )
+
     @property
     def links(self) -> list[Link]:
         return [latent for latent in self.latents if isinstance(latent, Link)]
@@ -131,7 +138,7 @@ class Formula:
 
     @property
     def variables(self) -> list[str]:
-        return variables_of(self._products)
+        return list(dict.fromkeys([*variables_of(self._products), *self.strata]))
 
 
 @dataclass(frozen=True)

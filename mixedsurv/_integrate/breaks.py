@@ -14,7 +14,7 @@ from .._typing import Array
 Function = Callable[[Array, Array], Array]  # from (n,) owners and times to (n, columns)
 
 MAX_BREAKS = 200  # of one owner
-INSIDE = 1e-10  # a relative step that surely leaves a break, and changes nothing else
+INSIDE = 1e-11  # a relative step that surely leaves a break, and changes nothing else
 
 _NOISE = 1e-12
 _SHARP = 2e-8  # the relative width at which a smooth function's differences are long lost

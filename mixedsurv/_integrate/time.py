@@ -1,12 +1,15 @@
 """Integrals and derivatives in time, as weighted sums of values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
 from .._typing import Array
+from .breaks import INSIDE
 
 _legendre = cache(special.roots_sh_legendre)
 
@@ -35,14 +38,40 @@ def time_nodes(start: Array, stop: Array, n_points: int, power: float, cuts: Arr
     return TimeNodes(np.repeat(interval, n_points), time.ravel(), weight.ravel())
 
 
-def area_stencil(time: Array) -> list[tuple[Array, Array]]:
+def split_at_breaks(start: Array, stop: Array, breaks: Array) -> tuple[Array, Array, Array]:
+    """Cut intervals at their (n, m) rising breaks; return each piece's interval, start and stop.
+
+    Pieces keep just clear of the breaks, so that their ends have the values of their insides.
+    """
+    lower = np.maximum(np.column_stack([start, breaks * (1 + INSIDE)]), start[:, None])
+    upper = np.minimum(np.column_stack([breaks * (1 - INSIDE), stop]), stop[:, None])
+    is_piece = upper > lower
+    is_piece[:, 0] |= ~is_piece.any(axis=1)  # an interval that lies on a break
+    interval, piece = np.nonzero(is_piece)
+    return interval, lower[interval, piece], np.maximum(upper, lower)[interval, piece]
+
+
+def area_stencil(time: Array, breaks: Array) -> list[tuple[Array, Array]]:
     """Return (weight, time) pairs that give a function's integral from 0."""
     line, weights = _legendre(20)
-    return [(2 * u * w * time, u**2 * time) for u, w in zip(line, weights, strict=True)]
+    edges = np.column_stack([np.clip(breaks, 1e-7 * time[:, None], time[:, None]), time]).T
+    stencil = [(2 * u * w * edges[0], u**2 * edges[0]) for u, w in zip(line, weights, strict=True)]
+    for lower, upper in pairwise(edges):
+        length = upper - lower
+        stencil += [(w * length, lower + u * length) for u, w in zip(*_legendre(10), strict=True)]
+    return stencil
 
 
-def difference_stencil(kind: str, time: Array, unit: float) -> tuple[list[Array], Array]:
-    """Return three even times for a "slope" or a "curvature", and the step between them."""
+def difference_stencil(
+    kind: str, time: Array, unit: float, breaks: Callable[[Array, Array], Array]
+) -> tuple[list[Array], Array]:
+    """Return three even times for a "slope" or a "curvature", and the step between them.
+
+    They keep to one side of the `breaks` within intervals; at a break, to the earlier side.
+    """
     step = (1e-4 if kind == "slope" else 3e-3) * np.maximum(time, 0.1 * unit)
     centre = np.maximum(time, 2 * step)  # stay on positive times, where logs and roots are defined
+    for column in breaks(centre - 1.5 * step, centre + 1.5 * step).T:
+        side = np.where(time > column * (1 + 10 * INSIDE), 1.001, -1.001)
+        centre = np.where(np.abs(centre - column) < 1.001 * step, column + side * step, centre)
     return [centre - step, centre, centre + step], step

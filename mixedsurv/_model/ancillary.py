@@ -60,6 +60,8 @@ def add_ancillaries(
         raise ValueError(
             f"The family of {part!r} has no second parameter, so it takes no dispersion formula."
         )
+    if dispersion is not None:
+        dispersion.refuse_strata()
     built: list[Ancillary] = []
     for own in wanted:
         if dispersion is not None and not built:

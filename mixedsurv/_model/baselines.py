@@ -29,7 +29,7 @@ ACCELERATED = tuple(ERRORS)
 class Risk(Protocol):
     """A survival outcome's predictor for some spells, which `which` picks by position."""
 
-    def baseline(self, columns: Array) -> Expression: ...
+    def baseline(self, which: Array, columns: Array) -> Expression: ...
 
     def eta(self, which: Array, time: Array) -> Expression: ...
 
@@ -97,7 +97,7 @@ class LogHazard:
         return np.full(len(time), np.log(rate))
 
     def log_hazard(self, risk: Risk, which: Array, time: Array) -> Expression:
-        return add(risk.baseline(self.basis.columns(time)), risk.eta(which, time))
+        return add(risk.baseline(which, self.basis.columns(time)), risk.eta(which, time))
 
     def hazard(self, risk: Risk, which: Array, time: Array) -> Expression:
         return Composite(Jet.exp, (self.log_hazard(risk, which, time),))
@@ -120,16 +120,16 @@ class SplineCumulativeBaseline(LogHazard):
     def guess(self, time: Array, rate: float) -> Array:
         return np.log(rate * time)
 
-    def _slope(self, risk: Risk, time: Array) -> Expression:
-        return risk.baseline(self.basis.columns(time, derivative=True) / time[:, None])
+    def _slope(self, risk: Risk, which: Array, time: Array) -> Expression:
+        return risk.baseline(which, self.basis.columns(time, derivative=True) / time[:, None])
 
     def log_hazard(self, risk: Risk, which: Array, time: Array) -> Expression:
-        slope = Composite(Jet.log, (self._slope(risk, time),))
+        slope = Composite(Jet.log, (self._slope(risk, which, time),))
         return add(super().log_hazard(risk, which, time), slope)
 
     def hazard(self, risk: Risk, which: Array, time: Array) -> Expression:
         level = Composite(Jet.exp, (super().log_hazard(risk, which, time),))
-        return multiply(level, self._slope(risk, time))
+        return multiply(level, self._slope(risk, which, time))
 
 
 def difference(function: Callable[[Array, Array], Expression], start: Array, stop: Array) -> Pieces:
@@ -154,10 +154,12 @@ class LogCumulativeHazard:
         return np.log(rate * time)
 
     def _log_cumulative(self, risk: Risk, which: Array, time: Array) -> Expression:
-        return add(risk.baseline(self.basis.columns(time)), risk.eta(which, time))
+        return add(risk.baseline(which, self.basis.columns(time)), risk.eta(which, time))
 
     def log_hazard(self, risk: Risk, which: Array, time: Array) -> Expression:
-        slope = add(risk.baseline(self.basis.columns(time, True)), risk.eta_slope(which, time))
+        slope = add(
+            risk.baseline(which, self.basis.columns(time, True)), risk.eta_slope(which, time)
+        )
         level = add(self._log_cumulative(risk, which, time), Affine.known(-np.log(time)))
         return add(level, Composite(Jet.log, (slope,)))
 
@@ -191,7 +193,7 @@ class AcceleratedTime:
 
     def _error(self, risk: Risk, which: Array, time: Array) -> tuple[Expression, ...]:
         """Return the standardised error at `time`, followed by its distribution's shapes."""
-        location = add(risk.baseline(self.basis.columns(time)), risk.eta(which, time))
+        location = add(risk.baseline(which, self.basis.columns(time)), risk.eta(which, time))
         residual = add(Affine.known(np.log(time)), _negative(location, len(time)))
         log_sigma, *shapes = risk.ancillary(which, time)
         return Composite(_standardize, (residual, log_sigma)), *shapes

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.hierarchy import Grouping
 from .._integrate.choice import Plan
 from .._integrate.rules import covariance_root, normal_draws
 from .._storage import stored
@@ -27,6 +28,13 @@ class MarginalFit:
     spreads: dict[str, Array]
     roles: Any  # how the estimator reads its columns
     draws: Array | None = None  # of theta, (n, p), after sampling
+
+    @property
+    def strata(self) -> Grouping | None:
+        """The columns within whose combinations risk scores are comparable."""
+        designs = [o.strata.design for o in self.model.survival_outcomes if o.strata is not None]
+        keys = tuple(dict.fromkeys(name for design in designs for name in design.variables))
+        return Grouping(":".join(keys), keys) if keys else None
 
     def variants(self, n: int, rng: np.random.Generator) -> Iterator["MarginalFit"]:
         """Draw the parameters and, independently, the known groups' effects."""

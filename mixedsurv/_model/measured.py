@@ -54,6 +54,7 @@ class MeasuredSpec:
         )
 
     def build(self, builder: Builder, sample: Sample) -> "MeasuredOutcome":
+        self.formula.refuse_strata()
         records = sample.records[self.name]
         assert isinstance(records, Measurements)
         y, table = records.response, sample.table.take(records.row)

@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, Protocol
 
@@ -149,6 +149,25 @@ class Model:
         return [smooth for predictor in predictors for smooth in predictor.smooths]
 
     @property
+    def facts(self) -> dict[str, str]:
+        """What the data decided about the formulas, for the report."""
+        predictors = [p for outcome in self.outcomes.values() for p in outcome.predictors]
+        summaries = {
+            text: value
+            for predictor in predictors
+            for design in predictor.designs
+            for text, value in (design.summaries or {}).items()
+            if isinstance(value, int | float | np.number)
+        }
+        facts = {
+            "Empty cells": ", ".join(map(str, self.dropped_columns)),
+            "Frozen at fit": ", ".join(
+                f"{text} = {value:.6g}" for text, value in summaries.items()
+            ),
+        }
+        return {name: text for name, text in facts.items() if text}
+
+    @property
     def is_linear_in_time(self) -> bool:
         """Whether hazards have no spline and no function of time, so that few nodes integrate them."""
         predictors = [p for outcome in self.outcomes.values() for p in outcome.predictors]
@@ -182,6 +201,14 @@ class Model:
         k = [own.name for own in self.levels].index(level)
         return effect_starts(self.levels)[k] + self.levels[k].effects.index(name)
 
+    def breaks(self, outcome: str, table: Table, start: Array, stop: Array) -> Array:
+        """Return (rows, m) rising times among which are an outcome's steps and kinks in each interval."""
+        outcomes = [self.outcomes[outcome], *self.linked(self.outcomes[outcome])]
+        factors = [f for o in outcomes for p in o.predictors for f in p.rough_factors]
+        if not factors or not stop.any():
+            return np.zeros((len(stop), 0))
+        return np.sort(np.hstack([factor.breaks(table, start, stop) for factor in factors]), axis=1)
+
     def link(self, link: Link, table: Table, time: Array | None) -> Expression:
         outcome = self.outcomes[link.outcome]
 
@@ -194,8 +221,10 @@ class Model:
             return at(time)
         assert time is not None
         if link.kind == "area":
-            return weighted_sum((w, at(t)) for w, t in area_stencil(time))
-        times, step = difference_stencil(link.kind, time, self.time_unit)
+            breaks = self.breaks(link.outcome, table, 0 * time, time)
+            return weighted_sum((w, at(t)) for w, t in area_stencil(time, breaks))
+        breaks = partial(self.breaks, link.outcome, table)
+        times, step = difference_stencil(link.kind, time, self.time_unit, breaks)
         return getattr(differentiate([at(t) for t in times], step), link.kind)
 
     def terms(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from typing import Protocol
 
 import numpy as np
@@ -25,6 +25,7 @@ from .smooth import (
     smooth_expressions,
     unpenalized_columns,
 )
+from .steps import RoughFactor, is_smooth
 
 _STANDARD = Magnitude(0.0, 1.0)
 
@@ -34,6 +35,9 @@ class Context(Protocol):
 
     def effect(self, level: str, name: str) -> int:
         """Return an effect's position among all effects."""
+
+    def breaks(self, outcome: str, table: Table, start: Array, stop: Array) -> Array:
+        """Return (rows, m) times among which are an outcome's steps and kinks in each interval."""
 
     def link(self, link: Link, table: Table, time: Array | None) -> Expression:
         """Return a feature of another outcome for the rows of `table`."""
@@ -80,10 +84,24 @@ class Predictor:
     smooths: tuple[Smooth, ...] = ()
 
     @property
+    def designs(self) -> list[Design]:
+        random = [part.design for part in self.random]
+        designs = [self.design, *(d if isinstance(d, Design) else d.source for d in random)]
+        return designs + [design for smooth in self.smooths for design in smooth.designs]
+
+    @cached_property
+    def rough_factors(self) -> list[RoughFactor]:
+        """The functions of time that may have steps or kinks."""
+        return [
+            RoughFactor(design, factor, str(self.time))
+            for design in self.designs
+            for factor in dict.fromkeys(f for term in design.terms for f in term)
+            if self.time in factor.variables and not is_smooth(factor)
+        ]
+
+    @property
     def variables(self) -> list[str]:
-        designs = [self.design, *(part.design for part in self.random)]
-        designs += [design for smooth in self.smooths for design in smooth.designs]
-        return list(dict.fromkeys(name for design in designs for name in design.variables))
+        return list(dict.fromkeys(name for design in self.designs for name in design.variables))
 
     @property
     def dropped_columns(self) -> list[str]:

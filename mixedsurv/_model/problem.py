@@ -14,7 +14,7 @@ from .._likelihood.marginal import Posterior
 from .._likelihood.term import Term
 from .._optimize.newton import Evaluation
 from .._typing import Array
-from .._workers import DaskWorkers, Threads, Workers, count_threads, keep_freed_memory
+from .._workers import DaskWorkers, Threads, Workers, count_threads
 from .model import Model
 from .records import Sample
 from .shard import Request, Shard
@@ -109,7 +109,6 @@ class Problem:
         extra: Sequence[Term] = (),
         backend: str = "threads",
     ) -> None:
-        keep_freed_memory()
         self._settings = n_jobs, extra, backend
         self.model, self.sample, self.weight = model, sample, float(sample.weights.mean())
         scaled, n_threads = (

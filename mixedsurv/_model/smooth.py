@@ -257,9 +257,9 @@ class CurveDesign:
         return cls(margin, axes * np.sign(axes[-1]), np.r_[0.0, roughness[1:]])
 
     @property
-    def variables(self) -> list[str]:
+    def source(self) -> Design:
         assert isinstance(self.margin.source, Design)
-        return self.margin.source.variables
+        return self.margin.source
 
     def matrix(self, table: Table) -> Array:
         return self.margin.columns(table) @ self.axes

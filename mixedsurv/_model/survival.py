@@ -3,13 +3,16 @@
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._data.frame import Table
+from .._data.messages import some
 from .._formula.parse import Formula, Link
-from .._integrate.time import difference_stencil
+from .._formula.pspline import row_products
+from .._integrate.time import difference_stencil, split_at_breaks
 from .._likelihood.calculus import differentiate
 from .._likelihood.densities import log1mexp
 from .._likelihood.expression import Affine, Expression, multiply, take
@@ -20,10 +23,11 @@ from .._storage import stored
 from .._typing import Array
 from ..families import UserHazard
 from .ancillary import Ancillary, add_ancillaries
-from .baselines import Baseline, LogHazard, Pieces, make_baseline, substitution_power
+from .baselines import PROPORTIONAL, Baseline, LogHazard, Pieces, make_baseline, substitution_power
 from .measured import HasAncillaries, extra_links
 from .predictor import Builder, Context, Leading, Predictor
 from .records import Sample, Spells
+from .strata import Strata
 from .user_hazard import UserBaseline
 
 
@@ -83,12 +87,21 @@ class SurvivalSpec:
                 and self.time in smoothed
             ):
                 baseline = replace(baseline, power=1.0)  # a spline in time needs even nodes
-        names = [(self.baseline_part, name) for name in baseline.basis.names]
         table = sample.table.take(spells.row).with_column(self.time, spells.stop)
-        leading, guess = (
-            Leading(names, baseline.basis.columns(spells.stop)),
-            baseline.guess(spells.stop, rate),
-        )
+        names = baseline.basis.names
+        columns = baseline.basis.columns(spells.stop)
+        strata = None
+        if self.formula.strata:
+            if self.baseline not in PROPORTIONAL:
+                raise ValueError(
+                    f"strata(...) needs one of the baselines {some(PROPORTIONAL, 9)}. Otherwise add "
+                    "the column as a covariate, and in MultiOutcomeModel to dispersion= too."
+                )
+            strata = Strata.fit(self.formula.strata, table, spells.event)
+            names = [f"{name}[{label}]" for label in strata.labels for name in names]
+            columns = row_products(strata.indicators(table), columns)
+        leading = Leading([(self.baseline_part, name) for name in names], columns)
+        guess = baseline.guess(spells.stop, rate)
         predictor, _ = builder.predictor(
             self.name, self.formula, table, self.time, guess, leading=leading, running=True
         )
@@ -96,7 +109,7 @@ class SurvivalSpec:
             builder, self.baseline_part, baseline.ancillaries, self.dispersion, table, None
         )
         builder.describe(self.name)
-        return SurvivalOutcome(self.name, predictor, baseline, ancillary, np.unique(times))
+        return SurvivalOutcome(self.name, predictor, baseline, ancillary, np.unique(times), strata)
 
 
 @stored("survival_outcome")
@@ -107,6 +120,7 @@ class SurvivalOutcome(HasAncillaries):
     baseline: Baseline | UserBaseline
     ancillary: tuple[Ancillary, ...]
     event_times: Array
+    strata: Strata | None = None
 
     @property
     def user(self) -> UserHazard | None:
@@ -122,9 +136,14 @@ class SurvivalOutcome(HasAncillaries):
         self, context: Context, table: Table, spells: Spells, n_leaves: int, n_points: int
     ) -> list[Term]:
         def cumulative(own: Spells, start: Array, stop: Array) -> Pieces:
-            return self.baseline.cumulative_hazard(
-                _Risk(self, context, table.take(own.row)), start, stop, n_points
-            )
+            rows = table.take(own.row)
+            breaks = context.breaks(self.name, rows, start, stop)
+            spell = np.arange(len(start))
+            if breaks.size:
+                spell, start, stop = split_at_breaks(start, stop, breaks)
+            risk = _Risk(self, context, rows.take(spell))
+            pieces = self.baseline.cumulative_hazard(risk, start, stop, n_points)
+            return replace(pieces, spell=spell[pieces.spell])
 
         weight = np.ones(len(spells.row)) if spells.weight is None else spells.weight
         stop = spells.stop if spells.lower is None else spells.lower
@@ -162,9 +181,15 @@ class SurvivalOutcome(HasAncillaries):
     @property
     def bends(self) -> Array:
         """The places of the coefficients that set a Royston-Parmar baseline apart from the Weibull."""
-        basis = self.baseline.basis
-        n_columns = len(basis.names) if basis.kind == "royston_parmar" else 0
-        return self.predictor.parameters[2:n_columns]
+        if self.baseline.basis.kind != "royston_parmar":
+            return np.zeros(0, int)
+        return self._baseline_places[:, 2:].ravel()
+
+    @property
+    def _baseline_places(self) -> Array:
+        """The places of the baseline's coefficients, (strata, columns)."""
+        places = self.predictor.parameters[: self.predictor.n_leading]
+        return places.reshape(-1, len(self.baseline.basis.names))
 
     def _weibull_by_hazard(self) -> bool:
         return isinstance(self.baseline, LogHazard) and self.baseline.basis.kind == "weibull"
@@ -172,13 +197,13 @@ class SurvivalOutcome(HasAncillaries):
     def to_reported(self, values: Array) -> None:
         """Report ``log h = a + c log t`` as ``H = exp(Intercept) t ** shape``, in place."""
         if self._weibull_by_hazard():
-            intercept, shape = self.predictor.parameters[:2]
+            intercept, shape = self._baseline_places.T
             values[shape] += 1
             values[intercept] -= np.log(values[shape])
 
     def from_reported(self, values: Array) -> None:
         if self._weibull_by_hazard():
-            intercept, shape = self.predictor.parameters[:2]
+            intercept, shape = self._baseline_places.T
             values[intercept] += np.log(values[shape])
             values[shape] -= 1
 
@@ -215,7 +240,9 @@ class _Risk:
     context: Context
     table: Table
 
-    def baseline(self, columns: Array) -> Expression:
+    def baseline(self, which: Array, columns: Array) -> Expression:
+        if self.outcome.strata is not None:
+            columns = row_products(self.outcome.strata.indicators(self.table.take(which)), columns)
         return self.outcome.predictor.leading(columns)
 
     def eta(self, which: Array, time: Array) -> Expression:
@@ -225,7 +252,8 @@ class _Risk:
         predictor = self.outcome.predictor
         if predictor.time not in predictor.variables and not predictor.links:
             return Affine.known(np.zeros(len(time)))
-        times, step = difference_stencil("slope", time, 0.0)
+        breaks = partial(self.context.breaks, self.outcome.name, self.table.take(which))
+        times, step = difference_stencil("slope", time, 0.0, breaks)
         slope = differentiate([self.eta(which, at) for at in times], step).slope
         return multiply(Affine.known(time), slope)
 

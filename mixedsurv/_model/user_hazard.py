@@ -82,7 +82,7 @@ class UserBaseline:
         return UserFunction(function, self.family, self.outcome, units)
 
     def _call(self, function: Any, risk: Risk, which: Array, time: Array) -> Expression:
-        eta = add(risk.baseline(self.basis.columns(time)), risk.eta(which, time))
+        eta = add(risk.baseline(which, self.basis.columns(time)), risk.eta(which, time))
         return Composite(
             self._wrap(function).with_known, (eta, *risk.ancillary(which, time), Affine.known(time))
         )

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.calls import warn_caller
 from .._data.columns import as_series, read_numbers
-from .._data.messages import some
+from .._data.messages import some, warn
+from .._data.ties import SLACK
 from .._typing import Array
-from .follow_up import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -23,9 +22,9 @@ class DefaultTimes:
 
 def warn_if_before(times: Array, landmarks: Array) -> None:
     """Warn of times before landmarks that the user did not choose."""
-    passed = times.min() < landmarks * (1 - ROUNDING)
+    passed = times.min() < landmarks * (1 - SLACK)
     if passed.any():
-        warn_caller(
+        warn(
             f"The time {times.min():g} is before the landmark of {np.count_nonzero(passed)} subject(s), "
             "which by default is the last visit, so they are certain to survive it. Pass landmark=, "
             "such as landmark=0 to predict from the first visit, or ask for later times."

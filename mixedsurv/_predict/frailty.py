@@ -137,6 +137,10 @@ class FrailtyFit:
     errors: list[pd.DataFrame]
     history: FrailtyHistory | None
 
+    @property
+    def strata(self) -> Grouping | None:
+        return self.roles.strata
+
     def variants(self, n: int, rng: np.random.Generator) -> Iterator["FrailtyFit"]:
         """Draw the parameters, the baseline and the effects.
 

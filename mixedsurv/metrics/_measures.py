@@ -11,11 +11,12 @@ from .._data.calls import checks_keywords
 from .._data.columns import as_series
 from .._data.messages import check_choice, check_count, check_level, some
 from .._data.target import SurvivalTarget
+from .._data.ties import SLACK
 from .._estimators.base import row_weights
 from .._estimators.survival import refuse_intervals
 from .._predict.concordance import TIED, RiskIntervals, concordance
 from .._predict.curves import read_times
-from .._predict.follow_up import ROUNDING, FollowUp, snap
+from .._predict.follow_up import FollowUp, snap
 from .._typing import Array
 
 
@@ -52,7 +53,7 @@ class _Cohort:
         at = snap(at, observed_times)
         if landmark is not None:
             start = snap(read_times(landmark, "landmark"), observed_times)[0]
-            if (early := at <= start * (1 + ROUNDING)).any():
+            if (early := at <= start * (1 + SLACK)).any():
                 raise ValueError(
                     f"The horizon {some(at[early])} is not after the landmark {start:g}. Horizons "
                     "are on the scale of the survival time: add the landmark to a window."

@@ -8,11 +8,11 @@ import pandas as pd
 from .._data.calls import checks_keywords, keywords_of
 from .._data.frame import Frame
 from .._data.messages import some
+from .._data.ties import SLACK
 from .._estimators.base import final_step
 from .._formula.response import response_numbers
 from .._model.responses import read_response
 from .._predict.curves import DefaultTimes
-from .._predict.follow_up import ROUNDING
 from ._axes import axes
 
 _MOST_CURVES = 12
@@ -174,7 +174,7 @@ def plot_dynamic_prediction(
     values = read_response(frame, name, model._state.roles.labels[name])
     if name in model._state.roles.trials:
         values = values / response_numbers(frame, model._state.roles.trials[name])
-    later = time > landmark * (1 + ROUNDING)
+    later = time > landmark * (1 + SLACK)
     left.plot(time[~later], values[~later], "ko")
     left.plot(time[later], values[later], "ko", fillstyle="none")
     left.set(xlabel=model.time, ylabel=name)
