@@ -223,8 +223,8 @@ class Model:
         if link.kind == "area":
             breaks = self.breaks(link.outcome, table, 0 * time, time)
             return weighted_sum((w, at(t)) for w, t in area_stencil(time, breaks))
-        breaks = partial(self.breaks, link.outcome, table)
-        times, step = difference_stencil(link.kind, time, self.time_unit, breaks)
+        find_breaks = partial(self.breaks, link.outcome, table)
+        times, step = difference_stencil(link.kind, time, self.time_unit, find_breaks)
         return getattr(differentiate([at(t) for t in times], step), link.kind)
 
     def terms(
