@@ -54,7 +54,7 @@ def to_arviz(
             (*_SAMPLE, f"{name}_term"),
             terms.to_numpy().reshape(n_chains, n_draws, -1),
         )
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": posterior,
         "sample_stats": xarray.Dataset({"deviance": (_SAMPLE, deviance)}, numbers),
     }
