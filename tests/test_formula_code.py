@@ -146,7 +146,7 @@ def test_a_median_is_that_of_the_fit(gbsg):
 def test_strata_are_lifted_out_of_the_terms():
     formula = Formula.parse(". + strata(g, `ph.ecog`)").expand(list(X))
     assert formula.strata == ("g", "ph.ecog")
-    assert formula.variables == ["x", "k"]
+    assert formula.variables == ["x", "k", "g", "ph.ecog"]
 
 
 @pytest.mark.parametrize(

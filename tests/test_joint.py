@@ -50,6 +50,7 @@ def test_the_simulated_truth_is_recovered():
     assert (np.abs(table.estimate - truth) < 3 * table.std_error).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*'dose' of 'log_bili' is a function of the time")
 def test_curved_markers_with_gaps_and_a_changing_covariate_by_brute_force(small_pbc):
     data = small_pbc.assign(dose=(small_pbc.year > 2) * 1.0)
     data.loc[data.id == 3, "log_bili"] = np.nan
@@ -135,6 +136,7 @@ def test_a_prediction_never_uses_later_rows(small_pbc, pbc_joint):
         pd.testing.assert_frame_equal(found, curves, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*were also in the fit")
 def test_score_counts_pairs_on_the_intervals_between_visits(small_pbc, pbc_joint):
     data = small_pbc.assign(risk=pbc_joint.predict(small_pbc))
     wins = []
@@ -146,6 +148,7 @@ def test_score_counts_pairs_on_the_intervals_between_visits(small_pbc, pbc_joint
     assert pbc_joint.score(data, Surv(data.years, data.died)) == pytest.approx(np.mean(wins))
 
 
+@pytest.mark.filterwarnings("ignore:.*before the landmark")
 def test_curves_without_times_are_callables(small_pbc, pbc_joint):
     curves = pbc_joint.predict_survival_function(small_pbc)
     hazard = pbc_joint.predict_cumulative_hazard_function(small_pbc, [12.0, 15.0])

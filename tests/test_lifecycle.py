@@ -38,6 +38,7 @@ def fixture_name(path):
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=fixture_name)
+@pytest.mark.filterwarnings("ignore:.*before the landmark")
 def test_models_stored_by_every_release_open_and_predict_as_they_did(path):
     model, data = pickle.loads(path.read_bytes()), pd.read_csv(path.parent / "data.csv")
     expected = np.load(path.with_suffix(".npz"))

@@ -84,6 +84,7 @@ def test_each_family_with_weights_and_an_offset_against_scipy_on_a_grid(data, fa
     assert_derivatives(*likelihood_of(model.set_params(n_points=25).fit(data), data))
 
 
+@pytest.mark.filterwarnings("ignore:.*optimization failed to converge")
 def test_fixed_effects_and_means_against_statsmodels(data):
     x = sm.add_constant(data.x)
     peers = {

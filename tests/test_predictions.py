@@ -246,6 +246,7 @@ def test_state_occupation_solves_kolmogorovs_equation():
     data = data.assign(last=(ill + rng.exponential(1 / rate))).assign(
         later=np.where(ill < dead, 1, np.nan)
     )
+    data["last"] = data["last"].where(ill < dead)
     outcomes = [
         Outcome("Surv(first, ill) ~ x + U[id]", "weibull"),
         Outcome("Surv(first, dead) ~ x", "weibull"),

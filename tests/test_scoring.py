@@ -126,7 +126,7 @@ def test_concordance_stays_within_strata(gbsg, relapse):
 def test_strata_with_entry_and_weights_against_all_pairs(cohort):
     y, risk, weights = cohort
     strata = np.arange(len(y)) % 4
-    time, entry, event = y["time"][:, None], y["entry"], y["event"] > 0
+    time, entry, event = y["time"][:, None].round(9), y["entry"].round(9), y["event"] > 0
     outlives = (time < time.T) | ((time == time.T) & ~event)
     comparable = event[:, None] & outlives & (entry < time) & (strata[:, None] == strata)
     agree = (1 + np.sign(risk[:, None] - risk)) / 2

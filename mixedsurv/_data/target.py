@@ -1,6 +1,7 @@
 """Survival targets."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -132,7 +133,7 @@ def _event_field(event: pd.Series, censored: Any, label: str) -> Array:
         )
     if len(causes) <= 1:
         values: list[Any] = [code != censored for code in codes] + [False]
-    elif all(not isinstance(code, str) and code > 0 for code in causes):
+    elif all(isinstance(code, Real) and float(code) > 0 for code in causes):
         values = [int(code) if code != censored else 0 for code in codes] + [0]
     else:
         values = [str(code) if code != censored else "" for code in codes] + [""]

@@ -1,7 +1,9 @@
 """What all estimators share: results, their presentation, and their storage."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +29,18 @@ from .._storage import FORMAT_VERSION, from_plain, stored, to_plain
 from .._typing import Array
 
 _ROUTED_METHODS = ("fit", "predict", "score")
+
+_IS_QUIET = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def without_convergence_warnings() -> Iterator[None]:
+    """Silence failed fits in this thread alone, for a caller that reads ``converged_``."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
 
 
 @stored("result")
@@ -98,7 +112,7 @@ class Estimator(BaseEstimator):
         stale = ("_chains", "_fingerprint")
         kept = {k: v for k, v in vars(self).items() if not k.endswith("_") and k not in stale}
         self.__dict__ = kept | fitted
-        if result.failure is not None:
+        if result.failure is not None and not _IS_QUIET.get():
             message = f"{type(self).__name__} did not converge: {result.failure}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 

@@ -187,11 +187,11 @@ class LMEIOU(RegressorMixin, Estimator):
         sample, hierarchy = self._read(frame, y, sample_weight, roles)
         if formula.bars or self.process:
             require_repeats(sample, hierarchy)
-        audit_duplicates(frame, sample, bool(roles.groupings), timed=roles.time is not None)
         specs = [MeasuredSpec("response", formula, None)]
         model = Model.build(
             specs, sample, roles.groupings if formula.bars else (), "auto", name_outcomes=False
         )
+        audit_duplicates(frame, sample, bool(roles.groupings), timed=roles.time is not None)
         time = sample.table[roles.time][hierarchy.rows] if roles.time else np.ones(1)
         if self.process and np.ptp(time) == 0:
             raise ValueError(

@@ -67,7 +67,9 @@ def _search(
     """Return the interval and the time of the sharpest break near each point of a grid."""
     grid = np.linspace(start, stop, n_cells + 1, axis=1)
     values = _on_grid(function, owner, grid)
-    size = np.abs(values).max(axis=1, keepdims=True) + 1e-300
+    # The rounding error of time itself reaches the values through their slope.
+    slope = np.median(np.abs(np.diff(values, axis=1)), axis=1) * n_cells / (stop - start)[:, None]
+    size = (np.abs(values).max(axis=1) + slope * stop[:, None] + 1e-300)[:, None]
     interval, cell = np.nonzero(_roughness(values / size) > _NOISE)
     centre = grid[interval, cell + 1]
     width = (stop - start)[interval] / n_cells

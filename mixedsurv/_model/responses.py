@@ -258,10 +258,10 @@ def _check_lost_times(
     frame: Frame, response: Response, present: Array, spells: Spells, missing: str
 ) -> None:
     """Object to half a record, unless the group's one record stands on another of its rows."""
-    lost = frame.series(response.columns["event"]).notna().to_numpy() & ~present
+    lost = response_series(frame, response.columns["event"]).notna().to_numpy() & ~present
     events = spells.event[present]
     owner = f"The outcome {response.name!r}"
-    without_event = frame.series(response.columns["time"]).notna().to_numpy() & ~present
+    without_event = response_series(frame, response.columns["time"]).notna().to_numpy() & ~present
     if response.keys and (lost.any() or without_event.any()):
         group = combine_codes(frame.labels(key).codes.astype(np.int64) + 1 for key in response.keys)
         n_records = np.bincount(group, present)[group]
@@ -269,6 +269,8 @@ def _check_lost_times(
         if n_records.max() <= 1:
             lost &= n_records == 0
     report_lost_times(owner, lost, events, missing)
+    if "entry" in response.columns:  # a transition has no record for those who never entered
+        without_event &= response_series(frame, response.columns["entry"]).notna().to_numpy()
     if without_event.any() and len(events) and events.all():
         warn(
             f"{owner} has a time but no event code in {without_event.sum()} row(s) "

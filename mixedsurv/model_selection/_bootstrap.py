@@ -6,31 +6,40 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
+from sklearn import config_context, get_config
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
+from sklearn.exceptions import FitFailedWarning
 from sklearn.utils import _safe_indexing
-from sklearn.utils.parallel import Parallel, delayed
 
 from .._data.frame import Frame
 from .._data.messages import check_count
 from .._data.seeds import read_random_state
-from .._estimators.base import final_step
+from .._estimators.base import final_step, without_convergence_warnings
 from .._model.records import ranges
 from .._typing import Array
 from ._split import cluster_codes
 
 
 def _refit(
-    estimator: Any, X: pd.DataFrame, y: Any, statistic: Callable[[Any], Any] | None
+    estimator: Any,
+    X: pd.DataFrame,
+    y: Any,
+    statistic: Callable[[Any], Any] | None,
+    config: dict[str, Any],
 ) -> pd.Series | str:
     """Return the statistic, or why there is none."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", ConvergenceWarning)
-            fitted = clone(estimator).fit(X, y)
-    except (ValueError, ConvergenceWarning) as error:
-        return str(error)
-    value = final_step(fitted, X)[0].params_ if statistic is None else statistic(fitted)
+    # scikit-learn's Parallel would pass on its config, but it also swaps the warning filters.
+    with config_context(**config):
+        try:
+            with without_convergence_warnings():
+                fitted = clone(estimator).fit(X, y)
+        except ValueError as error:
+            return str(error)
+        model = final_step(fitted, X)[0]
+        if not model.converged_:
+            return f"{type(model).__name__} did not converge: {model._result.failure}"
+        value = model.params_ if statistic is None else statistic(fitted)
     return value if isinstance(value, pd.Series) else pd.Series(np.ravel(value))
 
 
@@ -106,7 +115,7 @@ def cluster_bootstrap(
         return data, None if y is None else _safe_indexing(y, rows)
 
     results = Parallel(n_jobs)(
-        delayed(_refit)(estimator, *resample(), statistic) for _ in range(n_resamples)
+        delayed(_refit)(estimator, *resample(), statistic, get_config()) for _ in range(n_resamples)
     )
     if failures := [own for own in results if isinstance(own, str)]:
         message = f"{len(failures)} of {n_resamples} resamples could not be fitted. The first: {failures[0]}"
