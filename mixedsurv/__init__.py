@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ._estimators.multi_outcome import MultiOutcomeModel
     from ._inference.compare import compare
     from ._inference.tests import likelihood_ratio_test
-    from ._model.outcome import Outcome
+    from ._spec.outcome import Outcome
 
 __version__ = "0.1.0"
 
@@ -38,7 +38,7 @@ _HOMES = {
     "LogGammaBivariateLME": "_estimators.log_gamma",
     "MultiOutcomeModel": "_estimators.multi_outcome",
     "MultilevelFrailtyAR1": "_estimators.frailty",
-    "Outcome": "_model.outcome",
+    "Outcome": "_spec.outcome",
     "Surv": "_data.target",
     "compare": "_inference.compare",
     "likelihood_ratio_test": "_inference.tests",
@@ -56,3 +56,8 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, *_MODULES, "__version__"]
+
+
+def _blank(module: str, name: str) -> Any:
+    """Return an empty instance of a public class. Stored objects call this, so it must stay."""
+    return object.__new__(getattr(import_module(module), name))

@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _T = TypeVar("_T", bound=type)
-_TAG = "__mixedsurv__"
+TAG = "__mixedsurv__"
 _SIMPLE = {str, bytes, int, float, bool, type(None)}
 _NULLABLE = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 _CLASSES: dict[str, type] = {}
@@ -60,12 +60,12 @@ def to_plain(item: Any) -> Any:
 
 
 def _tagged(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
-    return {_TAG: tag} | {name: to_plain(value) for name, value in fields.items()}
+    return {TAG: tag} | {name: to_plain(value) for name, value in fields.items()}
 
 
 def _plain_dict(item: dict[Any, Any]) -> dict[Any, Any]:
     # A tagged dict cannot be a key, and a column that is named like the tag would pass for one.
-    if all(type(key) in _SIMPLE for key in item) and _TAG not in item:
+    if all(type(key) in _SIMPLE for key in item) and TAG not in item:
         return {key: to_plain(value) for key, value in item.items()}
     return _tagged("pairs", {"pairs": list(item.items())})
 
@@ -103,9 +103,9 @@ def _plain_column(column: pd.api.extensions.ExtensionArray) -> Any:
 
 def _plain_scalar(item: Any) -> Any:
     if item is pd.NA:
-        return {_TAG: "na"}
+        return {TAG: "na"}
     if item is pd.NaT:
-        return {_TAG: "nat"}
+        return {TAG: "nat"}
     if isinstance(item, pd.Interval):
         return _tagged("interval", {"left": item.left, "right": item.right, "closed": item.closed})
     if isinstance(item, pd.Timestamp):
@@ -131,13 +131,13 @@ def from_plain(item: Any) -> Any:
         return type(item)(from_plain(value) for value in item)
     if type(item) is not dict:
         return item
-    fields = {key: from_plain(value) for key, value in item.items() if key != _TAG}
-    if _TAG not in item:
+    fields = {key: from_plain(value) for key, value in item.items() if key != TAG}
+    if TAG not in item:
         return fields
-    build = _CLASSES.get(item[_TAG]) or _BUILDERS.get(item[_TAG])
+    build = _CLASSES.get(item[TAG]) or _BUILDERS.get(item[TAG])
     if build is None:
         raise ValueError(
-            f"This model holds a {item[_TAG]!r}, which this release of mixedsurv does not know. "
+            f"This model holds a {item[TAG]!r}, which this release of mixedsurv does not know. "
             "Upgrade mixedsurv."
         )
     return build(**fields)
@@ -204,4 +204,5 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 def publish(names: dict[str, Any]) -> None:
     """Give what a package exports that package's name, by which pickles then refer to it."""
     for name in names["__all__"]:
-        names[name].__module__ = names["__name__"]
+        if not isinstance(names[name], type):  # a class would lose its source; see PickledByName
+            names[name].__module__ = names["__name__"]

@@ -8,13 +8,13 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from ._data.frame import Frame
-from ._data.messages import some
+from ._data.ties import SLACK
+from ._data.units import known_units
 from ._estimators.joint import JointLongSurv
 from ._estimators.lmeiou import LMEIOU
 from ._estimators.log_gamma import LogGammaBivariateLME
 from ._estimators.multi_outcome import MultiOutcomeModel
-from ._predict.follow_up import SLACK
-from ._predict.groups import known_units
+from ._messages import some
 from ._typing import Array
 
 __all__ = ["SubjectFeatures"]

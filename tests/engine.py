@@ -3,13 +3,12 @@
 import numpy as np
 from brute import numerical_gradient
 
-from mixedsurv._data.frame import Frame
-from mixedsurv._model.problem import Problem
+from mixedsurv._engines.marginal.problem import Problem
 
 
 def likelihood_of(model, X, y=None, sample_weight=None):
     fit = model._state
-    sample = model._prepare(Frame.of(X), y, sample_weight, fit.roles).sample
+    sample = model._read(X, y, sample_weight).sample
     return Problem(fit.model, sample).likelihood(fit.plan), fit.theta
 
 

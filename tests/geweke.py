@@ -6,12 +6,11 @@ import numpy as np
 from scipy import stats
 
 from mixedsurv import JointLongSurv
-from mixedsurv._data.frame import Frame
 from mixedsurv._data.target import Surv
-from mixedsurv._model.chain import ChainState, Target
-from mixedsurv._model.fitting import first_smoothing
-from mixedsurv._model.priors import Prior, ScalePrior
-from mixedsurv._model.problem import Problem
+from mixedsurv._engines.marginal.problem import Problem
+from mixedsurv._engines.marginal.sampler.chain import ChainState, Target
+from mixedsurv._engines.marginal.stages import first_smoothing
+from mixedsurv._spec.priors import Prior, ScalePrior
 from mixedsurv.datasets import make_joint
 
 COEFFICIENT_SD = 0.4
@@ -79,7 +78,7 @@ def changes(longitudinal, survival, prior, n_replicates, n_iterations, late_entr
                 data[seen],
                 Surv(target["time"][seen], target["event"][seen], entry=np.full(seen.sum(), 0.3)),
             )
-        prepared = pilot._prepare(Frame.of(data), target, None, fit.roles)
+        prepared = pilot._read(data, target)
         sample, labels = prepared.sample, prepared.hierarchy.labels
         z = np.hstack(
             [

@@ -36,7 +36,7 @@ def test_a_step_equals_split_rows(gbsg, baseline):
 
 
 @pytest.mark.parametrize("baseline", ["weibull", "royston_parmar"])
-def test_each_row_may_step_at_its_own_time(gbsg, baseline):
+def test_each_row_may_step_at_its_time_of(gbsg, baseline):
     data = gbsg.assign(switch=np.random.default_rng(0).uniform(0.2, 4, len(gbsg)))
     model = GeneralHazard("I(t > switch)", time="t", baseline=baseline)
     model.fit(data, Surv(data.years, data.status))

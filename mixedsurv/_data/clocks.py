@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._messages import warn
 from .._typing import Array
 from .columns import Column, is_categorical
-from .messages import warn
 
 _OTHER_UNIT = 3.9  # the smallest ratio of two usual units is 4: quarters to years
 _FEWEST_SUBJECTS = 10

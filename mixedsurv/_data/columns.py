@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .._messages import some
 from .._typing import Array
-from .messages import some
 
 Column: TypeAlias = Any  # a NumPy array of numbers, or a pandas Categorical
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._messages import some, warn
 from .._typing import Array
 from .columns import Column, is_categorical
 from .frame import Frame
-from .messages import some, warn
 
 _CHANCE = 1e-3  # of so many equal responses, below which they are no coincidence
 _EXCESS = 5.0  # covariates that tell something of the response raise its ties, but not this much
@@ -37,7 +37,7 @@ def warn_of_duplicates(
     columns = _codes_of_columns(frame, rows)
     whole_row = _fingerprint([record, *columns])
     identical = _equal_pairs(whole_row)
-    if identical == 0:
+    if identical < 2:  # registers have the odd repeated entry, and one changes little
         return
     others = [codes for codes in columns if not _repeats(codes, responses, identical)]
     alike = _equal_pairs(_fingerprint([setting, *others]))
@@ -46,6 +46,10 @@ def warn_of_duplicates(
     chance = min(within, _WITHIN_GROUPS * overall)
     far_more = identical / alike > min(_EXCESS * chance, 0.95)
     unlikely = special.betainc(identical, alike - identical + 1, chance) < _CHANCE
+    if not timed and not any(_tells_rows_apart(codes, group_key, identical) for codes in others):
+        return  # as for a patient's two eyes, which share their covariates and their follow-up
+    if group is None and identical < 0.9 * alike:
+        return  # without ids, only rows that never differ in their response are suspect
     never_differ = timed and group is not None and identical == _equal_pairs(setting)
     if (far_more and unlikely) or never_differ:
         order = np.argsort(rows)
@@ -56,6 +60,12 @@ def warn_of_duplicates(
             "shrink variances. Remove them with drop_duplicates(), or if they are real, add a "
             "column to X that tells them apart."
         )
+
+
+def _tells_rows_apart(column: Array, group: Array, identical: int) -> bool:
+    """Whether a column, such as a time or a row's id, differs among most other rows of a group."""
+    n_pairs = _equal_pairs(group) - identical
+    return _equal_pairs(_fingerprint([group, column])) - identical < 0.2 * n_pairs
 
 
 def _repeats(column: Array, responses: Sequence[Array], identical: int) -> bool:

@@ -1,6 +1,6 @@
 """Any supported table to a pandas frame, and its columns to clean arrays."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._messages import some, unknown_column
 from .._typing import Array
 from .columns import Column, from_arrow_dictionary, read_covariate, read_labels, read_numbers
-from .messages import some, unknown_column
 
 _MISREAD_MARK = "\ufeff".encode().decode("latin-1")
 
@@ -74,17 +74,12 @@ class Frame:
     """The user's table, read one column at a time and never modified."""
 
     data: pd.DataFrame
+    compute: Callable[["Frame", str], pd.Series] | None = None  # a response such as log(y)
     _labels: dict[str, pd.Categorical] = field(default_factory=dict)
 
     @classmethod
     def of(cls, X: Any) -> "Frame":
         return cls(as_pandas(X))
-
-    @classmethod
-    def to_fit(cls, X: Any) -> "Frame":
-        if len(frame := cls.of(X)) == 1:
-            raise ValueError("X has 1 sample, and no model can be fitted to that. Give more rows.")
-        return frame
 
     def __len__(self) -> int:
         return len(self.data)
@@ -97,6 +92,22 @@ class Frame:
         if name not in self.data.columns:
             raise unknown_column(str(name), self.names)
         return from_arrow_dictionary(self.data[name])
+
+    def response(self, name: str) -> pd.Series:
+        """Return a column, or what the left side of a formula computes from columns."""
+        return self.series(name) if self.compute is None else self.compute(self, name)
+
+    def response_numbers(self, name: str) -> Array:
+        return read_numbers(self.response(name), f"Column {name!r}")
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Frame":
+        data = self.data.copy(deep=False)
+        for name, values in columns.items():
+            data[name] = values
+        return Frame(data, self.compute)
+
+    def ids(self, groupings: Iterable[Any]) -> dict[str, pd.Categorical]:
+        return {key: self.labels(key) for grouping in groupings for key in grouping.keys}
 
     def numbers(self, name: str) -> Array:
         return read_numbers(self.series(name), f"Column {name!r}")
@@ -164,3 +175,7 @@ def check_lengths(frame: Frame, values: Any, label: str) -> None:
             f"X has {len(frame)} rows but {label} has {len(values)}. Give one value of {label} per "
             "row of X, repeating a subject's value on each of its rows if need be."
         )
+
+
+def row_index(X: Any, n_rows: int) -> pd.Index:
+    return X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n_rows)

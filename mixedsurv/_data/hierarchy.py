@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._algebra.tree import Tree
+from .._messages import some
 from .._storage import make_index, stored
 from .._typing import Array
-from .messages import some
 from .rows import WantedRows, read_weights
-from .tree import Tree
 
 
 @stored("grouping")
@@ -167,16 +167,3 @@ def _crossed(outer: Grouping, inner: Grouping, shared: Iterable[Any]) -> ValueEr
         f"nested. If ids restart in each {outer.name}, write {outer.name}/{inner.name} in place of "
         f"{inner.name}; otherwise correct the ids."
     )
-
-
-def find_units(known: pd.Index, wanted: pd.Index) -> Array:
-    """Return each wanted unit's position among the known ones, or -1."""
-    for k, name in enumerate(known.names):
-        before, now = (index.get_level_values(k).dtype.kind in "iuf" for index in (known, wanted))
-        if before != now:
-            kinds = ("text", "numbers")
-            raise ValueError(
-                f"Column {name!r} held {kinds[before]} at fit but holds {kinds[now]} now, so no "
-                "group would be recognised. Convert it to the type it had."
-            )
-    return known.get_indexer(wanted)

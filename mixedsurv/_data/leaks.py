@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import special
 
+from .._messages import some
 from .._typing import Array
 from .columns import Column, is_categorical
 from .frame import Table
 from .hierarchy import Hierarchy
-from .messages import some
 from .target import SurvivalTarget
 
 _ID_NAME = re.compile(

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .._messages import warn
 from .._storage import stored
 from .._typing import Array
 from .frame import Frame, check_lengths
-from .messages import warn
 
 _MOST_CLOCKS = 4
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import some, warn
 from .._typing import Array
 from .columns import as_series, read_numbers
 from .frame import Frame
-from .messages import some, warn
 from .target import SurvivalTarget
 
 
@@ -79,3 +79,21 @@ def report_lost_times(owner: str, lost: Array, kept_events: Array, missing: str)
         raise ValueError(f"{message} Only events would be left. Fill in those times.")
     if only_events_left or missing == "raise":
         warn(f'{message} Fill in those times, or accept the loss with missing="drop".')
+
+
+def count_events(event: Array, time: Array) -> str:
+    """Count the events for a report, and the records that add nothing."""
+    n_idle = np.count_nonzero(time == 0)
+    return f"{event.sum()}" + (f" ({n_idle} censored at time 0, never at risk)" if n_idle else "")
+
+
+def warn_of_zero_times(owner: str, target: SurvivalTarget) -> None:
+    """Object if most censored records have a time of 0, as after filling in missing times."""
+    censored = target.time[target.present & ~target.event]
+    n_idle = np.count_nonzero(censored == 0)
+    if n_idle > max(len(censored) / 2, 4):
+        warn(
+            f"{owner} has a time of 0 in {n_idle} of its {len(censored)} censored records, which "
+            "are thus never at risk, so survival looks worse than it is. Give them the time of "
+            "their last contact."
+        )

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._messages import some
 from .._typing import Array
 from .columns import as_series, read_labels, read_numbers
 from .frame import as_pandas
-from .messages import some
 from .ties import tie_rounded_times
 
 

@@ -30,3 +30,10 @@ def _as_typed(times: Array) -> Array:
     scale = 10.0 ** np.clip(_DIGITS - np.ceil(np.log10(times)), 0, 22)
     short = np.round(times * scale) / scale
     return np.where(np.abs(short - times) < 1e-11 * times, short, times)
+
+
+def snap(values: Array, times: Array) -> Array:
+    """Replace each value by the latest of `times` that it equals but for rounding error."""
+    known = np.r_[-np.inf, np.unique(times[np.isfinite(times)])]
+    nearest = known[np.searchsorted(known, values * (1 + SLACK), "right") - 1]
+    return np.where(nearest >= values * (1 - SLACK), nearest, values)

@@ -1,32 +1,36 @@
 """What all estimators share: results, their presentation, and their storage."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.frozen import FrozenEstimator
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.dataset import Dataset, Roles
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
 from .._data.overlap import Fingerprint, Observations
 from .._data.rows import read_weights
-from .._inference.estimates import Estimates
+from .._data.units import robust_columns, robust_groups
+from .._engines.protocol import Engine, Settings, Solution
+from .._engines.robust import Sandwich
+from .._formula.response import frame_of
 from .._inference.report import Report, make_report
-from .._inference.robust import Sandwich, robust_columns
+from .._inference.result import Result
 from .._inference.tests import TestResult, wald
-from .._optimize.constraint import Held
-from .._storage import FORMAT_VERSION, from_plain, stored, to_plain
-from .._typing import Array
+from .._memory import reused_buffer
+from .._messages import check_choice, warn
+from .._public import PickledByName
+from .._spec.audit import audit
+from .._spec.blueprint import Blueprint
+from .._storage import FORMAT_VERSION, from_plain, to_plain
+from .migrations import migrate
 
 _ROUTED_METHODS = ("fit", "predict", "score")
 
@@ -43,37 +47,20 @@ def without_convergence_warnings() -> Iterator[None]:
         _IS_QUIET.reset(token)
 
 
-@stored("result")
-@dataclass(frozen=True)
-class Result:
-    """The outcome of a fit, as far as it is the same for every estimator."""
-
-    estimates: Estimates
-    log_likelihood: float
-    n_parameters: float  # an int, unless penalties make it an effective number
-    n_units: float  # the sample size of the BIC
-    n_iter: int
-    failure: str | None
-    boundary: list[str]
-    facts: dict[str, str]
-    coef: pd.Series | pd.DataFrame
-    data_key: tuple[float, ...]  # sums of the responses, to tell whether two fits saw the same
-    restricted_key: tuple[float, ...] | None = None  # under REML, the same for the fixed design
-    ratios: dict[str, str] = field(default_factory=dict)
-    integration_error: float = 0.0
-    random_effects: dict[str, pd.DataFrame] = field(default_factory=dict)
-    random_effects_se: dict[str, pd.DataFrame] = field(default_factory=dict)
-    random_covariance: dict[str, pd.DataFrame] = field(default_factory=dict)
-    unreported: list[tuple[str, str]] = field(default_factory=list)  # the coefficients of smooths
-
-
-class Estimator(BaseEstimator):
-    """Base of the estimators: `fit` computes everything first and then calls `_publish`."""
+class Estimator(PickledByName, BaseEstimator):
+    """An estimator holds arguments. They give a blueprint and an engine, and `_fit` does the rest."""
 
     _result: Result
     _state: Any
     _fingerprint: Fingerprint | None = None  # models that were stored earlier have none
     robust: Any
+    fixed: Any
+    start: Any
+    missing: str
+    max_iter: int
+    tol: float
+    warm_start: bool
+    verbose: int
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")
@@ -84,63 +71,100 @@ class Estimator(BaseEstimator):
         tags.input_tags.categorical = tags.input_tags.string = True
         return tags
 
-    def _publish(self, X: Any, frame: Frame, state: Any, result: Result, **extra: Any) -> None:
+    def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
+        """Interpret the arguments; ``.`` leaves out the `reserved` columns."""
+        raise NotImplementedError
+
+    def _engine(self) -> Engine:
+        raise NotImplementedError
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
+        check_choice("missing", self.missing, ("raise", "drop"))
+        engine = self._engine()
+        frame = frame_of(X)
+        if len(frame) == 1:
+            raise ValueError("X has 1 sample, and no model can be fitted to that. Give more rows.")
+        with reused_buffer():
+            blueprint = self._blueprint(frame, y, robust_columns(self.robust))
+            roles = blueprint.roles
+            data = roles.read(frame, y, sample_weight, self.missing)
+            roles.refuse_unfit(frame, y, data)
+            model = blueprint.build(data)
+            observations = roles.observations(frame, y)
+            audit(frame, model, data, observations.clocks)
+            settings = self._settings(frame, data)
+            solution = engine.fit(model, roles, data, settings)
+            result = Result.of(solution, blueprint, model, data, settings.sandwich)
+        fingerprint = self._fingerprint_of(frame, roles, observations, sample_weight)
+        self._publish(X, frame, solution, result, fingerprint)
+        return self
+
+    def _settings(self, frame: Frame, data: Dataset) -> Settings:
+        is_warm = self.warm_start and self.__sklearn_is_fitted__() and self._may_start_warm()
+        sandwich = None
+        if self.robust:
+            sandwich = Sandwich(*robust_groups(self.robust, frame, data.hierarchy))
+        return Settings(
+            max_iter=self.max_iter,
+            tol=self.tol,
+            verbose=self.verbose,
+            fixed=self.fixed,
+            start=self.start,
+            sandwich=sandwich,
+            previous=self.params_ if is_warm else None,
+        )
+
+    def _may_start_warm(self) -> bool:
+        return True
+
+    def _fingerprint_of(
+        self, frame: Frame, roles: Roles, observations: Observations, sample_weight: Any
+    ) -> Fingerprint | None:
+        keys = roles.groupings[-1].keys if roles.groupings else tuple(robust_columns(self.robust))
+        if not keys:
+            return None
+        return Fingerprint.of(frame, keys, observations, read_weights(sample_weight, len(frame)))
+
+    def _publish(
+        self,
+        X: Any,
+        frame: Frame,
+        solution: Solution,
+        result: Result,
+        fingerprint: Fingerprint | None,
+    ) -> None:
         """Replace the fitted attributes in one step, then warn if the fit failed."""
-        estimates, k = result.estimates, result.n_parameters
-        index = estimates.index
-        fitted = {
-            "_state": state,
-            "_result": result,
-            "n_features_in_": len(frame.names),
-            "params_": pd.Series(estimates.values, index, name="estimate", copy=True),
-            "cov_params_": pd.DataFrame(estimates.covariance, index, index, copy=True),
-            "coef_": result.coef,
-            "random_effects_": result.random_effects,
-            "random_effects_se_": result.random_effects_se,
-            "random_covariance_": result.random_covariance,
-            "log_likelihood_": result.log_likelihood,
-            "aic_": 2 * k - 2 * result.log_likelihood,
-            "bic_": float(k * np.log(result.n_units) - 2 * result.log_likelihood),
-            "converged_": result.failure is None,
-            "boundary_": list(result.boundary),
-            "n_iter_": result.n_iter,
-            "integration_error_": result.integration_error,
-            **extra,
-        }
+        fitted = {"_state": solution.fit, "_result": result, "n_features_in_": len(frame.names)}
+        fitted |= result.attributes | solution.attributes
+        if fingerprint is not None:
+            fitted["_fingerprint"] = fingerprint
         if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
             fitted["feature_names_in_"] = np.array(list(X.columns), dtype=object)
         stale = ("_chains", "_fingerprint")
         kept = {k: v for k, v in vars(self).items() if not k.endswith("_") and k not in stale}
         self.__dict__ = kept | fitted
+        if result.failure is None and solution.caution:
+            warn(solution.caution, ConvergenceWarning)
         if result.failure is not None and not _IS_QUIET.get():
-            message = f"{type(self).__name__} did not converge: {result.failure}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(f"{type(self).__name__} did not converge: {result.failure}", ConvergenceWarning)
 
     @property
     def _groupings(self) -> tuple[Grouping, ...]:
         return self._state.roles.groupings
 
-    def _observations(self, frame: Frame, y: Any) -> Observations:
-        raise NotImplementedError
-
-    def _remember_clusters(self, frame: Frame, y: Any, sample_weight: Any) -> None:
-        """Keep what `_check_held_out` needs; `fit` ends with this."""
-        keys = self._groupings[-1].keys if self._groupings else tuple(robust_columns(self.robust))
-        if keys:
-            weights = row_weights(sample_weight, len(frame))
-            self._fingerprint = Fingerprint.of(frame, keys, self._observations(frame, y), weights)
-
     def _check_held_out(self, X: Any, y: Any, sample_weight: Any) -> None:
         """Warn if data that are scored share clusters with the fit."""
         frame = self._frame(X)
         if self._fingerprint is not None and set(self._fingerprint.keys) <= set(frame.names):
-            weights = row_weights(sample_weight, len(frame))
-            self._fingerprint.warn_if_shared(frame, self._observations(frame, y), weights)
+            weights = read_weights(sample_weight, len(frame))
+            self._fingerprint.warn_if_shared(
+                frame, self._state.roles.observations(frame, y), weights
+            )
 
     def _frame(self, X: Any) -> Frame:
         """Read data for a fitted estimator; columns without names must come as they did at fit."""
         check_is_fitted(self)
-        frame = Frame.of(X)
+        frame = frame_of(X)
         if frame.names != [f"x{k}" for k in range(len(frame.names))]:
             return frame
         if not hasattr(self, "feature_names_in_") and len(frame.names) != self.n_features_in_:
@@ -149,6 +173,38 @@ class Estimator(BaseEstimator):
                 f"{self.n_features_in_} features as input."
             )
         return frame
+
+    def _read(self, X: Any, y: Any, sample_weight: Any = None) -> Dataset:
+        frame = self._frame(X)
+        return self._state.roles.read(frame, y, sample_weight, self.missing)
+
+    def _subject_effects(self, X: Any, y: Any) -> pd.DataFrame:
+        data = self._read(X, y)
+        return self._state.subject_effects(data)
+
+    def log_likelihood(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, accurate: bool = False
+    ) -> float:
+        """Evaluate the marginal log-likelihood of any data at the fitted parameters.
+
+        Every cluster's effects are integrated out, whether or not `fit` saw the cluster. After a
+        REML fit this is still the ordinary likelihood. In `MultilevelFrailtyAR1` it is the partial
+        one, by Laplace's method, with risk sets formed within these data.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+        accurate : bool, default=False
+            Where there is a rule to refine, do so until the value settles, instead of using the fit's.
+
+        Returns
+        -------
+        float
+            The sum over clusters, with all constants.
+        """
+        data = self._read(X, y, sample_weight)
+        return self._state.log_likelihood(data, accurate, getattr(self, "n_jobs", None))
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the estimates on their natural scale.
@@ -227,60 +283,11 @@ class Estimator(BaseEstimator):
         return state | {"attributes": to_plain(attributes)}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
-        if state["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"This model was stored in format {state['format_version']}, but this release of "
-                f"mixedsurv reads formats up to {FORMAT_VERSION}. Upgrade mixedsurv."
-            )
+        attributes = migrate(state["attributes"], state["format_version"])
         # Arguments that were added since the model was stored take their defaults.
         defaults = type(self).__init__.__kwdefaults__ or {}
-        self.__dict__ = defaults | from_plain(state["attributes"])
+        self.__dict__ = defaults | from_plain(attributes)
         for method, requests in state.get("requests", {}).items():
             if requests:
                 with config_context(enable_metadata_routing=True):
                     getattr(self, f"set_{method}_request")(**requests)
-
-
-def inference_facts(
-    names: Sequence[tuple[str, str]], held: Held, sandwich: Sandwich | None
-) -> dict[str, str]:
-    values = [
-        f"{names[k][1]} ({names[k][0]}) = {v:g}"
-        for k, v in zip(held.places, held.values, strict=True)
-    ]
-    return ({"Fixed": ", ".join(values)} if values else {}) | (sandwich.facts if sandwich else {})
-
-
-def row_weights(sample_weight: Any, n_rows: int) -> Array:
-    return np.ones(n_rows) if sample_weight is None else read_weights(sample_weight, n_rows)
-
-
-def mean_r2(observed: Array, predicted: Array, sample_weight: Any) -> float:
-    """Average the R² of (n_rows, n_outcomes) predictions over the outcomes, skipping gaps."""
-    weights = row_weights(sample_weight, len(observed))
-    scores = []
-    for y, fitted in zip(observed.T, predicted.T, strict=True):
-        keep = ~np.isnan(y + fitted)
-        if keep.sum() < 2:
-            raise ValueError(
-                "R² needs at least two measurements of each outcome. Use larger folds."
-            )
-        scores.append(r2_score(y[keep], fitted[keep], sample_weight=weights[keep]))
-    return float(np.mean(scores))
-
-
-def final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
-    """Unwrap frozen estimators, searches and pipelines, transforming X on the way."""
-    from sklearn.pipeline import Pipeline
-
-    while True:
-        if isinstance(estimator, FrozenEstimator):
-            estimator = estimator.estimator
-        elif hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        elif isinstance(estimator, Pipeline):
-            for _, step in estimator.steps[:-1]:
-                X = X if step is None or step == "passthrough" else step.transform(X)
-            estimator = estimator[-1]
-        else:
-            return estimator, X

@@ -1,41 +1,39 @@
 """Joint models of longitudinal markers and a time to event."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from .._data.frame import Frame
-from .._data.leaks import refuse_target_copies
-from .._data.messages import check_choice, check_level, some
-from .._data.overlap import Observations
+from .._data.frame import Frame, row_index
+from .._data.rows import read_weights
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
-from .._formula.response import as_columns, response_columns
-from .._memory import reused_buffer
-from .._model.joint import events_by_cause, joint_specs
-from .._model.records import Records, Sample
-from .._model.responses import non_negative, read_response
-from .._model.survival import SurvivalOutcome, SurvivalSpec
-from .._model.visits import JointRoles, Visits
+from .._data.ties import snap
+from .._data.times import read_by_subject, read_times
+from .._data.units import EFFECTS
+from .._data.visits import Visits
+from .._engines.marginal.landmarks import Landmarks
+from .._messages import check_choice, one_spelling, some
 from .._predict.concordance import RiskIntervals, concordance
-from .._predict.curves import read_by_subject, read_times, row_index
-from .._predict.dynamic import Landmarks
-from .._predict.follow_up import FollowUp, snap
-from .._predict.groups import EFFECTS, drawn_effects
-from .._predict.measurements import FORECAST_COLUMNS, forecast
-from .._predict.residuals import OF_EVENTS, OF_MEASUREMENTS, residuals
-from .._predict.simulation import draw_events, draw_measurements, labelled, read_follow_up
+from .._predict.curves import crossed_index
+from .._predict.follow_up import FollowUp
+from .._predict.forecast import forecast_table
+from .._predict.outlook import Outlook
+from .._predict.residuals import OF_EVENTS, OF_MEASUREMENTS, event_residuals
+from .._predict.simulation import draw_joint
+from .._spec.blueprint import Blueprint
+from .._spec.joint import joint_blueprint
+from .._spec.survival import SurvivalOutcome
 from .._typing import Array
-from .base import row_weights
-from .marginal import Prepared
 from .sampling import SamplingEstimator
-from .survival import Outlook, SurvivalMixin, crossed_index, refuse_intervals
+from .shared_docs import with_shared_docs
+from .survival_mixin import SurvivalMixin, refuse_intervals
 
 
+@with_shared_docs
 class JointLongSurv(SurvivalMixin, SamplingEstimator):
     """Joint model of longitudinal markers and a time to event.
 
@@ -60,10 +58,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         included. By marker, it may describe any family's second parameter.
     baseline : str, UserHazard or dict by cause, default="weibull"
         "exponential", "weibull", "gompertz", "royston_parmar", "piecewise" or "spline".
-    df : int, default=3
-        Degrees of freedom of a spline baseline, or the number of pieces.
-    knots : sequence of float, optional
-        Interior knots on the scale of time, in place of quantiles of the event times.
+    :shared: df knots
     expected_hazard : str, optional
         The column of the population's hazard at the subject's exit, for one cause.
     truncation : {"marginal", "conditional"}, default="marginal"
@@ -87,16 +82,13 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         on the variance, by default with 0.001 and 0.001.
     coefficient_sd : float, default=100.0
         The sd of the coefficients' normal prior. All priors are in standardised units.
-    integration, n_points, n_time_points, random_distribution, random_df, covariance
-        As in `GeneralHazard`. By default the effects of all markers are correlated.
-    robust, fixed, start, missing, max_iter, tol, warm_start, n_jobs, backend, random_state, verbose
-        As in `GeneralHazard`.
-
+    :shared: INTEGRATION FITTING WORKERS verbose
     Attributes
     ----------
     coef_ : Series
-        The survival coefficients by term, or with several causes by ``(part, term)``. The other
-        attributes are those of `GeneralHazard`; after sampling they refer to the posterior mean.
+        The survival coefficients by term, or with several causes by ``(part, term)``. After
+        sampling, this and the other attributes refer to the posterior mean.
+    :shared: RESULTS smoothing_
     dic_, waic_ : float
         After sampling: the DIC given the random effects, and the WAIC with them integrated out.
     diagnostics_ : DataFrame
@@ -114,8 +106,6 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     >>> float(model.coef_["value(log_bili)"].round(2))
     1.24
     """
-
-    __module__ = "mixedsurv"
 
     def __init__(
         self,
@@ -190,8 +180,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    @reused_buffer()
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "JointLongSurv":
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the markers and the event together.
 
         Parameters
@@ -207,72 +196,10 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         -------
         self
         """
-        self._check_shared()
-        check_choice("truncation", self.truncation, ("marginal", "conditional"))
-        check_choice("method", self.method, ("ml", "mode", "mcmc"))
-        frame, target = Frame.to_fit(X), SurvivalTarget.of(y)
-        specs, roles = joint_specs(self, frame, target, self._reserved())
-        data = self._prepare(frame, target, sample_weight, roles)
-        refuse_target_copies(data.sample.table, roles.baseline, target, data.hierarchy)
-        model = self._build(
-            specs,
-            data,
-            roles.groupings,
-            name_outcomes=True,
-            time_unit=float(np.nanmean(target.time)),
-        )
-        facts: dict[str, str] = {}
-        parts: dict[str, str | None] = {}
-        for spec in specs:
-            kind = spec.baseline if isinstance(spec, SurvivalSpec) else spec.family
-            if any(term.part for term in spec.formula.smooths):
-                kind = "penalised spline"
-            facts[spec.name] = (
-                f"{spec.formula.text} ({kind if isinstance(kind, str) else 'user-defined'})"
-            )
-            if isinstance(spec, SurvivalSpec):
-                parts |= {
-                    spec.name: "hazard ratio" if isinstance(kind, str) else None,
-                    spec.baseline_part: None,
-                }
-        self._fit(
-            X,
-            frame,
-            model,
-            replace(data, facts=facts | data.facts),
-            roles,
-            parts,
-            list(roles.causes),
-        )
-        self._remember_clusters(frame, y, sample_weight)
-        return self
+        return self._fit(X, y, sample_weight)
 
-    def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: JointRoles) -> Prepared:
-        visits = Visits.read(frame, roles, self.missing, sample_weight)
-        own, hierarchy = (
-            visits.subject_targets(frame, SurvivalTarget.of(y), roles),
-            visits.hierarchy,
-        )
-        zero, expected = np.zeros(len(own)), None
-        if roles.expected:
-            expected = non_negative(frame, roles.expected)[hierarchy.rows[hierarchy.first_rows]]
-        selected = roles.truncation == "marginal" and own.entry.any()
-        records: dict[str, Records] = dict(visits.markers)
-        selection: dict[str, Records] = {}
-        events = events_by_cause(own, roles)
-        for name, event in events.items():
-            records[name] = visits.events(own, zero if selected else own.entry, event, expected)
-            selection |= {name: visits.at_risk(zero, own.entry, zero > 0)} if selected else {}
-        weights = hierarchy.cluster_weights(sample_weight, len(frame))
-        facts = hierarchy.size_facts() | {
-            "Measurements": ", ".join(
-                f"{len(own.row)} {name}" for name, own in visits.markers.items()
-            ),
-            "Events": ", ".join(str(event.sum()) for event in events.values()),
-        }
-        return Prepared(
-            Sample(visits.table, hierarchy.tree, weights, records, selection), hierarchy, facts
-        )
+    def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
+        return joint_blueprint(self, frame, SurvivalTarget.of(y), reserved)
 
     def _history(self, X: Any, effects: str) -> tuple[Frame, Visits, Callable[..., Landmarks]]:
         """Read visits, and return with them a function from subjects and times to landmarks."""
@@ -293,7 +220,9 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             if cause in (None, code)
         ]
 
-    def predict(self, X: Any, *, cause: Any = None, effects: str = "auto") -> Array:
+    def predict(
+        self, X: Any, *, cause: Any = None, effects: str = "auto", outcome: Any = None
+    ) -> Array:
         """Predict each visit's risk score from the subject's rows up to and including it.
 
         The score is the expected log hazard at the visit, without the baseline, given the markers
@@ -309,12 +238,14 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         effects : {"auto", "fixed", "marginal"}, default="auto"
             As in `GeneralHazard.predict`, for the levels above the subject. A subject's own
             effects always come from its rows in `X`.
-
+        outcome : optional
+            Another name for `cause`, which may also be its part in `summary`.
         Returns
         -------
         ndarray of shape (n_rows,)
         """
         frame, visits, at = self._history(X, effects)
+        cause, _ = self._cause_and_outcome(cause, outcome)
         risk = np.full(len(frame), np.nan)
         rows, leaf = visits.hierarchy.rows, visits.hierarchy.leaf
         risk[rows] = at(leaf, visits.time[rows]).risk(self._causes(cause))
@@ -343,15 +274,8 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         self._check_held_out(X, y, sample_weight)
         return concordance(intervals)
 
-    def _observations(self, frame: Frame, y: Any) -> Observations:
-        roles = self._state.roles
-        markers = [read_response(frame, name, roles.labels[name]) for name in roles.markers]
-        # A row without a measurement still stands for its subject's target.
-        time = np.nan_to_num(frame.numbers(roles.time))
-        return Observations([time, *markers], (roles.time,))
-
     def _row_weights(self, X: Any, sample_weight: Any) -> Array:
-        weights = row_weights(sample_weight, len(self._frame(X)))
+        weights = read_weights(sample_weight, len(self._frame(X)))
         if sample_weight is not None:
             hierarchy = self._history(X, "auto")[1].hierarchy
             if (uneven := hierarchy.varies(weights)).any():
@@ -428,7 +352,17 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             own.posterior.moments()[0]
             for own in subjects.posteriors(self._state.plan.for_posterior())
         ]
-        return self._innermost(np.vstack(means), index)
+        return self._state.innermost_effects(np.vstack(means), index)
+
+    def _cause_and_outcome(self, cause: Any, outcome: Any) -> tuple[Any, Any]:
+        """Here an outcome is a cause, by its code or its name."""
+        if outcome is None:
+            return cause, None
+        code = self._state.roles.causes.get(outcome, outcome)
+        return one_spelling("cause", cause, code), None
+
+    def _conditions(self, quantity: str | None = None) -> list[str]:
+        return [*super()._conditions(quantity), "outcome"]
 
     def _marker(self, marker: str | None) -> Any:
         markers = self._state.roles.markers
@@ -444,6 +378,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         landmark: Any = None,
         effects: str = "auto",
         alpha: float = 0.05,
+        outcome: str | None = None,
     ) -> pd.DataFrame:
         """Predict a marker's path from the visits up to a landmark, and survival until then.
 
@@ -459,33 +394,19 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             As in `predict_survival_function`.
         alpha : float, default=0.05
             One minus the level of the intervals.
-
+        outcome : str, optional
+            Another name for `marker`.
         Returns
         -------
         DataFrame
             By subject and time, the ``mean`` with its ``std_error``, and the ``lower`` and ``upper``
             limits for a new measurement. The parameters are taken as known.
         """
-        check_level(alpha)
-        (subjects, index), at, fit = (
-            self._subjects(X, landmark, effects),
-            read_times(times),
-            self._state,
-        )
-        outcome, values = (
-            self._marker(marker),
-            np.empty((len(index), len(at), len(FORECAST_COLUMNS))),
-        )
-        for positions, paths, posterior in subjects.groups(fit):
-            for k, time in enumerate(at):
-                table = subjects.visits.table.take(
-                    paths.row[(paths.start <= time) & (time < paths.stop)]
-                )
-                values[positions, k] = forecast(
-                    fit, outcome, table, np.full(len(positions), time), posterior, alpha
-                )
-        axes = crossed_index(index, [pd.Index(at, name="time")]), FORECAST_COLUMNS
-        return pd.DataFrame(values.reshape(-1, len(FORECAST_COLUMNS)), *axes)
+        subjects, index = self._subjects(X, landmark, effects)
+        measured = self._marker(one_spelling("marker", marker, outcome))
+        at = read_times(times)
+        index = crossed_index(index, [pd.Index(at, name="time")])
+        return forecast_table(subjects.predictives(measured, at), index, alpha)
 
     def residuals(
         self,
@@ -495,6 +416,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         kind: str = "martingale",
         marker: str | None = None,
         cause: Any = None,
+        outcome: Any = None,
     ) -> Any:
         """Compare events or measurements with the model, given all of each subject's data.
 
@@ -509,18 +431,29 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             By default the first.
         cause : optional
             By default the first.
-
+        outcome : optional
+            A marker or a cause, in place of those arguments. A marker has response residuals by default.
         Returns
         -------
         Series by subject for the event, or ndarray of shape (n_rows,) for a marker
         """
-        (frame, problem, hierarchy), fit = self._problem(X, y), self._state
+        frame = self._frame(X)
         check_choice("kind", kind, OF_EVENTS + OF_MEASUREMENTS)
+        if outcome in self._state.roles.markers:
+            marker = one_spelling("marker", marker, outcome)
+            kind = "response" if kind == "martingale" else kind
+        else:
+            cause, _ = self._cause_and_outcome(cause, outcome)
         if kind in OF_MEASUREMENTS or marker is not None:
-            return residuals(fit, problem, self._marker(marker), kind, "row", len(frame))
+            return self._measurement_residuals(X, y, self._marker(marker).name, kind)
+
+        hazard = self._causes(cause)[0].name
+        exposures = self._state.exposures(frame, y, self.missing, hazard, self.n_jobs)
+        hierarchy = Visits.read(frame, self._state.roles, self.missing).hierarchy
+        subject = np.zeros(len(frame), int)
+        subject[hierarchy.rows] = hierarchy.leaf
         leaves, index = hierarchy.in_order()
-        values = residuals(fit, problem, self._causes(cause)[0], kind, "leaf", len(leaves))
-        return pd.Series(values[leaves], index, name=kind)
+        return pd.Series(event_residuals(kind, exposures, subject)[leaves], index, name=kind)
 
     def simulate(
         self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None
@@ -544,50 +477,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         y : structured array
             The subjects' targets on those rows.
         """
-        given, fit, rng = self._frame(X), self._state, read_random_state(random_state)
-        absent = [
-            name
-            for name in fit.roles.markers
-            if not set(response_columns(given, name)) <= set(given.names)
-        ]
-        frame = Frame(given.data.assign(**dict.fromkeys(absent, 0.0)))
-        plan = replace(
-            fit.roles,
-            labels={k: v if k in given.names else None for k, v in fit.roles.labels.items()},
-        )
-        visits = Visits.read(frame, plan, self.missing)
-        rows, leaf, outcomes = (
-            visits.hierarchy.rows,
-            visits.hierarchy.leaf,
-            fit.model.survival_outcomes,
-        )
-        first, last = (
-            rows[visits.hierarchy.first_rows],
-            np.array([max(own.event_times[-1] for own in outcomes)]),
-        )
-        drawn, limit = (
-            drawn_effects(fit, frame, first, effects, rng),
-            read_follow_up(follow_up, len(frame), last)[first],
-        )
-        time, cause = draw_events(
-            fit, outcomes, visits.table, visits.paths, drawn, (0 * limit, limit), rng
-        )
-        data = given.data.copy()
-        for name, records in visits.markers.items():
-            own, values = (
-                records.take(visits.time[records.row] <= time[records.leaf]),
-                np.full(len(frame), np.nan),
-            )
-            table = visits.table.take(own.row)
-            values[own.row] = draw_measurements(
-                fit, fit.model.outcomes[name], table, drawn[own.leaf], own.trials, rng
-            )
-            for column, new in as_columns(
-                given, name, labelled(values, fit.roles.labels[name])
-            ).items():
-                data[column] = new
-        kept = np.flatnonzero((visits.time[rows] <= time[leaf]) | np.isin(rows, first))
-        kept = kept[np.argsort(rows[kept])]
-        codes = tuple(True if code is None else code for code in fit.roles.causes.values())
-        y = SurvivalTarget(time, cause, 0 * time, codes, time).take(leaf[kept]).as_array()
-        return data.set_axis(row_index(X, len(frame))).iloc[rows[kept]], y
+        frame = self._frame(X)
+        rng = read_random_state(random_state)
+        data, rows, y = draw_joint(self._state, frame, follow_up, effects, self.missing, rng)
+        return data.set_axis(row_index(X, len(frame))).iloc[rows], y

@@ -1,41 +1,40 @@
 """Any number of linked outcomes on nested levels."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.calls import checks_keywords
-from .._data.frame import Frame, complete_rows
-from .._data.leaks import refuse_target_copies
-from .._data.messages import check_choice, check_level, some
-from .._data.overlap import Observations
+from .._calls import checks_keywords
+from .._data.dataset import Rows
+from .._data.frame import Frame, row_index
+from .._data.responses import Response
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
-from .._formula.response import response_columns
-from .._memory import reused_buffer
-from .._model.baselines import ACCELERATED, PROPORTIONAL
-from .._model.interpret import MultiRoles, interpret
-from .._model.measured import MeasuredOutcome
-from .._model.outcome import Outcome
-from .._model.records import Spells
-from .._model.responses import Response, read_response, read_sample
-from .._model.survival import SurvivalOutcome
+from .._data.times import read_per_row, read_times
+from .._engines.futures import Transitions
+from .._engines.marginal.groups import drawn_effects
+from .._messages import check_choice, some
 from .._predict.competing import common_target, competing_by_default
-from .._predict.curves import read_per_row, read_times, row_index
-from .._predict.groups import RowPredictor, drawn_effects
-from .._predict.measurements import FORECAST_COLUMNS, forecast
-from .._predict.quantities import Transitions, in_any_order
-from .._predict.residuals import residuals
+from .._predict.forecast import forecast_table
+from .._predict.outlook import Outlook, occupation_of
+from .._predict.quantities import in_any_order
+from .._predict.residuals import event_residuals
 from .._predict.simulation import draw_responses
+from .._spec.blueprint import Blueprint
+from .._spec.measured import MeasuredOutcome
+from .._spec.multi_outcome import multi_outcome_blueprint
+from .._spec.outcome import Outcome
+from .._spec.survival import SurvivalOutcome
 from .._typing import Array
-from .marginal import MarginalEstimator, Prepared
-from .survival import Outlook, SurvivalMixin, occupation_of
+from .marginal import MarginalEstimator
+from .shared_docs import with_shared_docs
+from .survival_mixin import SurvivalMixin
 
 
+@with_shared_docs
 class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
     """Multilevel model of several outcomes, tied by shared effects and by links.
 
@@ -44,16 +43,12 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
     Parameters
     ----------
     outcomes : list of Outcome
-    integration, n_points, n_time_points, random_distribution, random_df, covariance
-    robust, fixed, start, missing, max_iter, tol, warm_start, n_jobs, backend, random_state, verbose
-        As in `GeneralHazard`.
-
+    :shared: INTEGRATION FITTING WORKERS verbose
     Attributes
     ----------
     coef_ : Series
-        The regression coefficients of all outcomes by ``(part, term)``. The other attributes are
-        those of `GeneralHazard`.
-
+        The regression coefficients of all outcomes by ``(part, term)``.
+    :shared: RESULTS smoothing_
     Examples
     --------
     >>> from mixedsurv import MultiOutcomeModel, Outcome
@@ -62,8 +57,6 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
     >>> float(model.fit(load_pbc()).coef_["spiders", "year"].round(2))
     0.15
     """
-
-    __module__ = "mixedsurv"
 
     def __init__(
         self,
@@ -111,8 +104,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         tags.target_tags.required = False
         return tags
 
-    @reused_buffer()
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "MultiOutcomeModel":
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit all outcomes together by maximum likelihood.
 
         Parameters
@@ -127,52 +119,10 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         -------
         self
         """
-        self._check_shared()
-        outcomes = [self.outcomes] if isinstance(self.outcomes, Outcome) else self.outcomes
-        if not outcomes or not all(isinstance(outcome, Outcome) for outcome in outcomes):
-            raise ValueError(
-                f'outcomes must be a list like [Outcome("y ~ x + (1 | id)")], not {outcomes!r}.'
-            )
-        frame = Frame.to_fit(X)
-        specs, roles = interpret(frame, outcomes, self._reserved())
-        data = self._prepare(frame, y, sample_weight, roles)
-        _refuse_target_copies(frame, roles.responses)
-        times = [
-            np.mean(own.stop)
-            for own in data.sample.records.values()
-            if isinstance(own, Spells) and len(own.row)
-        ]
-        model = self._build(
-            specs,
-            data,
-            roles.groupings,
-            name_outcomes=True,
-            time_unit=float(max(times, default=1.0)),
-        )
-        facts, parts = {}, {}
-        for spec, outcome in zip(specs, outcomes, strict=True):
-            family = outcome.family if isinstance(outcome.family, str) else "user-defined"
-            facts[f"Outcome {spec.name}"] = (
-                f"{outcome.formula} ({family}; {len(data.sample.records[spec.name].row)} records)"
-            )
-            parts[spec.name] = (
-                "hazard ratio"
-                if family in PROPORTIONAL
-                else "time ratio"
-                if family in ACCELERATED
-                else None
-            )
-        self._fit(
-            X, frame, model, replace(data, facts=facts | data.facts), roles, parts, list(parts)
-        )
-        self._remember_clusters(frame, y, sample_weight)
-        return self
+        return self._fit(X, y, sample_weight)
 
-    def _prepare(self, frame: Frame, y: Any, sample_weight: Any, roles: MultiRoles) -> Prepared:
-        sample, hierarchy = read_sample(
-            frame, roles.responses, roles.groupings, self.missing, sample_weight
-        )
-        return Prepared(sample, hierarchy, hierarchy.size_facts())
+    def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
+        return multi_outcome_blueprint(self.outcomes, self.covariance, frame, reserved)
 
     def _outcomes(self, outcome: Any, kind: type = object, every: bool = False) -> list[Any]:
         """Look up one outcome of a kind, or a list; by default the first or `every` one."""
@@ -189,27 +139,9 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             check_choice("outcome", name, choices)
         return [choices[name] for name in dict.fromkeys(names)]
 
-    def _rows(self, X: Any, outcomes: Sequence[Any], effects: str) -> RowPredictor:
-        frame, responses, names = (
-            self._frame(X),
-            self._state.roles.responses,
-            [own.name for own in outcomes],
-        )
-        table = frame.table(
-            dict.fromkeys(c for own in responses if own.name in names for c in own.covariates)
-        )
-        # A row may rightly lack these covariates if it is there for other outcomes only.
-        theirs = np.zeros(len(frame), bool)
-        for own in responses:
-            column = own.columns.get("event") or own.columns.get("response")
-            if own.name not in names and set(own.covariates) <= set(frame.names):
-                theirs |= frame.data[list(own.covariates)].notna().all(axis=1).to_numpy()
-            elif own.name in names and column and len(responses) > 1:
-                for source in set(response_columns(frame, column)) & set(frame.names):
-                    theirs |= frame.series(source).isna().to_numpy()
-        complete_rows(table.columns, frame.filled() & ~theirs, self.missing)
-        rows = np.flatnonzero(complete_rows(table.columns, frame.filled(), "drop"))
-        return RowPredictor(self._state, frame, table, rows, effects)
+    def _rows(self, X: Any, outcomes: Sequence[Any], effects: str) -> Rows:
+        names = [outcome.name for outcome in outcomes]
+        return self._state.roles.rows(self._frame(X), names, self.missing, effects)
 
     def predict(self, X: Any, *, outcome: str | None = None, effects: str = "auto") -> Array:
         """Predict an outcome's mean, or for a survival outcome its risk score.
@@ -230,11 +162,11 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         -------
         ndarray of shape (n_rows,)
         """
-        own = self._outcomes(outcome)[0]
-        predictor = self._rows(X, [own], effects)
-        return (
-            predictor.risk(own) if isinstance(own, SurvivalOutcome) else predictor.mean(own, None)
-        )
+        chosen = self._outcomes(outcome)[0]
+        rows = self._rows(X, [chosen], effects)
+        if isinstance(chosen, SurvivalOutcome):
+            return self._state.risk(rows, chosen.name)
+        return self._state.means(rows, chosen.name, None)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accurately integrated log-likelihood per top-level cluster.
@@ -251,23 +183,9 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         -------
         float
         """
-        sample = self._prepare(self._frame(X), y, sample_weight, self._state.roles).sample
+        sample = self._read(X, y, sample_weight).sample
         self._check_held_out(X, y, sample_weight)
         return self.log_likelihood(X, y, sample_weight, accurate=True) / float(sample.weights.sum())
-
-    def _observations(self, frame: Frame, y: Any) -> Observations:
-        responses = []
-        for response in self._state.roles.responses:
-            column = response.columns.get("time") or response.columns.get("response")
-            if column in frame.names:
-                responses.append(read_response(frame, column, response.labels))
-        outcomes = self._state.model.outcomes.values()
-        times = [
-            outcome.predictor.time for outcome in outcomes if isinstance(outcome, MeasuredOutcome)
-        ]
-        clocks = tuple(name for name in dict.fromkeys(times) if name in frame.names)
-        responses = responses or [np.zeros(len(frame))]
-        return Observations(responses, clocks, tuple(self._state.model.variables))
 
     def _competing(self, cause: Any, outcome: Any) -> list[SurvivalOutcome]:
         """Return the survival outcomes that the user named, or else those that compete."""
@@ -305,10 +223,10 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         outcomes = self._competing(cause, outcome)
         rows = self._rows(X, outcomes, effects)
         start = read_per_row(landmark, len(rows.frame), "landmark")
-        futures = rows.futures(outcomes, start)
+        names = [chosen.name for chosen in outcomes]
         # The way to a state is not known, so being in it at the landmark tells nothing of the effects.
-        futures = futures if in_states else futures.given_start()
-        return Outlook(futures, row_index(X, len(start)), {own.name: own.name for own in outcomes})
+        futures = self._state.futures(rows, names, start, survived=not in_states)
+        return Outlook(futures, row_index(X, len(start)), {name: name for name in names})
 
     def _risk(self, X: Any, outcome: Any) -> Array:
         names = [chosen.name for chosen in self._competing(None, outcome)]
@@ -390,15 +308,10 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             The ``mean`` with its ``std_error`` over the effects, and the ``lower`` and ``upper``
             limits for a new measurement; for a binomial, of one trial. Parameters are taken as known.
         """
-        check_level(alpha)
-        own = self._outcomes(outcome, MeasuredOutcome)[0]
-        rows = self._rows(X, [own], effects)
-        values = np.full((len(rows.frame), len(FORECAST_COLUMNS)), np.nan)
-        for positions, _, posterior in rows.groups([own], uncertain=True):
-            values[positions] = forecast(
-                self._state, own, rows.table.take(positions), None, posterior, alpha
-            )
-        return pd.DataFrame(values, row_index(X, len(values)), FORECAST_COLUMNS)
+        chosen = self._outcomes(outcome, MeasuredOutcome)[0]
+        rows = self._rows(X, [chosen], effects)
+        predictives = self._state.predictives(rows, chosen.name, None)
+        return forecast_table(predictives, row_index(X, len(rows.frame)), alpha)
 
     def residuals(
         self, X: Any, y: Any = None, *, outcome: str | None = None, kind: str | None = None
@@ -420,9 +333,12 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         ndarray of shape (n_rows,)
             NaN where the outcome has no record.
         """
-        (frame, problem, _), own = self._problem(X, y), self._outcomes(outcome)[0]
-        kind = kind or ("martingale" if isinstance(own, SurvivalOutcome) else "response")
-        return residuals(self._state, problem, own, kind, "row", len(frame))
+        frame = self._frame(X)
+        chosen = self._outcomes(outcome)[0]
+        if isinstance(chosen, MeasuredOutcome):
+            return self._measurement_residuals(X, y, chosen.name, kind or "response")
+        exposures = self._state.exposures(frame, y, self.missing, chosen.name, self.n_jobs)
+        return event_residuals(kind or "martingale", exposures, np.arange(len(frame)))
 
     def simulate(
         self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None
@@ -451,10 +367,3 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         drawn = drawn_effects(fit, frame, np.arange(len(frame)), effects, rng)
         columns = draw_responses(fit, fit.roles.responses, frame, drawn, follow_up, rng)
         return frame.data.assign(**columns).set_axis(row_index(X, len(frame)))
-
-
-def _refuse_target_copies(frame: Frame, responses: Sequence[Response]) -> None:
-    for response in responses:
-        if response.is_survival:
-            names = [name for name in response.covariates if name not in response.borrowed]
-            refuse_target_copies(frame.table(names), names, response.target(frame))

@@ -1,28 +1,16 @@
 """Posterior sampling for an estimator of the general model."""
 
-from dataclasses import replace
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.messages import check_positive
+from .._engines.marginal.engine import MarginalEngine
+from .._engines.marginal.sampler.chains import Chains, Pointwise, Schedule
+from .._engines.marginal.sampler.engine import SamplingEngine
+from .._engines.marginal.smoothing import tau_names
 from .._inference.export import to_arviz
-from .._inference.inferred import Inferred
-from .._inference.posterior import summarize, tau_names
-from .._inference.robust import Sandwich
-from .._integrate.adaptation import NoMode
-from .._integrate.choice import Plan
-from .._model.chain import Target, first_states
-from .._model.fitting import approach, first_smoothing
-from .._model.priors import Prior, ScalePrior
-from .._model.problem import Problem
-from .._model.sampling import Chains, Pointwise, Schedule, run_chains
-from .._optimize.constraint import Held
-from .._optimize.driver import Driver
-from .._typing import Array
 from .._workers import one_blas_thread
 from .marginal import MarginalEstimator
 
@@ -39,50 +27,17 @@ class SamplingEstimator(MarginalEstimator):
     prior: Any
     coefficient_sd: float
 
-    def _infer(
-        self, problem: Problem, plan: Plan, start: Array, held: Held, sandwich: Sandwich | None
-    ) -> Inferred:
+    def _engine(self) -> MarginalEngine:
+        engine = super()._engine()
         if self.method != "mcmc":
-            return super()._infer(problem, plan, start, held, sandwich)
-        if len(held) or sandwich or (problem.sample.weights != 1).any():
-            raise ValueError(
-                'fixed, robust and weights other than 0 and 1 have no posterior. Use method="mode", '
-                "or repeat subjects under new ids in place of weights."
-            )
-        check_positive("coefficient_sd", self.coefficient_sd)
-        schedule = Schedule(self.n_draws, self.n_warmup, self.n_chains, self.thin)
-        prior = Prior(problem.model, ScalePrior.of(self.prior), self.coefficient_sd)
-        smoothing, sample = first_smoothing(problem), problem.sample
-        # The start values depend on every design and response, so they tell data sets apart.
-        inputs = start, problem.model.parameters.transform, sample.key(), sample.tree.units
-        key = joblib.hash(
-            [inputs, problem.model.parameters.names, repr(prior.scales), self.coefficient_sd, plan]
+            return engine
+        return SamplingEngine(
+            **vars(engine),
+            schedule=Schedule(self.n_draws, self.n_warmup, self.n_chains, self.thin),
+            prior=self.prior,
+            coefficient_sd=self.coefficient_sd,
+            chains=getattr(self, "_chains", None) if self.warm_start else None,
         )
-        last = getattr(self, "_chains", None) if self.warm_start else None
-        try:
-            with one_blas_thread, np.errstate(all="ignore"):
-                if last and last.key == key and len(last.states) == self.n_chains:
-                    plan, schedule = (
-                        replace(plan, time_points=last.time_points),
-                        replace(schedule, n_warmup=0),
-                    )
-                    target = Target(prior, sample, plan, smoothing.penalties)
-                else:
-                    with Driver(self.max_iter, self.tol, self.verbose) as driver:
-                        theta, smoothing = approach(problem, plan, driver, start, None, smoothing)
-                    plan = replace(plan, time_points=problem.settle(plan, theta)[0].time_points)
-                    target = Target(prior, sample, plan, smoothing.penalties)
-                    seeds = np.random.SeedSequence(self._seed()).spawn(self.n_chains)
-                    states = first_states(target, theta, smoothing.strengths, seeds)
-                    last = Chains(states, [], key, plan.time_points)
-                return summarize(
-                    target, problem, run_chains(target, last, schedule, self.n_jobs, self.verbose)
-                )
-        except (NoMode, np.linalg.LinAlgError):
-            raise ValueError(
-                "The chains ran off to where the likelihood is not finite, as when a covariate separates "
-                'the events. Fit with method="mode" to see which, or lower coefficient_sd.'
-            ) from None
 
     def posterior_draws(self) -> pd.DataFrame:
         """Return the draws of a fit with ``method="mcmc"``.
@@ -132,8 +87,9 @@ class SamplingEstimator(MarginalEstimator):
         if X is None:
             clusters = self._state.modes[outermost].index
             return to_arviz(draws, deviance, self._chains.pointwise, clusters)
-        _, problem, hierarchy = self._problem(X, y)
+        data = self._read(X, y)
+        problem = self._state.problem(data, self.n_jobs)
         theta = self._chains.theta
         with one_blas_thread:
             pointwise = Pointwise.of(problem, self._state.plan, theta, np.arange(theta.shape[1]))
-        return to_arviz(draws, deviance, pointwise, hierarchy.labels[outermost])
+        return to_arviz(draws, deviance, pointwise, data.hierarchy.labels[outermost])

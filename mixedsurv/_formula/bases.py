@@ -7,7 +7,7 @@ import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
 from scipy.interpolate import BSpline
 
-from .._data.messages import check_count
+from .._messages import check_count
 from .._typing import Array
 
 MAX_DF = 200

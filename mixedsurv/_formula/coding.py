@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from .._data.columns import is_categorical, plain_label
-from .._data.messages import some
+from .._messages import some
 from .._typing import Array
 from .functions import AsCategories
 from .terms import Factor, Terms

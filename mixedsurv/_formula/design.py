@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._data.columns import Column, is_categorical
 from .._data.frame import Table
-from .._data.messages import some
+from .._messages import some
 from .._storage import stored
 from .._typing import Array
 from .cells import Alias, find_aliases

@@ -13,7 +13,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from scipy import special
 
 from .._data.columns import is_categorical
-from .._data.messages import check_count, some
+from .._messages import check_count, some
 from .._typing import Array
 from .bases import MAX_DF, bs, fp, ns, rcs
 

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._data.columns import as_series, read_numbers
-from .._data.frame import Frame, check_lengths
-from .._data.messages import some
+from .._data.frame import Frame, as_pandas
+from .._messages import some
 from .._typing import Array
 from .code import Code
 from .evaluate import Evaluation, Memory, learn
@@ -88,10 +87,6 @@ def response_series(frame: Frame, name: str) -> pd.Series:
     return pd.Series(values)
 
 
-def response_numbers(frame: Frame, name: str) -> Array:
-    return read_numbers(response_series(frame, name), f"Column {name!r}")
-
-
 def as_columns(frame: Frame, name: str, values: Any) -> dict[str, Any]:
     """Return the column from which a response would be read as `values`, such as simulated ones."""
     factor = _code_of(frame, name)
@@ -140,20 +135,6 @@ def is_code(name: str) -> bool:
     return _code_of(Frame(pd.DataFrame()), name) is not None
 
 
-def transformed_target(frame: Frame, name: str, y: Any) -> Array:
-    """Evaluate a left side such as ``log(cd4)``, whose column is in the frame or is `y` itself."""
-    columns = response_columns(frame, name)
-    given = None if y is None else read_numbers(as_series(y, "y"), "y")
-    if given is not None:
-        check_lengths(frame, given, "y")
-    absent = [column for column in columns if column not in frame.names]
-    if given is not None and absent in (["y"], [getattr(y, "name", None)]):
-        return response_numbers(Frame(frame.data.assign(**{absent[0]: given})), name)
-    values = response_numbers(frame, name)
-    candidates = [values, *map(frame.numbers, columns)]
-    if given is None or any(np.allclose(given, known, equal_nan=True) for known in candidates):
-        return values
-    raise ValueError(
-        f"y is neither {name} nor {some(columns)}, so there are two responses. Pass y=None, or "
-        f"leave '{name} ~' out of the formula."
-    )
+def frame_of(X: Any) -> Frame:
+    """Read a user's table, in which responses may be computed."""
+    return Frame(as_pandas(X), response_series)

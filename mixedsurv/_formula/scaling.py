@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from .._data.messages import some
+from .._messages import some
 from .._typing import Array
 
 _COLLINEAR = 1e-9

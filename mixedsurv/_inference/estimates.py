@@ -8,31 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._data.messages import check_level
+from .._messages import check_level
 from .._optimize.constraint import Held
-from .._optimize.newton import Optimum
+from .._optimize.differences import jacobian
+from .._spec.parameters import POSITIVE
 from .._storage import stored
 from .._typing import Array
-
-POSITIVE = ("log", "sd")
-
-
-def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
-    """Differentiate an analytic function to rounding error, by complex steps."""
-    with np.errstate(all="ignore"):
-        return np.array([function(theta + h).imag for h in 1e-30j * np.eye(len(theta))]).T * 1e30
-
-
-def inverse_information(optimum: Optimum) -> Array:
-    """Return the covariance of the free parameters, 0 for those held, or NaN if there is none."""
-    places = np.ix_(optimum.active, optimum.active)
-    covariance = np.zeros_like(optimum.information)
-    try:
-        root = np.linalg.inv(np.linalg.cholesky(optimum.information[places]))
-        covariance[places] = root.T @ root
-    except np.linalg.LinAlgError:
-        covariance[places] = np.nan
-    return optimum.tangent @ covariance @ optimum.tangent.T
 
 
 @stored("estimates")
@@ -83,11 +64,6 @@ class Estimates:
         terms = {term: k for k, term in enumerate(dict.fromkeys(term for _, term in self.names))}
         codes = [[parts[part] for part, _ in self.names], [terms[term] for _, term in self.names]]
         return pd.MultiIndex([list(parts), list(terms)], codes, names=["part", "term"])
-
-    def part(self, name: str) -> pd.Series:
-        places = [k for k, (part, _) in enumerate(self.names) if part == name]
-        terms = pd.Index([self.names[k][1] for k in places], name="term", dtype=object)
-        return pd.Series(self.values[places], terms, name="estimate")
 
     def ordered(self, parts: Sequence[str]) -> "Estimates":
         """Put the listed parts first, in that order."""

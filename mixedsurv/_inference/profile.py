@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from .._data.messages import check_level
 from .._integrate.log_gamma import angle_of, kappa_of
+from .._messages import check_level
 
 _GRID = (0.0, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0, 1.5, 2.5, 4.0, 7.0, 15.0, 40.0, 150.0, 1000.0, np.inf)
 

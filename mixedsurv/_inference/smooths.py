@@ -7,23 +7,11 @@ import pandas as pd
 from scipy import special
 
 from .._data.columns import as_series, read_numbers
-from .._data.messages import check_level, some
+from .._engines.marginal.estimate import MarginalEstimate
 from .._formula.parse import Formula
-from .._model.fitted import MarginalFit
-from .._model.model import Model
-from .._model.smooth import Smooth
-from .._typing import Array
-
-
-def smoothing_table(model: Model, lost: Array, strengths: Array) -> pd.DataFrame:
-    """`lost` is the share of a degree of freedom that the penalties take from each parameter."""
-    rows, taus = [], iter(strengths**-0.5)
-    for smooth in model.smooths:
-        own = [next(taus) for _ in smooth.penalties] + [np.nan]
-        rows.append([len(smooth.parameters) - lost[smooth.parameters].sum(), *own[:2]])
-    names = np.array([smooth.name for smooth in model.smooths], object).reshape(-1, 2)
-    index = pd.MultiIndex.from_arrays(list(names.T), names=["part", "term"])
-    return pd.DataFrame(rows, index, ["edf", "tau", "tau2"], dtype=float)
+from .._messages import check_level, some
+from .._spec.model import Model
+from .._spec.smooth import Smooth
 
 
 def _find(model: Model, term: Any) -> list[Smooth]:
@@ -46,7 +34,7 @@ def _find(model: Model, term: Any) -> list[Smooth]:
     return found
 
 
-def smooth_effect(fit: MarginalFit, term: Any, grid: Any, alpha: float) -> pd.DataFrame:
+def smooth_effect(fit: MarginalEstimate, term: Any, grid: Any, alpha: float) -> pd.DataFrame:
     check_level(alpha)
     frames, smooths = [], _find(fit.model, term)
     for smooth in smooths:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._data.messages import some
+from .._messages import some
+from .._spec.names import locate
 from .compare import check_comparable
 from .estimates import Estimates
-from .names import locate
 
 
 @dataclass(frozen=True)

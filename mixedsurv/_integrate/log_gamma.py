@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from .._likelihood.quadratic import HALF_LOG_2PI
+from .._algebra.normal import HALF_LOG_2PI
 from .._typing import Array
 
 _DEPTH = 36.0  # how far the log integrand falls before it is cut off

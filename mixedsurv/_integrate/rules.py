@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special, stats
 
+from .._algebra.normal import covariance_root
 from .._storage import stored
 from .._typing import Array
 
@@ -27,7 +28,6 @@ class Rule:
     n_points: int
     dimension: int
     seed: int = 0
-    df: float | None = None  # of t effects; None for normal ones
 
     @property
     def adaptive(self) -> bool:
@@ -69,13 +69,6 @@ def nodes_and_weights(rule: Rule) -> tuple[Array, Array]:
             np.indices((rule.n_points,) * q).reshape(q, -1),
             np.log(weights / weights.sum()),
         )
-        if rule.df is not None:  # stretch the outer nodes, to reach into polynomial tails
-            rate = min(0.6 / np.sqrt(rule.df), 5 / max(line[-1], 1))
-            stretched = np.sinh(rate * line) / rate
-            line, log_weights = (
-                stretched,
-                log_weights + np.log(np.cosh(rate * line)) + (line**2 - stretched**2) / 2,
-            )
         return line[grid], log_weights[grid].sum(axis=0)
     half = np.sqrt(q) * np.eye(q) if rule.method == "axes" else _draws(rule).T
     return np.hstack([half, -half]), np.full(rule.size, -np.log(rule.size))
@@ -97,12 +90,6 @@ def _draws(rule: Rule) -> Array:
     return draws @ (axes / np.sqrt(values) @ axes.T)
 
 
-def covariance_root(covariance: Array) -> Array:
-    """Return roots of matrices that may be singular, the largest column first."""
-    values, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(np.maximum(values, 0))[..., None, :])[..., ::-1]
-
-
 def normal_draws(covariance: Array, n: int, rng: np.random.Generator) -> Array:
     """Return (n, p) evenly spread draws from a centred normal distribution."""
     if not np.isfinite(covariance).all():
@@ -116,7 +103,7 @@ def normal_draws(covariance: Array, n: int, rng: np.random.Generator) -> Array:
     )
 
 
-def product_points(rules: Sequence[Rule]) -> Array:
+def product_points(by_level: Sequence[Array]) -> Array:
     """Return every combination of the levels' nodes, (q, k), the last level varying fastest."""
-    grid = np.indices([rule.size for rule in rules]).reshape(len(rules), -1)
-    return np.vstack([nodes_and_weights(r)[0][:, k] for r, k in zip(rules, grid, strict=True)])
+    grid = np.indices([points.shape[1] for points in by_level]).reshape(len(by_level), -1)
+    return np.vstack([points[:, k] for points, k in zip(by_level, grid, strict=True)])

@@ -25,3 +25,9 @@ def by_differences(
         along = (function(x + both) - 2 * centre + function(x - both)) / step**2
         hessian[i, j] = hessian[j, i] = (along - hessian[i, i] - hessian[j, j]) / 2
     return Evaluation(centre, score, -hessian)
+
+
+def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
+    """Differentiate an analytic function to rounding error, by complex steps."""
+    with np.errstate(all="ignore"):
+        return np.array([function(theta + h).imag for h in 1e-30j * np.eye(len(theta))]).T * 1e30

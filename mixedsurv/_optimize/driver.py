@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from types import TracebackType
 from typing import Any
 
 import numpy as np
 
-from .._data.messages import check_count, check_positive
+from .._messages import check_count, check_positive
 from .._typing import Array
 from .constraint import Constraint
 from .newton import Objective, Optimum, Status, maximize
+from .root import find_root
 
 NEGLIGIBLE = 1e-4  # a loss of log-likelihood that does not count against a simpler model
 
@@ -113,6 +115,52 @@ class Driver:
                 break
             optimum = held
         return optimum
+
+    def solve_to_boundary(
+        self,
+        stage: str,
+        equations: Callable[[Callable[[Array], Array], Array, Array], Array],
+        start: Array,
+        snap: Snap,
+        free: Array,
+        hold: Hold,
+    ) -> Optimum:
+        """Like `run_to_boundary`, for a root.
+
+        The `equations` get the map that restores the constraint, the active coordinates and a point.
+        """
+        while True:
+            constraint = hold(start, free)
+            active = free.copy()
+            expand: Callable[[Array], Array] = np.asarray
+            if constraint is not None:
+                start = constraint.start
+                active[constraint.pivots] = False
+                expand = constraint.expand
+            root = find_root(
+                partial(equations, expand, active),
+                start,
+                max_iter=self.max_iter - self.n_iter,
+                tol=self.tol,
+                free=active,
+                callback=lambda: self.show(stage, np.nan),
+            )
+            self.n_iter += root.n_iter
+            information = root.information + np.diag(np.where(free & ~active, 1e12, 0.0))
+            theta = expand(root.theta)
+            start, still_free = snap(theta, information)
+            if (still_free | ~free).all():
+                return Optimum(
+                    theta,
+                    np.nan,
+                    information,
+                    root.status,
+                    self.n_iter,
+                    root.direction,
+                    free,
+                    constraint,
+                )
+            free = free & still_free
 
 
 def simplest_best(candidates: Iterable[Optimum]) -> Optimum:

@@ -8,14 +8,11 @@ radius, and is shortened until the value rises.
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from .._typing import Array
-
-if TYPE_CHECKING:
-    from .constraint import Constraint
 
 _RADIUS, _LEAST_RADIUS = 1.5, 0.02
 _SETTLED_STEP = 1e-3
@@ -54,6 +51,18 @@ class Status(enum.Enum):
     RUNAWAY = enum.auto()
 
 
+class Surface(Protocol):
+    """A constraint, solved for the coordinates `pivots`."""
+
+    pivots: Array
+
+    def tangent(self, theta: Array) -> Array: ...
+
+    def project(self, information: Array, theta: Array) -> Array: ...
+
+    def restrict(self, objective: Objective) -> Objective: ...
+
+
 @dataclass(frozen=True)
 class Optimum:
     """Where the iteration ended; `direction` is the step it would have taken next."""
@@ -65,12 +74,12 @@ class Optimum:
     n_iter: int
     direction: Array
     free: Array
-    constraint: "Constraint | None" = None
+    constraint: Surface | None = None
 
     @property
     def active(self) -> Array:
         """The free coordinates that no constraint determines; `information` is in these."""
-        pivots = [] if self.constraint is None else self.constraint.pivots
+        pivots = np.zeros(0, int) if self.constraint is None else self.constraint.pivots
         return self.free & ~np.isin(np.arange(len(self.free)), pivots)
 
     @property

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._data.frame import Frame
-from .._data.messages import check_choice, some
+from .._data.responses import Response
 from .._data.target import SurvivalTarget
-from .._model.responses import Response
+from .._messages import check_choice, some
 
 
 def _clock(response: Response) -> tuple[str, str | None]:

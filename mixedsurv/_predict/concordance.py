@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.ties import snap
 from .._typing import Array
-from .follow_up import FollowUp, snap
+from .follow_up import FollowUp
 
 TIED = 1e-8  # risk scores this close are tied, as in scikit-survival
 

@@ -1,15 +1,15 @@
 """Survival curves as a frame, or as one callable per row."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.columns import as_series, read_numbers
-from .._data.messages import some, warn
 from .._data.ties import SLACK
+from .._data.times import read_times
+from .._messages import warn
 from .._typing import Array
 
 
@@ -29,35 +29,6 @@ def warn_if_before(times: Array, landmarks: Array) -> None:
             "which by default is the last visit, so they are certain to survive it. Pass landmark=, "
             "such as landmark=0 to predict from the first visit, or ask for later times."
         )
-
-
-def read_times(times: Any, label: str = "times") -> Array:
-    values = read_numbers(as_series(np.atleast_1d(times), label), label)
-    if len(values) == 0:
-        raise ValueError(f"{label} is empty. Give at least one.")
-    if not (values >= 0).all():
-        raise ValueError(
-            f"{label} must not be negative or missing, but has {some(values[~(values >= 0)])}."
-        )
-    return values
-
-
-def read_per_row(values: Any, n_rows: int, label: str) -> Array:
-    """Read one time for all rows, or one for each."""
-    times = read_times(values, label)
-    if np.ndim(values) and len(times) != n_rows:
-        raise ValueError(
-            f"{label} must be one time or one per row of X ({n_rows}), but has {len(times)}."
-        )
-    return np.broadcast_to(times, n_rows).copy()
-
-
-def read_by_subject(values: Any, subjects: pd.Index, label: str) -> Array:
-    if isinstance(values, Mapping | pd.Series):
-        return read_times(pd.Series(values).reindex(subjects), f"{label} (by subject)")
-    if np.ndim(values):
-        raise ValueError(f"{label} must be one time, or a Series or dict of times by subject.")
-    return np.repeat(read_times(values, label), len(subjects))
 
 
 class _AllCurves:
@@ -124,5 +95,13 @@ def present_curves(
     )
 
 
-def row_index(X: Any, n_rows: int) -> pd.Index:
-    return X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n_rows)
+def crossed_index(outer: pd.Index, inner: list[pd.Index]) -> pd.MultiIndex:
+    """Repeat each outer label for every combination of the inner ones."""
+    axes = [outer, *inner]
+    positions = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
+    levels = [
+        axis[own].get_level_values(k)
+        for axis, own in zip(axes, positions, strict=True)
+        for k in range(axis.nlevels)
+    ]
+    return pd.MultiIndex.from_arrays(levels)

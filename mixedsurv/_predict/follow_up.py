@@ -5,15 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.ties import SLACK
 from .._typing import Array
-
-
-def snap(values: Array, times: Array) -> Array:
-    """Replace each value by the latest of `times` that it equals but for rounding error."""
-    known = np.r_[-np.inf, np.unique(times[np.isfinite(times)])]
-    nearest = known[np.searchsorted(known, values * (1 + SLACK), "right") - 1]
-    return np.where(nearest >= values * (1 - SLACK), nearest, values)
 
 
 def _weight_from(values: Array, weight: Array, limits: Array) -> Array:

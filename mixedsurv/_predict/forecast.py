@@ -1,106 +1,52 @@
-"""Best linear predictions under a mixed model with a process, in time linear in the rows."""
+"""Forecasts of measurements as a table, with prediction intervals."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
-from .._likelihood.index import LeafDesign
-from .._likelihood.kalman import Filter
-from .._likelihood.process import Process
-from .._model.levels import factor_layout
-from .._model.linear import LinearRows
-from .._model.process_fit import ProcessModel
-from .._storage import stored
+from .._engines.protocol import Predictive
+from .._messages import check_level
 from .._typing import Array
 
-
-@dataclass(frozen=True)
-class Forecast:
-    """By row, the three parts of the mean and the variance of their sum; by leaf, the effects."""
-
-    fixed: Array
-    fixed_variance: Array
-    random: Array
-    process: Array
-    variance: Array
-    effects: Array
-    effect_covariance: Array
+FORECAST_COLUMNS = ("mean", "std_error", "lower", "upper")
 
 
-@stored("process_estimate")
-@dataclass(frozen=True)
-class ProcessEstimate:
-    """A fitted model with a process."""
-
-    spec: ProcessModel
-    theta: Array
-    beta: Array
-    beta_covariance: Array
-    log_scale: float
-
-    @property
-    def process(self) -> Process:
-        return Process(self.theta[-2], self.theta[-1])
-
-    @property
-    def scale(self) -> float:
-        """The standard deviation that multiplies the process, the noise and the relative factor."""
-        return float(self.spec.unit * np.exp(self.log_scale))
-
-    @property
-    def factor(self) -> Array:
-        """The root of the effects' covariance, in the engine's units."""
-        return np.exp(self.log_scale) * factor_layout(self.spec.levels).factor(self.theta)
-
-    def covariance(self, a: LinearRows, b: LinearRows) -> Array:
-        """Return the covariance of two different rows of a subject, elementwise."""
-        effects = ((a.z @ self.factor) * (b.z @ self.factor)).sum(axis=1)
-        return effects + self.scale**2 * self.process.covariance(a.time, b.time)
-
-    def draw(self, rows: LinearRows, rng: np.random.RandomState) -> Array:
-        order, n = np.lexsort([rows.time, rows.leaf]), len(rows.leaf)
-        own = np.sqrt(self.process.noise) * rng.standard_normal(n)
-        own[order] += self.process.draw(
-            rows.time[order], 1.0 * (np.diff(rows.leaf[order], prepend=-1) == 0), rng
+def forecast_table(
+    predictives: Iterable[Predictive], index: pd.Index, alpha: float, parts: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Rows that no predictive covers are NaN."""
+    check_level(alpha)
+    values = np.full((len(index), len(parts) + len(FORECAST_COLUMNS)), np.nan)
+    for predictive in predictives:
+        values[predictive.positions] = np.column_stack(
+            [
+                *(predictive.parts[name] for name in parts),
+                predictive.mean,
+                np.sqrt(predictive.variance),
+                mixture_quantile(predictive.law, predictive.weights, alpha / 2),
+                mixture_quantile(predictive.law, predictive.weights, 1 - alpha / 2),
+            ]
         )
-        effects = rng.standard_normal(rows.z.shape)[rows.leaf] @ self.factor.T
-        return rows.offset + rows.x @ self.beta + (rows.z * effects).sum(axis=1) + self.scale * own
+    return pd.DataFrame(values, index, [*parts, *FORECAST_COLUMNS])
 
-    def forecast(self, rows: LinearRows) -> Forecast:
-        """Predict every row from those with a response; leaves are numbered without gaps."""
-        order = np.lexsort([rows.time, rows.leaf])
-        rows, back = rows.take(order), np.argsort(order)
-        leaf, n, p = rows.leaf, int(rows.leaf[-1]) + 1, len(self.beta)
-        observed, fixed = ~np.isnan(rows.response), rows.offset + rows.x @ self.beta
-        z = rows.z @ self.factor
-        q = z.shape[1]
-        # The residual and the fixed design are smoothed alike: the second gives beta's share.
-        columns = np.column_stack([z, np.where(observed, rows.response - fixed, 0), rows.x])
-        kalman = Filter(self.process, rows.time, leaf, 1.0 * observed)
-        smooth, variance = kalman.smooth(columns.T)
-        white = (kalman.innovations(columns.T).value * observed / np.sqrt(kalman.variance.value)).T
-        products = (
-            LeafDesign(white[:, :q].copy(), leaf, n).sums(white).transpose(1, 0, 2) / self.scale**2
-        )
-        posterior = np.linalg.inv(np.eye(q) + products[:, :, :q])
-        solved = posterior @ products[:, :, q:]
-        effects, on_beta = solved[:, :, 0], solved[:, :, 1:]
-        rest = z - smooth[:q].T
-        leverage = (
-            rows.x
-            - smooth[q + 1 :].T
-            - np.einsum("iq,iqp->ip", rest, on_beta[leaf]).reshape(len(leaf), p)
-        )
-        variance = self.scale**2 * variance + np.einsum("iq,iqr,ir->i", rest, posterior[leaf], rest)
-        variance += ((leverage @ self.beta_covariance) * leverage).sum(axis=1)
-        by_row = (
-            fixed,
-            ((rows.x @ self.beta_covariance) * rows.x).sum(axis=1),
-            (z * effects[leaf]).sum(axis=1),
-            smooth[q] - (smooth[:q].T * effects[leaf]).sum(axis=1),
-            variance,
-        )
-        a, b, c, d, e = (values[back] for values in by_row)
-        return Forecast(
-            a, b, c, d, e, effects @ self.factor.T, self.factor @ posterior @ self.factor.T
-        )
+
+def mixture_quantile(law: Any, weights: Array, share: float) -> Array:
+    """Invert the mixture over (n, k) nodes by bisection, on a scale that spans any magnitude."""
+    each = np.broadcast_to(law.ppf(share), weights.shape)
+    if weights.shape[1] == 1:
+        return each[:, 0]
+    matters = weights > 1e-12
+    lower = np.arcsinh(each.min(axis=1, where=matters, initial=np.inf))
+    upper = np.arcsinh(each.max(axis=1, where=matters, initial=-np.inf))
+    is_discrete = getattr(law, "is_discrete", False) or isinstance(law.dist, stats.rv_discrete)
+    if is_discrete:
+        lower -= 1e-6
+    for _ in range(45):
+        middle = (lower + upper) / 2
+        reached = (law.cdf(np.sinh(middle)[:, None]) * weights).sum(axis=1) >= share
+        lower = np.where(reached, lower, middle)
+        upper = np.where(reached, middle, upper)
+    return np.sinh(upper).round(6) + 0.0 if is_discrete else np.sinh(upper)

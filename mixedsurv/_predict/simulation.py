@@ -1,4 +1,4 @@
-"""New responses from the general model, given the effects."""
+"""New responses from a fitted model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,56 +8,88 @@ import numpy as np
 import pandas as pd
 
 from .._data.frame import Frame, Table, complete_rows
-from .._formula.response import as_columns, response_columns, response_numbers
-from .._likelihood.marginal import Posterior
-from .._model.fitted import MarginalFit
-from .._model.measured import MeasuredOutcome
-from .._model.records import Spells
-from .._model.responses import Response
-from .._model.survival import SurvivalOutcome
+from .._data.records import Spells
+from .._data.responses import Response
+from .._data.target import SurvivalTarget
+from .._data.times import read_follow_up
+from .._data.visits import Visits
+from .._engines.futures import Futures
+from .._engines.marginal.fitted import MarginalFit
+from .._engines.marginal.futures import Group, constant_paths, futures_at_points
+from .._engines.marginal.groups import drawn_effects
+from .._engines.marginal.measurements import draw_measurements
+from .._engines.marginal.posterior import Posterior
+from .._formula.response import as_columns, response_columns
 from .._typing import Array
-from .curves import read_per_row
-from .futures import Group, ModelFutures, constant_paths
-from .measurements import law_at_nodes
 from .quantities import reach
 
 
-def read_follow_up(follow_up: Any, n_rows: int, event_times: Array) -> Array:
-    return read_per_row(event_times[-1] if follow_up is None else follow_up, n_rows, "follow_up")
-
-
-def draw_measurements(
-    fit: MarginalFit,
-    outcome: MeasuredOutcome,
-    table: Table,
-    effects: Array,
-    trials: Array | None,
-    rng: np.random.RandomState,
-) -> Array:
-    own = law_at_nodes(fit, outcome, table, None, Posterior.at_points(effects), trials)
-    return own.ppf(rng.uniform(1e-16, 1, (len(effects), 1)))[:, 0]
-
-
 def draw_events(
+    causes: Sequence[Futures], limit: Array, rng: np.random.RandomState
+) -> tuple[Array, Array]:
+    """Return the first time of competing hazards up to a limit, and which it is; 0 if none."""
+    times = [reach(futures, rng.exponential(size=len(limit)), limit) for futures in causes]
+    first = np.min(times, axis=0)
+    cause = np.where(first <= limit, np.argmin(times, axis=0) + 1, 0)
+    return np.minimum(first, limit), cause
+
+
+def _draw_given_effects(
     fit: MarginalFit,
-    outcomes: Sequence[SurvivalOutcome],
+    outcomes: Sequence[str],
     table: Table,
     paths: Spells,
     effects: Array,
     window: tuple[Array, Array],
     rng: np.random.RandomState,
 ) -> tuple[Array, Array]:
-    """Return the first time of competing outcomes within the window, and which it is; 0 if none."""
+    start, limit = window
     group = Group(np.arange(len(effects)), paths, Posterior.at_points(effects))
-    futures, (start, limit) = (
-        ModelFutures(fit, table, lambda _: iter([group]), window[0], outcomes),
-        window,
+    causes = [futures_at_points(fit, name, table, group, start) for name in outcomes]
+    return draw_events(causes, limit, rng)
+
+
+def draw_joint(
+    fit: MarginalFit,
+    given: Frame,
+    follow_up: Any,
+    effects: str,
+    missing: str,
+    rng: np.random.RandomState,
+) -> tuple[pd.DataFrame, Array, Array]:
+    """Return the plan of visits with new markers, the rows that took place, and their targets."""
+    roles = fit.roles
+    absent = [m for m in roles.markers if not set(response_columns(given, m)) <= set(given.names)]
+    frame = given.with_columns(dict.fromkeys(absent, 0.0))
+    labels = {name: roles.labels[name] if name in given.names else None for name in roles.labels}
+    visits = Visits.read(frame, replace(roles, labels=labels), missing)
+    rows = visits.hierarchy.rows
+    leaf = visits.hierarchy.leaf
+    first = rows[visits.hierarchy.first_rows]
+
+    drawn = drawn_effects(fit, frame, first, effects, rng)
+    last_events = np.sort([outcome.event_times[-1] for outcome in fit.model.survival_outcomes])
+    limit = read_follow_up(follow_up, len(frame), last_events)[first]
+    origin = np.zeros(len(limit))
+    time, cause = _draw_given_effects(
+        fit, list(roles.causes), visits.table, visits.paths, drawn, (origin, limit), rng
     )
-    times = [
-        reach(replace(futures, outcomes=[own]), rng.exponential(size=len(start)), limit)
-        for own in outcomes
-    ]
-    return np.min([limit, *times], axis=0), np.argmin([limit, *times], axis=0)
+
+    columns: dict[str, Any] = {}
+    for name, planned in visits.markers.items():
+        records = planned.take(visits.time[planned.row] <= time[planned.leaf])
+        table = visits.table.take(records.row)
+        values = np.full(len(frame), np.nan)
+        values[records.row] = draw_measurements(
+            fit, fit.model.outcomes[name], table, drawn[records.leaf], records.trials, rng
+        )
+        columns |= as_columns(given, name, labelled(values, roles.labels[name]))
+
+    kept = np.flatnonzero((visits.time[rows] <= time[leaf]) | np.isin(rows, first))
+    kept = kept[np.argsort(rows[kept])]
+    codes = tuple(True if code is None else code for code in roles.causes.values())
+    y = SurvivalTarget(time, cause, origin, codes, time).take(leaf[kept]).as_array()
+    return given.with_columns(columns).data, rows[kept], y
 
 
 def labelled(values: Array, labels: list[Any] | None) -> Any:
@@ -105,9 +137,7 @@ def draw_responses(
         _refuse_moving_trials(own, frame)
         rows, outcome = rows_of([own], "response"), fit.model.outcomes[own.name]
         trials = (
-            response_numbers(frame, own.columns["trials"])[rows]
-            if "trials" in own.columns
-            else None
+            frame.response_numbers(own.columns["trials"])[rows] if "trials" in own.columns else None
         )
         values = draw_measurements(fit, outcome, table.take(rows), effects[rows], trials, rng)
         columns |= as_columns(
@@ -127,12 +157,18 @@ def draw_responses(
                 "another outcome's time, so they cannot be simulated row by row. Use predict_state_occupation."
             )
         outcomes, entry = [fit.model.outcomes[own.name] for own in group], entries.pop()
-        start = response_numbers(frame, entry)[rows] if entry else np.zeros(len(rows))
+        start = frame.response_numbers(entry)[rows] if entry else np.zeros(len(rows))
         limit = read_follow_up(
             follow_up, len(frame), np.sort([own.event_times[-1] for own in outcomes])
         )[rows]
-        time, cause = draw_events(
-            fit, outcomes, table, constant_paths(rows), effects[rows], (start, limit), rng
+        time, cause = _draw_given_effects(
+            fit,
+            [hazard.name for hazard in outcomes],
+            table,
+            constant_paths(rows),
+            effects[rows],
+            (start, limit),
+            rng,
         )
         columns |= as_columns(frame, clock, spread(time, rows))
         for name in dict.fromkeys(own.columns["event"] for own in group):

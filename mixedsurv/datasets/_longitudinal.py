@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.messages import check_choice, check_count, check_positive
+from .._algebra.leaf_design import ranges
 from .._data.seeds import read_random_state
+from .._families.process import BROWNIAN, Process, variance_at_one
 from .._integrate.log_gamma import draw_skewed
-from .._likelihood.process import BROWNIAN, Process, variance_at_one
-from .._model.records import ranges
+from .._messages import check_choice, check_count, check_positive
 
 
 def make_iou(

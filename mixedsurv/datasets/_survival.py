@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special
 
-from .._data.messages import check_count, check_positive
 from .._data.seeds import read_random_state
 from .._data.target import Surv
 from .._formula.bases import b_spline
+from .._messages import check_count, check_positive
 from .._typing import Array
 
 

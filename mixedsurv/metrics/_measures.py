@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special
 
-from .._data.calls import checks_keywords
+from .._calls import checks_keywords
 from .._data.columns import as_series
-from .._data.messages import check_choice, check_count, check_level, some
+from .._data.rows import read_weights
 from .._data.target import SurvivalTarget
-from .._data.ties import SLACK
-from .._estimators.base import row_weights
-from .._estimators.survival import refuse_intervals
+from .._data.ties import SLACK, snap
+from .._data.times import read_times
+from .._estimators.survival_mixin import refuse_intervals
+from .._messages import check_choice, check_count, check_level, some
 from .._predict.concordance import TIED, RiskIntervals, concordance
-from .._predict.curves import read_times
-from .._predict.follow_up import FollowUp, snap
+from .._predict.follow_up import FollowUp
 from .._typing import Array
 
 
@@ -47,7 +47,7 @@ class _Cohort:
                 f"The predictions have shape {values.shape}, but y has {len(target)} rows and there are "
                 f"{len(at)} times. Give a row for each target; for a joint model see event_probabilities."
             )
-        weights = row_weights(sample_weight, len(target))
+        weights = read_weights(sample_weight, len(target))
         keep = target.present & (weights > 0)
         observed_times = np.r_[target.entry, target.time]
         at = snap(at, observed_times)

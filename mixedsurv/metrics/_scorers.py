@@ -11,10 +11,10 @@ import pandas as pd
 from sklearn import get_config
 from sklearn.utils.metadata_routing import UNCHANGED, MetadataRequest
 
-from .._data.calls import checks_keywords, refuse_unknown_keywords
-from .._data.messages import check_choice
-from .._estimators.base import final_step
-from .._estimators.survival import SurvivalMixin
+from .._calls import checks_keywords, refuse_unknown_keywords
+from .._estimators.survival_mixin import SurvivalMixin
+from .._estimators.unwrap import final_step
+from .._messages import check_choice
 from .._predict.concordance import concordance
 from .._typing import Array
 from ._measures import (

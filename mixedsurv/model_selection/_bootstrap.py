@@ -12,11 +12,12 @@ from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.utils import _safe_indexing
 
+from .._algebra.leaf_design import ranges
 from .._data.frame import Frame
-from .._data.messages import check_count
 from .._data.seeds import read_random_state
-from .._estimators.base import final_step, without_convergence_warnings
-from .._model.records import ranges
+from .._estimators.base import without_convergence_warnings
+from .._estimators.unwrap import final_step
+from .._messages import check_count
 from .._typing import Array
 from ._split import cluster_codes
 

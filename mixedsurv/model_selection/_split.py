@@ -9,10 +9,15 @@ from sklearn.model_selection import BaseCrossValidator, train_test_split
 from sklearn.utils import _safe_indexing
 
 from .._data.frame import Frame, check_lengths
-from .._data.messages import check_count, some
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
+from .._messages import check_count, some
+from .._public import PickledByName
 from .._typing import Array
+
+
+class _Splitter(PickledByName, BaseCrossValidator):
+    _home = "mixedsurv.model_selection"
 
 
 def cluster_codes(X: Any, y: Any, cluster: str | int, stratify: bool) -> tuple[Array, Array]:
@@ -34,7 +39,7 @@ def cluster_codes(X: Any, y: Any, cluster: str | int, stratify: bool) -> tuple[A
     return codes, strata
 
 
-class ClusterKFold(BaseCrossValidator):
+class ClusterKFold(_Splitter):
     """K-fold cross-validation that keeps clusters whole and reads their ids from X.
 
     Clusters are dealt to the folds in turn, in the order of their ids, so the folds do not
@@ -98,7 +103,7 @@ class ClusterKFold(BaseCrossValidator):
             yield fold[codes] == k
 
 
-class RepeatedClusterKFold(BaseCrossValidator):
+class RepeatedClusterKFold(_Splitter):
     """`ClusterKFold` several times over, shuffled anew each time.
 
     Parameters
@@ -141,7 +146,7 @@ class RepeatedClusterKFold(BaseCrossValidator):
             yield from folds._iter_test_masks(X, y)
 
 
-class LaterVisitsSplit(BaseCrossValidator):
+class LaterVisitsSplit(_Splitter):
     """Hold out each subject's later visits, to judge forecasts for known subjects.
 
     The last split tests on every subject's last `test_size` visits, the one before on the visits

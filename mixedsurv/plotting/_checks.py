@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.calls import checks_keywords, keywords_of
+from .._calls import checks_keywords, keywords_of
 from .._data.frame import Frame
-from .._data.messages import check_choice
-from .._estimators.base import final_step
-from .._inference.names import locate
+from .._estimators.unwrap import final_step
+from .._messages import check_choice
 from .._predict.follow_up import FollowUp
+from .._spec.names import locate
 from ..metrics import calibration_curve
 from ..metrics._scorers import predict_events
 from ._axes import axes

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.calls import checks_keywords, keywords_of
+from .._calls import checks_keywords, keywords_of
 from .._data.frame import Frame
-from .._data.messages import some
+from .._data.responses import read_response
 from .._data.ties import SLACK
-from .._estimators.base import final_step
-from .._formula.response import response_numbers
-from .._model.responses import read_response
+from .._estimators.unwrap import final_step
+from .._messages import some
 from .._predict.curves import DefaultTimes
 from ._axes import axes
 
@@ -173,7 +172,7 @@ def plot_dynamic_prediction(
     _band(left, grid, model.forecast(X, grid, marker=name, landmark=landmark).droplevel(0))
     values = read_response(frame, name, model._state.roles.labels[name])
     if name in model._state.roles.trials:
-        values = values / response_numbers(frame, model._state.roles.trials[name])
+        values = values / frame.response_numbers(model._state.roles.trials[name])
     later = time > landmark * (1 + SLACK)
     left.plot(time[~later], values[~later], "ko")
     left.plot(time[later], values[later], "ko", fillstyle="none")

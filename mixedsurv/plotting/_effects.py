@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.calls import checks_keywords
-from .._data.messages import check_choice, check_level
+from .._calls import checks_keywords
+from .._messages import check_choice, check_level
 from ._axes import axes
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._data.calls import checks_keywords
+from .._calls import checks_keywords
 from ._axes import axes
 
 

@@ -1,0 +1,1 @@
+"""Arrays, derivatives and factorisations; nothing here knows of models."""

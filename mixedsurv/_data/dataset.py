@@ -1,0 +1,79 @@
+"""What every model makes of a user's table: data to fit, and rows to predict."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._messages import check_choice
+from .._typing import Array
+from .frame import Frame, Table, complete_rows
+from .hierarchy import Grouping, Hierarchy
+from .overlap import Observations
+from .records import Sample
+from .units import EFFECTS
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Data as the engines take them, with the way back to the user's rows and ids."""
+
+    sample: Sample
+    hierarchy: Hierarchy
+    counts: dict[str, str] = field(default_factory=dict)  # of events and measurements
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return self.hierarchy.size_facts() | self.counts
+
+
+class Roles(Protocol):
+    """Which column does what in a model. It reads any table as the fit read its own."""
+
+    @property
+    def groupings(self) -> tuple[Grouping, ...]: ...
+
+    def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset: ...
+
+    def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
+        """Refuse data that may be judged but not fitted, such as those that leak their target."""
+
+    def observations(self, frame: Frame, y: Any) -> Observations:
+        """Return what tells whether scored data were in the fit."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a frame that can be predicted, and which effects they are to get."""
+
+    frame: Frame
+    table: Table
+    positions: Array
+    effects: str
+
+    @classmethod
+    def read(
+        cls,
+        frame: Frame,
+        covariates: Iterable[str],
+        missing: str,
+        effects: str,
+        excused: Array | None = None,
+    ) -> "Rows":
+        """Rows that lack a covariate are an error, unless they are dropped or `excused`."""
+        check_choice("effects", effects, EFFECTS)
+        table = frame.table(dict.fromkeys(covariates))
+        filled = frame.filled()
+        if excused is None:
+            complete = complete_rows(table.columns, filled, missing)
+        else:
+            complete_rows(table.columns, filled & ~excused, missing)
+            complete = complete_rows(table.columns, filled, "drop")
+        return cls(frame, table, np.flatnonzero(complete), effects)
+
+    def spread(self, values: Array) -> Array:
+        """Turn values by position into values by row of the frame, NaN for its other rows."""
+        by_row = np.full((len(self.frame), *values.shape[1:]), np.nan)
+        by_row[self.positions] = values
+        return by_row

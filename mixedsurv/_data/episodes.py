@@ -1,0 +1,118 @@
+"""Recurrent episodes in clusters, read for the frailty model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import some
+from .._storage import stored
+from .._typing import Array
+from .dataset import Dataset
+from .frame import Frame, check_lengths, complete_rows
+from .hierarchy import Grouping, Hierarchy
+from .leaks import refuse_target_copies
+from .overlap import Observations
+from .records import Sample, Spells
+from .rows import WantedRows, count_events, warn_of_zero_times
+from .target import SurvivalTarget
+
+
+def read_order(frame: Frame, name: str) -> Array:
+    order = frame.numbers(name)
+    fractional = np.nan_to_num(order) % 1 != 0
+    if fractional.any():
+        raise ValueError(
+            f"Column {name!r} must count episodes in whole numbers, but has {some(order[fractional])}. "
+            "Rank it within subjects first."
+        )
+    return order
+
+
+@dataclass(frozen=True, kw_only=True)
+class Episodes(Dataset):
+    """Rows sorted by subject and order."""
+
+    order: Array
+    stratum: Array
+    strata: pd.Index | None
+
+
+@stored("frailty_roles")
+@dataclass(frozen=True)
+class FrailtyRoles:
+    """`groupings` ends with the subject if `serial`, that is with a frailty for every row."""
+
+    covariates: tuple[str, ...]
+    groupings: tuple[Grouping, ...]
+    serial: bool
+    order: str | None
+    strata: Grouping | None
+    efron: bool
+
+    def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Episodes:
+        target = SurvivalTarget.of(y).single_cause("MultilevelFrailtyAR1")
+        check_lengths(frame, target, "y")
+        table = frame.table(self.covariates)
+        ids = frame.ids([*self.groupings, *filter(None, [self.strata])])
+        needed = {**table.columns, **ids}
+        order = None
+        if self.order:
+            order = needed[self.order] = read_order(frame, self.order)
+        wanted = WantedRows.of_target(frame, sample_weight, target, missing)
+        complete = np.flatnonzero(complete_rows(needed, wanted.mask, missing))
+        hierarchy = Hierarchy.of(self.groupings, ids, complete, order, wanted)
+
+        rows = hierarchy.rows
+        position = self._positions(hierarchy, order)
+        target = target.take(rows)
+        _require_event_times(target)
+        stratum = np.zeros(len(frame), int)
+        strata = None
+        if self.strata:
+            by_stratum = Hierarchy.of([self.strata], ids, rows)
+            stratum[by_stratum.rows] = by_stratum.leaf
+            (strata,) = by_stratum.labels.values()
+
+        spells = Spells(rows, hierarchy.leaf, target.entry, target.time, target.event)
+        weights = hierarchy.cluster_weights(sample_weight, len(frame))
+        sample = Sample(table, hierarchy.tree, weights, {"survival": spells})
+        counts = {"Events": count_events(target.event, target.time)}
+        return Episodes(
+            sample, hierarchy, counts, order=position, stratum=stratum[rows], strata=strata
+        )
+
+    def _positions(self, hierarchy: Hierarchy, order: Array | None) -> Array:
+        leaf = hierarchy.leaf
+        if order is None:
+            return np.arange(len(leaf)) - hierarchy.first_rows[leaf] + 1.0
+        position = order[hierarchy.rows]
+        repeated = np.flatnonzero((np.diff(position) == 0) & (np.diff(leaf) == 0))
+        if len(repeated):
+            raise ValueError(
+                f"Column {self.order!r} repeats the value {some(position[repeated], 1)} within "
+                f"{hierarchy.name_leaves(leaf[repeated])}. Number each subject's episodes once, or "
+                "drop the duplicated rows."
+            )
+        return position
+
+    def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
+        target = SurvivalTarget.of(y)
+        refuse_target_copies(data.sample.table, self.covariates, target)
+        warn_of_zero_times("The survival target", target.take(data.hierarchy.rows))
+
+    def observations(self, frame: Frame, y: Any) -> Observations:
+        return Observations([SurvivalTarget.of(y).time], (self.order,) if self.order else ())
+
+
+def _require_event_times(target: SurvivalTarget) -> None:
+    if (target.lower < target.time).any():
+        raise ValueError(
+            "A partial likelihood needs event times. For interval censoring use GeneralHazard."
+        )
+    if not target.event.any():
+        raise ValueError(
+            "There are no events: every time is censored. Check the coding of the event, and in "
+            "cross-validation use ClusterKFold(stratify=True)."
+        )

@@ -1,0 +1,152 @@
+"""A table whose columns hold the responses of several outcomes."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import some, warn
+from .._storage import stored
+from .._typing import Array
+from .dataset import Dataset, Rows
+from .frame import Frame, complete_rows
+from .hierarchy import Grouping, Hierarchy, combine_codes
+from .leaks import refuse_target_copies
+from .overlap import Observations
+from .records import Records, Sample, Spells
+from .responses import Response, read_response
+from .rows import WantedRows, report_lost_times, warn_of_zero_times
+
+
+@stored("multi_roles")
+@dataclass(frozen=True)
+class MultiRoles:
+    responses: tuple[Response, ...]
+    groupings: tuple[Grouping, ...]
+    clocks: tuple[str, ...] = ()  # the columns of measurement times
+
+    def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
+        table = frame.table(
+            dict.fromkeys(name for response in self.responses for name in response.covariates)
+        )
+        ids = {key: frame.labels(key) for grouping in self.groupings for key in grouping.keys}
+        everything = {}
+        present = {}
+        needed = {}
+        for response in self.responses:
+            name = response.name
+            present[name], everything[name], needed[name] = response.records(frame)
+            needed[name] |= {column: table[column] for column in response.covariates}
+            needed[name] |= {key: ids[key] for key in response.keys}
+            if response.is_survival:
+                _check_lost_times(frame, response, present[name], everything[name], missing)
+        wanted = WantedRows.of(frame, sample_weight, np.any(list(present.values()), axis=0))
+        kept = {
+            name: complete_rows(needed[name], present[name] & wanted.mask, missing)
+            for name in present
+        }
+        wanted = wanted.with_outcomes(present, kept)
+        for own in self.responses:
+            for user in own.users:
+                kept[own.name] = kept[own.name] | kept[user]
+        hierarchy = Hierarchy.of(
+            self.groupings, ids, np.flatnonzero(np.any(list(kept.values()), axis=0)), wanted=wanted
+        )
+        records: dict[str, Records] = {}
+        selection: dict[str, Records] = {}
+        for own in self.responses:
+            keep = kept[own.name][hierarchy.rows]
+            found = replace(
+                everything[own.name].take(hierarchy.rows[keep]), leaf=hierarchy.leaf[keep]
+            )
+            if own.is_survival:
+                _check_layout(own, found, hierarchy, {name: table[name] for name in own.borrowed})
+                found, entry = found.split_at_entry(own.marginal_entry)
+                selection |= {own.name: entry} if entry else {}
+            records[own.name] = found
+        weights = hierarchy.cluster_weights(sample_weight, len(frame))
+        counts = ", ".join(f"{len(found.row)} {name}" for name, found in records.items())
+        sample = Sample(table, hierarchy.tree, weights, records, selection)
+        return Dataset(sample, hierarchy, {"Records": counts})
+
+    def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
+        for response in self.responses:
+            if response.is_survival:
+                names = [name for name in response.covariates if name not in response.borrowed]
+                target = response.target(frame)
+                refuse_target_copies(frame.table(names), names, target)
+                warn_of_zero_times(f"The outcome {response.name!r}", target)
+
+    def observations(self, frame: Frame, y: Any) -> Observations:
+        values = []
+        for response in self.responses:
+            column = response.columns.get("time") or response.columns.get("response")
+            if column in frame.names:
+                values.append(read_response(frame, column, response.labels))
+        covariates = dict.fromkeys(name for r in self.responses for name in r.covariates)
+        clocks = tuple(name for name in self.clocks if name in frame.names)
+        return Observations(values or [np.zeros(len(frame))], clocks, tuple(covariates))
+
+    def rows(self, frame: Frame, outcomes: Collection[str], missing: str, effects: str) -> Rows:
+        """A row may rightly lack these outcomes' covariates if it is there for the others only."""
+        covariates: list[str] = []
+        for_others = np.zeros(len(frame), bool)
+        for response in self.responses:
+            column = response.columns.get("event") or response.columns.get("response")
+            if response.name in outcomes:
+                covariates += response.covariates
+                if column in frame.names and len(self.responses) > 1:
+                    for_others |= frame.series(column).isna().to_numpy()
+            elif set(response.covariates) <= set(frame.names):
+                for_others |= frame.data[list(response.covariates)].notna().all(axis=1).to_numpy()
+        return Rows.read(frame, covariates, missing, effects, for_others)
+
+
+def _check_lost_times(
+    frame: Frame, response: Response, present: Array, spells: Spells, missing: str
+) -> None:
+    """Object to half a record, unless the group's one record stands on another of its rows."""
+    lost = frame.response(response.columns["event"]).notna().to_numpy() & ~present
+    events = spells.event[present]
+    owner = f"The outcome {response.name!r}"
+    without_event = frame.response(response.columns["time"]).notna().to_numpy() & ~present
+    if response.keys and (lost.any() or without_event.any()):
+        group = combine_codes(frame.labels(key).codes.astype(np.int64) + 1 for key in response.keys)
+        n_records = np.bincount(group, present)[group]
+        without_event &= n_records == 0
+        if n_records.max() <= 1:
+            lost &= n_records == 0
+    report_lost_times(owner, lost, events, missing)
+    if "entry" in response.columns:  # a transition has no record for those who never entered
+        without_event &= frame.response(response.columns["entry"]).notna().to_numpy()
+    if without_event.any() and len(events) and events.all():
+        warn(
+            f"{owner} has a time but no event code in {without_event.sum()} row(s) "
+            f"({some(np.flatnonzero(without_event))}, counted from 0), which are left out, and "
+            "every other record is an event. If those rows are censored, give them the code 0."
+        )
+
+
+def _check_layout(
+    response: Response, spells: Spells, hierarchy: Hierarchy, borrowed: Mapping[str, Any]
+) -> None:
+    """Refuse the two layouts of a joint model's table that would silently mean something else."""
+    same_leaf = np.diff(spells.leaf) == 0
+    repeated = same_leaf & (np.diff(spells.stop) == 0) & (np.diff(spells.start) == 0)
+    if 5 <= same_leaf.sum() == repeated.sum() and spells.event[1:][repeated].any():
+        raise ValueError(
+            f"The survival outcome {response.name!r} is repeated on every row of "
+            f"{hierarchy.name_leaves(spells.leaf[1:][repeated])}, and each row would count as a record. "
+            "Keep it on one row and set it to NaN on the others, or use JointLongSurv."
+        )
+    for name, column in borrowed.items():
+        present = ~pd.isna(column)[hierarchy.rows]
+        varies = hierarchy.varies(column) & present & np.roll(present, 1)
+        if varies.any() and not same_leaf.any():
+            raise ValueError(
+                f"{response.name!r} links to an outcome whose covariate {name!r} varies within "
+                f"{hierarchy.name_leaves(hierarchy.leaf[varies])}, but has one record there. Split the "
+                "follow-up into rows with entry=, each with its value, or use JointLongSurv."
+            )

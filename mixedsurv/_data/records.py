@@ -1,0 +1,119 @@
+"""The data of a model, as records that point to rows of one table and are sorted by leaf."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import TypeVar
+
+import numpy as np
+
+from .._algebra.leaf_design import ranges, rows_of
+from .._algebra.tree import Tree
+from .._typing import Array
+from .frame import Table
+
+_R = TypeVar("_R", bound="Records")
+
+
+@dataclass(frozen=True)
+class Records:
+    """Each record's row in the table, and its leaf."""
+
+    row: Array
+    leaf: Array
+
+    def summands(self) -> list[Array]:
+        """Return three columns whose sums identify the responses."""
+        raise NotImplementedError
+
+    def take(self: _R, which: Array | slice) -> _R:
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        return replace(self, **{k: v[which] for k, v in values.items() if v is not None})
+
+
+@dataclass(frozen=True)
+class Measurements(Records):
+    """Observed responses."""
+
+    response: Array
+    trials: Array | None = None
+    weight: Array | None = None
+
+    def summands(self) -> list[Array]:
+        return [~np.isnan(self.response), *np.nan_to_num([self.response, self.response**2])]
+
+
+@dataclass(frozen=True)
+class Spells(Records):
+    """Intervals ``(start, stop]`` at risk, with the covariates of their rows."""
+
+    start: Array
+    stop: Array
+    event: Array
+    lower: Array | None = (
+        None  # an event happened in (lower, stop]; equal to stop if its time is known
+    )
+    expected: Array | None = None  # the population's hazard at stop
+    weight: Array | None = None
+
+    def summands(self) -> list[Array]:
+        return [self.event, self.stop - self.start, self.event * self.stop]
+
+    def clipped(self, start: Array | float, stop: Array | float) -> "Spells":
+        """Cut down to one window per spell, dropping what lies outside."""
+        lower, upper = np.maximum(self.start, start), np.minimum(self.stop, stop)
+        event = self.event & (self.stop <= stop)
+        return replace(self, start=lower, stop=upper, event=event).take(upper > lower)
+
+    def split_at_entry(self, marginal: bool) -> tuple["Spells", "Spells | None"]:
+        """Return the spells to fit and, if entry selects clusters, those that had to be survived."""
+        if not (marginal and self.start.any()):
+            return self.clipped(0.0, np.inf), None
+        zero = np.zeros(len(self.row))
+        before = Spells(self.row, self.leaf, zero, self.start, zero > 0, weight=self.weight)
+        return replace(self, start=zero).clipped(0.0, np.inf), before.clipped(0.0, np.inf)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Records by outcome. The likelihood is divided by the chance of surviving `selection`."""
+
+    table: Table
+    tree: Tree
+    weights: Array
+    records: dict[str, Records]
+    selection: dict[str, Records] = field(default_factory=dict)
+
+    def key(self) -> tuple[float, ...]:
+        """Summarise the responses, whatever the order of rows and outcomes."""
+        totals = np.zeros(3)
+        for own in self.records.values():
+            totals += np.array(own.summands(), float) @ self.weights_of(own)
+        return tuple(totals.tolist())
+
+    def block(self, start: int, stop: int) -> "Sample":
+        """Return a range of leaves, whole clusters, as a sample with a table of its own."""
+        sides = [
+            {name: own.take(rows_of(own.leaf, start, stop)) for name, own in side.items()}
+            for side in (self.records, self.selection)
+        ]
+        rows = np.unique(np.concatenate([own.row for side in sides for own in side.values()]))
+        records, selection = (
+            {
+                name: replace(own, row=np.searchsorted(rows, own.row), leaf=own.leaf - start)
+                for name, own in side.items()
+            }
+            for side in sides
+        )
+        whole, clusters = self.table.take(rows), self.tree.units[0]
+        table = Table({name: whole[name] for name in whole.columns}, len(rows))
+        weights = self.weights[clusters[start] : clusters[stop - 1] + 1]
+        return Sample(table, self.tree.block(start, stop), weights, records, selection)
+
+    def weights_of(self, records: Records) -> Array:
+        return self.weights[self.tree.units[0][records.leaf]]
+
+
+def regroup(records: _R, leaves: Array) -> _R:
+    """Copy the records of each of `leaves` into a new leaf of its own."""
+    starts = np.searchsorted(records.leaf, leaves)
+    owner, picked = ranges(starts, np.searchsorted(records.leaf, leaves, "right") - starts)
+    return replace(records.take(picked), leaf=owner)

@@ -1,0 +1,143 @@
+"""Responses that are columns of X: from outcomes' left sides to records."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import some
+from .._storage import stored
+from .._typing import Array
+from .columns import plain_label, read_labels
+from .frame import Frame
+from .records import Measurements, Spells
+from .target import Surv, SurvivalTarget
+
+_NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("0", "1"))
+
+
+def read_response(frame: Frame, column: str, labels: Sequence[Any] | None) -> Array:
+    """Read numbers, or the positions of ordered `labels`."""
+    if labels is None:
+        return frame.response_numbers(column)
+    series = frame.series(column)
+    found, values = pd.factorize(series)
+    positions = {plain_label(label): k for k, label in enumerate(labels)}
+    codes = np.array([*(positions.get(plain_label(value), -1) for value in values), -1])[found]
+    if (unseen := (codes < 0) & series.notna()).any():
+        raise ValueError(
+            f"The outcome {column!r} has the values {some(series[unseen])}, which the fit did not see."
+        )
+    return np.where(codes < 0, np.nan, codes)
+
+
+def ordered_labels(frame: Frame, column: str, kind: str | None) -> list[Any] | None:
+    """Return an "ordered" or "binary" response's categories in order, or None if it holds numbers."""
+    if kind is None:
+        return None
+    series = frame.response(column)
+    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    if is_categorical and series.dtype.ordered:
+        labels = [plain_label(label) for label in series.dtype.categories]
+        return _event_last(labels) if kind == "binary" else labels
+    if kind == "ordered" or pd.api.types.is_numeric_dtype(series.dtype):
+        return None
+    labels = [plain_label(label) for label in read_labels(series, f"Column {column!r}").categories]
+    has_text = any(isinstance(label, str) for label in labels)
+    if set(labels) <= {0, 1} or not (has_text or is_categorical):
+        return None
+    if len(labels) > 2:
+        raise ValueError(
+            f"The bernoulli outcome {column!r} has {len(labels)} labels ({some(labels)}), but needs "
+            "two. Merge them, and set those that mean missing to NaN."
+        )
+    return _event_last(labels)
+
+
+def _event_last(labels: list[Any]) -> list[Any]:
+    """The event is the second label, as in R, unless the labels say otherwise."""
+    backwards = tuple(str(label).strip().casefold() for label in reversed(labels))
+    return labels[::-1] if backwards in _NO_AND_YES else labels
+
+
+def non_negative(frame: Frame, column: str) -> Array:
+    values = frame.response_numbers(column)
+    if (values < 0).any():
+        raise ValueError(
+            f"Column {column!r} must not be negative, but has {some(values[values < 0])}."
+        )
+    return values
+
+
+def expected_at_events(
+    frame: Frame, column: str | None, target: SurvivalTarget
+) -> dict[str, Array]:
+    """Read the population's hazard, by its column's name; it matters at events only."""
+    return {column: np.where(target.event, non_negative(frame, column), 0.0)} if column else {}
+
+
+@stored("response")
+@dataclass(frozen=True)
+class Response:
+    """An outcome's columns by role, and the covariates and ids that its records need."""
+
+    name: str
+    columns: dict[str, str]
+    cause: Any = None
+    labels: list[Any] | None = None
+    marginal_entry: bool = False
+    covariates: tuple[str, ...] = ()
+    borrowed: tuple[str, ...] = ()  # those of the covariates that only linked outcomes name
+    keys: tuple[str, ...] = ()
+    users: tuple[str, ...] = ()  # of a null outcome, whose records are theirs
+
+    @property
+    def is_survival(self) -> bool:
+        return "event" in self.columns
+
+    def target(self, frame: Frame) -> SurvivalTarget:
+        series = {
+            role: frame.response(self.columns[role])
+            for role in ("time", "event", "entry", "lower")
+            if role in self.columns
+        }
+        if self.cause is not None:
+            series["event"] = (
+                (series["event"] == self.cause).astype(float).where(series["event"].notna())
+            )
+        # One time column may serve several outcomes, so a record needs its event too.
+        series["time"] = series["time"].where(series["event"].notna())
+        target = SurvivalTarget.of(Surv(**series))
+        if len(target.causes) > 1:
+            event = self.columns["event"]
+            raise ValueError(
+                f"The event of outcome {self.name!r} has several codes ({some(target.causes)}). Make an "
+                f"outcome for each cause, as in Surv({self.columns['time']}, {event} == {target.causes[0]!r})."
+            )
+        return target
+
+    def records(self, frame: Frame) -> tuple[Array, Any, dict[str, Array]]:
+        """Return which rows have a record, records for all rows, and further columns that they need."""
+        rows = np.arange(len(frame))
+        extra = {
+            role: non_negative(frame, self.columns[role])
+            for role in ("weight", "trials", "expected")
+            if role in self.columns
+        }
+        needed = {self.columns[role]: values for role, values in extra.items()}
+        if not self.is_survival:
+            response = (
+                read_response(frame, self.columns["response"], self.labels)
+                if self.columns
+                else np.full(len(rows), np.nan)
+            )
+            return ~np.isnan(response), Measurements(rows, rows, response, **extra), needed
+        target = self.target(frame)
+        needed |= expected_at_events(frame, self.columns.get("expected"), target)
+        return (
+            target.present,
+            Spells(rows, rows, target.entry, target.time, target.event, target.lower, **extra),
+            needed,
+        )

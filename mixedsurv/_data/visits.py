@@ -1,0 +1,248 @@
+"""A table with one row per visit, read as each subject's markers and path of covariates."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._algebra.tree import Tree
+from .._messages import some
+from .._storage import stored
+from .._typing import Array
+from .dataset import Dataset
+from .frame import Frame, Table, check_lengths, complete_rows
+from .hierarchy import Grouping, Hierarchy
+from .leaks import refuse_target_copies
+from .overlap import Observations
+from .records import Measurements, Records, Sample, Spells, regroup
+from .responses import non_negative, read_response
+from .rows import WantedRows, count_events, warn_of_zero_times
+from .target import SurvivalTarget
+from .ties import SLACK
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Rows sorted by subject and time; `time` is by row of X, and 0 where a row has none."""
+
+    table: Table
+    hierarchy: Hierarchy
+    time: Array
+    markers: dict[str, Measurements]
+    paths: Spells
+
+    @classmethod
+    def read(
+        cls, frame: Frame, roles: "JointRoles", missing: str, sample_weight: Any = None
+    ) -> "Visits":
+        table, time = frame.table(roles.covariates), frame.numbers(roles.time)
+        ids = {key: frame.labels(key) for grouping in roles.groupings for key in grouping.keys}
+        responses = {name: read_response(frame, name, roles.labels[name]) for name in roles.markers}
+        trials = {
+            name: np.where(np.isnan(responses[name]), 0, frame.response_numbers(c))
+            for name, c in roles.trials.items()
+        }
+        measured = np.any([~np.isnan(values) for values in responses.values()], axis=0)
+        time = np.where(np.isnan(time) & ~measured, 0.0, time)
+        wanted = WantedRows.of(frame, sample_weight, frame.filled())
+        counts = {roles.trials[name]: values for name, values in trials.items()}
+        keep = complete_rows(
+            {**ids, roles.time: time, **table.columns, **counts}, wanted.mask, missing
+        )
+        hierarchy = Hierarchy.of(roles.groupings, ids, np.flatnonzero(keep), time, wanted)
+        rows, leaf = hierarchy.rows, hierarchy.leaf
+        if (time[rows] < 0).any():
+            raise ValueError(
+                f"Column {roles.time!r} is negative for {hierarchy.name_leaves(leaf[time[rows] < 0])}. "
+                "Measure visits from the origin of the survival time, and drop earlier ones or set "
+                "them to 0."
+            )
+        changes = np.zeros(len(rows), bool)
+        for name in roles.covariates:
+            varies = hierarchy.varies(table[name])
+            if name in roles.baseline and varies.any():
+                raise ValueError(
+                    f"The survival covariate {name!r} varies within "
+                    f"{hierarchy.name_leaves(leaf[varies])}. Use its first value, or model it as a "
+                    f"marker and write value({name})."
+                )
+            changes |= varies
+        markers = {
+            name: Measurements(
+                rows, leaf, values[rows], trials[name][rows] if name in trials else None
+            ).take(~np.isnan(values[rows]))
+            for name, values in responses.items()
+        }
+        table = Table({**table.columns, roles.time: time}, len(frame))
+        return cls(table, hierarchy, time, markers, _paths(hierarchy, time, changes))
+
+    @property
+    def last_times(self) -> Array:
+        return np.maximum.reduceat(self.time[self.hierarchy.rows], self.hierarchy.first_rows)
+
+    def subject_targets(
+        self, frame: Frame, target: SurvivalTarget, roles: "JointRoles"
+    ) -> SurvivalTarget:
+        """Return each subject's target, which any of its rows in X may give."""
+        check_lengths(frame, target, "y")
+        hierarchy = self.hierarchy
+        leaf = self._leaf_of_rows(frame, roles)
+        given = np.flatnonzero(target.present & (leaf >= 0))
+        source = np.full(hierarchy.tree.n_leaves, -1)
+        source[leaf[given]] = given
+        if (source < 0).any():
+            raise ValueError(
+                f"The survival target is missing for {hierarchy.name_leaves(source < 0)}. Give it on "
+                "at least one row of each subject, or drop those subjects."
+            )
+        for field in ("time", "cause", "entry", "lower"):
+            values = getattr(target, field)
+            differs = values[given] != values[source[leaf[given]]]
+            if differs.any():
+                raise ValueError(
+                    f"The survival target's {field.replace('cause', 'event')} varies within "
+                    f"{hierarchy.name_leaves(leaf[given[differs]])}. Repeat the subject's final time "
+                    "and event on each of its rows, rather than giving intervals between visits."
+                )
+        own = target.take(source)
+        for name, records in self.markers.items():
+            time, end = self.time[records.row], own.time[records.leaf]
+            late = time > end * (1 + 1e-6)  # the slack of single precision
+            if late.any():
+                raise ValueError(
+                    f"{name!r} is measured after the event or censoring time for "
+                    f"{hierarchy.name_leaves(records.leaf[late])} ({roles.time} = {some(time[late], 1)}, "
+                    f"follow-up ends at {some(end[late], 1)}). Drop those rows, and check that both "
+                    "times have the same unit and origin."
+                )
+        return own
+
+    def _leaf_of_rows(self, frame: Frame, roles: "JointRoles") -> Array:
+        """Return the leaf of every row of X, dropped ones included, or -1."""
+        leaf = np.full(len(frame), -1)
+        leaf[self.hierarchy.rows] = self.hierarchy.leaf
+        if len(self.hierarchy.rows) == len(frame):
+            return leaf
+        keys = [frame.labels(key).codes for grouping in roles.groupings for key in grouping.keys]
+        return pd.Series(leaf).groupby(keys).transform("max").to_numpy()
+
+    def at_risk(self, start: Array, stop: Array, event: Array) -> Spells:
+        """Return the spells of subjects followed over ``(start, stop]``."""
+        spells = self.paths.clipped(start[self.paths.leaf], stop[self.paths.leaf])
+        ends = event[spells.leaf] & (spells.stop == stop[spells.leaf])
+        return Spells(spells.row, spells.leaf, spells.start, spells.stop, ends)
+
+    def events(
+        self, target: SurvivalTarget, start: Array, event: Array, expected: Array | None
+    ) -> Spells:
+        """Like `at_risk` up to the target's times, with interval censoring and expected hazards."""
+        spells = self.at_risk(start, target.time, event)
+        lower = np.where(spells.event, target.lower[spells.leaf], spells.stop)
+        if (lower < spells.start).any():
+            raise ValueError(
+                f"A covariate changes inside the event's interval for "
+                f"{self.hierarchy.name_leaves(spells.leaf[lower < spells.start])}. "
+                "Start the interval at that visit."
+            )
+        return replace(
+            spells, lower=lower, expected=None if expected is None else expected[spells.leaf]
+        )
+
+    def known_at(
+        self, leaves: Array, landmarks: Array, outcomes: list[str], entry: Array
+    ) -> tuple[Sample, Spells]:
+        """Return, as new subjects, what is known of `leaves` at their landmarks, and their paths."""
+        records: dict[str, Records] = {}
+        for name, measurements in self.markers.items():
+            copies = regroup(measurements, leaves)
+            records[name] = copies.take(
+                self.time[copies.row] <= landmarks[copies.leaf] * (1 + SLACK)
+            )
+        paths = regroup(self.paths, leaves)
+        paths = paths.take(paths.start <= landmarks[paths.leaf])
+        stop = np.where(paths.stop > landmarks[paths.leaf], np.inf, paths.stop)
+        paths = Spells(paths.row, paths.leaf, paths.start, stop, paths.event)
+        records |= {
+            name: paths.clipped(entry[paths.leaf], landmarks[paths.leaf]) for name in outcomes
+        }
+        tree = Tree((np.arange(len(leaves)),) * len(self.hierarchy.tree.units))
+        return Sample(self.table, tree, np.ones(len(leaves)), records), paths
+
+
+def _paths(hierarchy: Hierarchy, time: Array, changes: Array) -> Spells:
+    """Carry each row's covariates forward until they change, and the first row's back to 0."""
+    first = np.diff(hierarchy.leaf, prepend=-1) > 0
+    begins = np.flatnonzero(first | changes)
+    rows, first = hierarchy.rows[begins], first[begins]
+    start = np.where(first, 0.0, time[rows])
+    stop = np.where(np.r_[first[1:], True], np.inf, np.r_[start[1:], 0.0])
+    spells = Spells(rows, hierarchy.leaf[begins], start, stop, np.zeros(len(rows), bool))
+    return spells.clipped(0.0, np.inf)
+
+
+@stored("joint_roles")
+@dataclass(frozen=True)
+class JointRoles:
+    """Which column does what; `baseline` covariates must not change within a subject."""
+
+    groupings: tuple[Grouping, ...]
+    time: str
+    markers: tuple[str, ...]
+    covariates: tuple[str, ...]
+    baseline: tuple[str, ...]
+    truncation: str
+    causes: dict[str, Any]  # by survival outcome, its event code; None where there is one cause
+    labels: dict[str, list[Any] | None]  # by marker, its ordered categories
+    trials: dict[str, str]  # by binomial marker, its column of trials
+    expected: str | None
+
+    def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
+        visits = Visits.read(frame, self, missing, sample_weight)
+        hierarchy = visits.hierarchy
+        target = visits.subject_targets(frame, SurvivalTarget.of(y), self)
+        expected = None
+        if self.expected:
+            expected = non_negative(frame, self.expected)[hierarchy.rows[hierarchy.first_rows]]
+
+        origin = np.zeros(len(target))
+        is_selected = self.truncation == "marginal" and target.entry.any()
+        start = origin if is_selected else target.entry
+        records: dict[str, Records] = dict(visits.markers)
+        selection: dict[str, Records] = {}
+        events = self._events_by_cause(target)
+        for name, event in events.items():
+            records[name] = visits.events(target, start, event, expected)
+            if is_selected:
+                selection[name] = visits.at_risk(origin, target.entry, np.zeros(len(target), bool))
+
+        weights = hierarchy.cluster_weights(sample_weight, len(frame))
+        measured = (f"{len(marker.row)} {name}" for name, marker in visits.markers.items())
+        counts = {
+            "Measurements": ", ".join(measured),
+            "Events": ", ".join(count_events(event, target.time) for event in events.values()),
+        }
+        sample = Sample(visits.table, hierarchy.tree, weights, records, selection)
+        return Dataset(sample, hierarchy, counts)
+
+    def _events_by_cause(self, target: SurvivalTarget) -> dict[str, Array]:
+        if len(self.causes) == 1:
+            return {"survival": target.single_cause("the fitted model").event}
+        if any(code is True or code not in self.causes.values() for code in target.causes):
+            raise ValueError(
+                f"y has the causes {some(target.causes)}, but the fit had {some(self.causes.values())}. "
+                "Build Surv from all the data before splitting them, so that the codes are kept."
+            )
+        codes = np.array([None, *target.causes], dtype=object)[target.cause]
+        return {name: codes == code for name, code in self.causes.items()}
+
+    def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
+        target = SurvivalTarget.of(y)
+        refuse_target_copies(data.sample.table, self.baseline, target, data.hierarchy)
+        warn_of_zero_times("The survival target", target.take(data.hierarchy.rows))
+
+    def observations(self, frame: Frame, y: Any) -> Observations:
+        markers = [read_response(frame, name, self.labels[name]) for name in self.markers]
+        # A row without a measurement still stands for its subject's target.
+        time = np.nan_to_num(frame.numbers(self.time))
+        return Observations([time, *markers], (self.time,))

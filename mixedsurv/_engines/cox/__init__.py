@@ -1,0 +1,1 @@
+"""Cox's partial likelihood, with nested effects and autoregressive frailties."""

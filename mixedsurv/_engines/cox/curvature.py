@@ -1,0 +1,225 @@
+"""The penalised partial likelihood's curvature, factored without a dense matrix of the rows.
+
+The Cox information is a diagonal less a smooth kernel, which is what eliminating a parameter per
+event leaves. Here one parameter serves a bin of events: exact with a bin for each, and a
+low-rank approximation otherwise. AR(1) frailties are eliminated first, then the nested levels,
+which leaves a small dense system in the bins and the coefficients.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..._algebra.elimination import Elimination
+from ..._algebra.leaf_design import LeafDesign
+from ..._algebra.tree import Tree
+from ..._typing import Array
+from .autoregression import FrailtyPosterior, carry_over, correlation_form
+from .partial import Partial, RiskSets
+
+_BLOCK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The root of the levels' covariance, and the marginal variance and correlation of the frailties."""
+
+    factor: Array
+    variance: float
+    phi: float
+
+
+@dataclass(frozen=True)
+class FrailtyData:
+    """Rows sorted by subject and order; `gaps` is None without row-level frailties."""
+
+    sets: RiskSets
+    bins: Array
+    x: Array
+    offset: Array
+    z: LeafDesign
+    tree: Tree
+    sizes: list[int]
+    gaps: Array | None
+
+    @property
+    def is_exact(self) -> bool:
+        return len(self.bins) == self.bins[-1] + 1
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """Ranges of whole subjects whose rows fit the cache."""
+        starts = np.flatnonzero(self.gaps == 0)
+        starts = starts[np.diff(starts // _BLOCK_ROWS, prepend=-1) > 0]
+        return [slice(a, b) for a, b in pairwise([*starts, len(self.x)])]
+
+    @cached_property
+    def leaf_weights(self) -> Array:
+        return self.sets.weights[np.searchsorted(self.z.leaf, np.arange(self.z.n_leaves))]
+
+    @cached_property
+    def identity(self) -> Array:
+        """The prior precision of the standardised effects, each unit's in its first leaf."""
+        diagonal, start = np.zeros((self.tree.n_leaves, sum(self.sizes))), 0
+        for first, size in zip(self.tree.first_leaves, self.sizes, strict=True):
+            diagonal[first, start : start + size] = 1.0
+            start += size
+        return diagonal[:, :, None] * np.eye(start)
+
+
+class Curvature:
+    """The binned information at one predictor, and its sums that do not depend on the prior."""
+
+    def __init__(self, data: FrailtyData, partial: Partial) -> None:
+        self.data, self.partial, self.diagonal = data, partial, partial.expected
+        sets, x, z = data.sets, data.x, data.z
+        self.m = m = int(data.bins[-1]) + 1
+        self._scaled = partial.hazard / np.sqrt(np.bincount(data.bins, sets.mass))[data.bins]
+        dx = self.diagonal[:, None] * x
+        by_x = np.array([self.to_bins(column) for column in x.T]).reshape(-1, m)
+        self.dense = np.block([[np.eye(m), by_x.T], [by_x, x.T @ (sets.weights[:, None] * dx)]])
+        dz = self.diagonal[:, None] * z.values
+        self.zz = z.sums(dz).transpose(1, 0, 2)
+        risk = sparse.diags_array(partial.risk, format="csr")
+        by_z = sets.over_bins(self._scaled, data.bins, sparse.csr_array(z.gather @ risk))
+        by_z = by_z.reshape(z.width, z.n_leaves, m)
+        self.zg = np.concatenate([by_z, z.sums(dx)], axis=2).transpose(1, 0, 2)
+        if data.gaps is not None:
+            self.columns = np.hstack([dz, sets.over_bins(self._scaled, data.bins, risk), dx])
+
+    def to_bins(self, values: Array) -> Array:
+        return np.bincount(
+            self.data.bins, self._scaled * self.data.sets.over_rows(self.partial.risk * values)
+        )
+
+    def from_bins(self, values: Array) -> Array:
+        return self.partial.risk * self.data.sets.over_events(self._scaled * values[self.data.bins])
+
+    def times(self, values: Array) -> Array:
+        return self.diagonal * values - self.from_bins(self.to_bins(values))
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Coefficients, each leaf's (n, q) path of standardised effects, and frailties by row."""
+
+    beta: Array
+    paths: Array
+    frailties: Array
+    random: Array  # what effects and frailties add to each row's predictor
+
+
+class Factorization:
+    """The joint information of coefficients and effects under one prior."""
+
+    def __init__(self, curvature: Curvature, prior: Prior) -> None:
+        data, m = curvature.data, curvature.m
+        self.curvature, self.data, self.prior = curvature, data, prior
+        zz, zg, dense, weights = curvature.zz, curvature.zg, curvature.dense, data.sets.weights
+        self.frailty, log_det = None, 0.0
+        if data.gaps is not None:
+            self.frailty = FrailtyPosterior(
+                prior.variance, prior.phi, data.gaps, curvature.diagonal
+            )
+            q, log_det = data.z.width, weights @ self.frailty.log_det
+            zz, zg, dense = zz.copy(), zg.copy(), dense.copy()
+            for rows in data.blocks:
+                half, leaf = self.frailty.half(curvature.columns, rows), data.z.leaf[rows]
+                own = LeafDesign(half[:, :q].copy(), leaf - leaf[0], leaf[-1] - leaf[0] + 1)
+                sums, leaves = own.sums(half).transpose(1, 0, 2), slice(leaf[0], leaf[-1] + 1)
+                zz[leaves] -= sums[:, :, :q]
+                zg[leaves] -= sums[:, :, q:]
+                half *= np.sqrt(weights[rows, None])
+                dense -= (half.T @ half)[q:, q:]
+        self.levels = Elimination(
+            data.tree, data.sizes, data.identity + prior.factor.T @ zz @ prior.factor
+        )
+        for root, first in zip(self.levels.roots, data.tree.first_leaves, strict=True):
+            log_det -= 2 * data.leaf_weights[first] @ np.log(np.einsum("nqq->nq", root)).sum(axis=1)
+        cross = prior.factor.T @ zg
+        self.response = self.levels.solve(cross)  # how the paths answer the dense parameters
+        weighted = (data.leaf_weights[:, None, None] * cross).reshape(-1, len(dense))
+        self.root = np.linalg.cholesky(dense - weighted.T @ self.response.reshape(weighted.shape))
+        logs = 2 * np.log(np.diag(self.root))
+        self.log_det = float(log_det + logs[:m].sum())  # of the effects, relative to their prior
+        self.log_det_beta = float(logs[m:].sum())
+
+    def solve(self, pull: Array, on_beta: Array | float = 0.0) -> Effects:
+        """Maximise ``pull' eta + on_beta' beta`` less the quadratic and the penalty."""
+        data, curvature, factor = self.data, self.curvature, self.prior.factor
+        own = np.zeros(len(pull)) if self.frailty is None else self.frailty.times(pull)
+        rest = pull - curvature.diagonal * own
+        by_leaf = data.z.sums(rest).T @ factor
+        right = np.r_[-curvature.to_bins(own), (data.sets.weights * rest) @ data.x + on_beta]
+        right -= np.tensordot(data.leaf_weights[:, None] * by_leaf, self.response, 2)
+        dense = linalg.cho_solve((self.root, True), right, check_finite=False)
+        paths = self.levels.solve(by_leaf[:, :, None])[:, :, 0] - self.response @ dense
+        levels = np.einsum("iq,iq->i", data.z.values, (paths @ factor.T)[data.z.leaf])
+        beta = dense[curvature.m :]
+        if self.frailty is not None:
+            taken = curvature.diagonal * (levels + data.x @ beta) + curvature.from_bins(
+                dense[: curvature.m]
+            )
+            own = own - self.frailty.times(taken)
+        return Effects(beta, paths, own, levels + own)
+
+    def beta_directions(self) -> list[Effects]:
+        """Return the coefficients' columns of the exact inverse, by refining the binned solution."""
+        data, curvature, columns = self.data, self.curvature, []
+        for unit in np.eye(data.x.shape[1]):
+            effects = self.solve(np.zeros(len(data.x)), unit)
+            for _ in range(0 if data.is_exact else 50):
+                eta = data.x @ effects.beta + effects.random
+                missed = (
+                    curvature.times(eta) - curvature.partial.information_times(eta[:, None])[:, 0]
+                )
+                last, effects = effects, self.solve(missed, unit)
+                if np.abs(effects.beta - last.beta).max() <= 1e-8 * np.abs(last.beta).max():
+                    break
+            columns.append(effects)
+        return columns
+
+    def spread(self) -> "Spread":
+        """Write the posterior as independent parts; those of different units share a column."""
+        data, curvature, factor = self.data, self.curvature, self.prior.factor
+        dense = linalg.solve_triangular(self.root, np.eye(len(self.root)), lower=True)
+        paths = np.concatenate([-self.response @ dense.T, self.levels.path_roots()], axis=2)
+        if self.frailty is None:
+            return Spread(self, paths, None)
+        pulls = np.ascontiguousarray(data.z.times((factor @ paths).transpose(1, 0, 2)).T)
+        pulls *= curvature.diagonal
+        pulls[: len(dense)] += dense @ curvature.columns[:, data.z.width :].T
+        return Spread(self, paths, pulls)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Roots of the posterior covariance: of the (n, q, k) paths, and of the (k, rows) pull on frailties."""
+
+    factorization: Factorization
+    paths: Array
+    pulls: Array | None
+
+    @cached_property
+    def _frailties(self) -> Array:
+        assert self.factorization.frailty is not None and self.pulls is not None
+        return self.factorization.frailty.times(self.pulls)
+
+    def frailty_variances(self) -> Array:
+        assert self.factorization.frailty is not None
+        return self.factorization.frailty.variances() + np.einsum(
+            "ki,ki->i", self._frailties, self._frailties
+        )
+
+    def correlation_trace(self, phi: float) -> float:
+        """Return the trace of the REML projection times the AR(1) correlation at another phi."""
+        data, frailty = self.factorization.data, self.factorization.frailty
+        assert frailty is not None and data.gaps is not None and self.pulls is not None
+        diagonal, carry = self.factorization.curvature.diagonal, carry_over(phi, data.gaps)
+        explained = correlation_form(carry, self.pulls - diagonal * self._frailties)
+        return float(
+            data.sets.weights @ (diagonal - frailty.trace_with(carry, diagonal) - explained)
+        )

@@ -1,0 +1,70 @@
+"""A fitted frailty model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data.dataset import Rows
+from ..._data.episodes import Episodes
+from ..._data.frame import Frame, check_lengths
+from ..._data.target import SurvivalTarget
+from ..._data.ties import snap
+from ..._data.units import unit_numbers
+from ..._storage import stored
+from ..._typing import Array
+from ..protocol import Exposures
+from .design import frailty_data
+from .estimate import FrailtyEstimate
+from .futures import StepFutures
+from .mode import find_mode, null_curvature
+from .partial import Partial
+from .rows import FrailtyRows
+
+
+@stored("frailty_fit")
+@dataclass(frozen=True)
+class FrailtyFit(FrailtyEstimate):
+    """There is one outcome, so its name is ignored."""
+
+    def log_likelihood(self, data: Episodes, accurate: bool, n_jobs: int | None) -> float:
+        """Risk sets are formed within these data, and the baseline plays no part."""
+        arrays = frailty_data(data, self.spec.model, self.roles)
+        arrays = replace(arrays, x=arrays.x[:, :0], offset=arrays.offset + arrays.x @ self.beta)
+        if not self.spec.free.any():
+            return Partial(arrays.sets, arrays.offset).value
+        with np.errstate(all="ignore"):
+            curvature = null_curvature(arrays, np.zeros(0))
+            return find_mode(curvature, self.spec.prior(self.theta), 1e-9).integrated
+
+    def risk(self, rows: Rows, outcome: str) -> Array:
+        mean, _ = FrailtyRows.of(self, rows).predictor(self)
+        return rows.spread(mean)
+
+    def futures(self, rows: Rows, outcomes: Sequence[str], start: Array) -> StepFutures:
+        start = snap(start, self.baseline.time)
+        return StepFutures.of(self, rows.frame, FrailtyRows.of(self, rows), start)
+
+    def drawn_futures(self, rows: Rows, outcome: str, rng: np.random.RandomState) -> StepFutures:
+        episodes = FrailtyRows.of(self, rows)
+        futures = StepFutures.of(self, rows.frame, episodes, np.zeros(len(rows.frame)))
+        return replace(futures, drawn=episodes.draw(self, rows.frame, rng))
+
+    def exposures(
+        self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
+    ) -> Exposures:
+        """Without an order column, a subject's rows are its episodes from the first on."""
+        target = SurvivalTarget.of(y).single_cause("MultilevelFrailtyAR1")
+        check_lengths(frame, target, "y")
+        order = None
+        if self.history is not None:
+            subject = unit_numbers(frame, self.roles.groupings[-1], np.arange(len(frame)))
+            order = pd.Series(target.present).groupby(subject).cumsum().to_numpy(float)
+        rows = Rows.read(frame, self.roles.covariates, missing, "auto")
+        episodes = FrailtyRows.of(self, rows, order)
+        futures = StepFutures.of(self, frame, episodes, np.nan_to_num(target.entry))
+        expected = futures.exposure(np.nan_to_num(target.time), target.event)
+        known = np.flatnonzero(target.present & ~np.isnan(expected))
+        return Exposures(known, target.event[known], expected[known])

@@ -1,0 +1,122 @@
+"""The parameters of a frailty model, in the optimiser's terms and in the user's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._spec.levels import Level, factor_layout, snap_levels
+from ..._spec.model import Model
+from ..._storage import stored
+from ..._typing import Array
+from .curvature import Prior
+
+_SD, _ANGLE = -2, -1
+
+
+@stored("frailty_model")
+@dataclass(frozen=True)
+class FrailtyModel:
+    """A predictor and its row-level frailties.
+
+    ``theta`` is the levels' factor entries, the frailties' standard deviation, and the arcsine of
+    phi. The last two stay at 0 in a model without them.
+    """
+
+    model: Model
+    subject: str | None
+    correlation: str | None  # "ar1", "independent", or None for no row-level frailties
+
+    @property
+    def n_fixed(self) -> int:
+        return len(self.model.outcomes["survival"].predictor.parameters) - 1  # less the intercept
+
+    @property
+    def levels(self) -> list[Level]:
+        return [
+            replace(level, parameters=level.parameters - self.n_fixed - 1)
+            for level in self.model.levels
+        ]
+
+    @property
+    def start(self) -> Array:
+        own = {"ar1": [0.7, 0.5], "independent": [0.5, 0.0], None: [0.0, 0.0]}[self.correlation]
+        return np.r_[self.model.parameters.start[self.n_fixed + 1 :], own]
+
+    @property
+    def free(self) -> Array:
+        own = [self.correlation is not None, self.correlation == "ar1"]
+        return np.r_[np.ones(len(self.start) - 2, bool), own]
+
+    @property
+    def _own_terms(self) -> dict[str, str]:
+        terms = {"variance": "log", "theta": "log", "phi": "correlation"}
+        return dict(list(terms.items())[: {"ar1": 3, "independent": 1, None: 0}[self.correlation]])
+
+    @property
+    def _intercepts(self) -> Array:
+        return np.array([term == "sd(Intercept)" for _, term in self.model.parameters.names])
+
+    @property
+    def names(self) -> list[tuple[str, str]]:
+        names = zip(self.model.parameters.names, self._intercepts, strict=True)
+        shared = [(part, "variance" if own else term) for (part, term), own in names][1:]
+        return shared + [(str(self.subject), term) for term in self._own_terms]
+
+    @property
+    def scales(self) -> list[str]:
+        return self.model.parameters.scales[1:] + list(self._own_terms.values())
+
+    def prior(self, theta: Array) -> Prior:
+        return Prior(
+            factor_layout(self.levels).factor(theta), theta[_SD] ** 2, np.sin(theta[_ANGLE])
+        )
+
+    def natural(self, full: Array) -> Array:
+        """Map the coefficients followed by ``theta`` to what `summary` shows."""
+        values = self.model.natural(np.r_[0.0, full[:_SD]])
+        values[self._intercepts] **= 2
+        variance, phi = full[_SD] ** 2, np.sin(full[_ANGLE])
+        own = [variance, variance * (1 - phi**2), phi if full[_SD].real else np.nan]
+        return np.r_[values[1:], own[: len(self._own_terms)]]
+
+    def variances(self, theta: Array) -> Array:
+        """Like `natural`, with the coefficients at 0."""
+        return self.natural(np.r_[np.zeros(self.n_fixed), theta])
+
+    def standardized(self, natural: Array) -> Array:
+        """Return ``theta`` for natural values; what lies on the boundary starts afresh."""
+        values = dict(zip(self.names, natural, strict=True))
+        of_levels = np.r_[0.0, natural[: len(self._intercepts) - 1]]
+        of_levels[self._intercepts] = np.sqrt(of_levels[self._intercepts])
+        theta = self.start
+        for level, placed in zip(self.model.levels, self.levels, strict=True):
+            theta[placed.parameters] = level.standardized(of_levels[level.parameters])
+        if self.correlation is not None:
+            theta[_SD] = np.sqrt(values[str(self.subject), "variance"]) or theta[_SD]
+            phi = values.get((str(self.subject), "phi"), np.nan)
+            if abs(phi) < 1:
+                theta[_ANGLE] = np.arcsin(phi)
+        return theta
+
+    def snap(self, theta: Array, information: Array) -> tuple[Array, Array]:
+        theta, free = snap_levels(self.levels, theta, information)
+        for k, distance in ((_ANGLE, np.cos(theta[_ANGLE])), (_SD, theta[_SD])):
+            if abs(distance) < 0.03 and distance**2 * abs(information[k, k]) < 1e-5:
+                theta[k], free[k:] = (
+                    (np.sign(np.sin(theta[k])) * np.pi / 2 if k == _ANGLE else 0.0),
+                    False,
+                )
+        return theta, free & self.free
+
+    def boundary(self, theta: Array) -> list[str]:
+        found = [
+            t.replace("sd(Intercept)", "variance")
+            for level in self.levels
+            for t in level.boundary(theta)
+        ]
+        if self.correlation and theta[_SD] == 0:
+            found.append(f"{self.subject}: variance = 0")
+        elif abs(theta[_ANGLE]) == np.pi / 2:
+            kind = "1, so the frailty is shared" if theta[_ANGLE] > 0 else "-1"
+            found.append(f"{self.subject}: phi = {kind}")
+        return found

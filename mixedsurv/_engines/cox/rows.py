@@ -1,0 +1,112 @@
+"""The predictor of rows to predict, given what a frailty model knows of their groups."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._algebra.recursion import Recursion
+from ..._data.dataset import Rows
+from ..._data.episodes import read_order
+from ..._data.frame import Frame
+from ..._data.hierarchy import Grouping
+from ..._data.units import known_units, unit_numbers
+from ..._spec.levels import effect_starts
+from ..._spec.linear_rows import LinearRows
+from ..._typing import Array
+from .design import cox_design
+from .estimate import FrailtyEstimate
+
+
+@dataclass(frozen=True)
+class FrailtyRows:
+    """Rows to predict, with their unit at each level and their subject; -1 where the fit has none."""
+
+    rows: Array
+    design: LinearRows
+    units: list[Array]
+    subject: Array
+    order: Array | None
+    varies: bool  # whether unknown effects vary, or are 0
+
+    @classmethod
+    def of(cls, fit: FrailtyEstimate, wanted: Rows, order: Array | None = None) -> "FrailtyRows":
+        frame = wanted.frame
+        table = wanted.table
+        rows = wanted.positions
+        effects = wanted.effects
+
+        def units(grouping: Grouping, known: pd.Index) -> Array:
+            return (
+                known_units(frame, grouping, known, rows)
+                if effects == "auto"
+                else np.full(len(rows), -1)
+            )
+
+        subject = np.full(len(rows), -1)
+        if fit.history is not None:
+            subject = units(fit.roles.groupings[-1], fit.history.subjects)
+            if fit.roles.order in frame.names:
+                order = read_order(frame, fit.roles.order)
+                if np.isnan(order[rows[subject >= 0]]).any():
+                    raise ValueError(
+                        f"Column {fit.roles.order!r} is missing for a known subject. Give the episode's "
+                        "number, or drop the column to predict each subject's next episode."
+                    )
+        levels = [
+            units(level.grouping, own.index)
+            for level, own in zip(fit.spec.levels, fit.effects, strict=True)
+        ]
+        own_order = None if order is None else np.nan_to_num(order[rows])
+        return cls(
+            rows,
+            cox_design(fit.spec.model, table, rows),
+            levels,
+            subject,
+            own_order,
+            effects != "fixed",
+        )
+
+    def parts(self, fit: FrailtyEstimate) -> tuple[Array, list[Array]]:
+        """Return the predictor from what is known of the levels, and each one's loadings on what is not."""
+        mean, loadings, levels = self.design.offset + self.design.x @ fit.beta, [], fit.spec.levels
+        for level, start, known, unit in zip(
+            levels, effect_starts(levels), fit.effects, self.units, strict=False
+        ):
+            z, own = (
+                self.design.z[:, start : start + level.size],
+                np.linalg.solve(level.basis, known.to_numpy().T).T,
+            )
+            mean += (unit >= 0) * (z * own[unit]).sum(axis=1)
+            loadings.append((unit < 0)[:, None] * self.varies * z @ level.factor(fit.theta))
+        return mean, loadings
+
+    def predictor(self, fit: FrailtyEstimate) -> tuple[Array, Array]:
+        """Return the predictor's mean and its unexplained variance."""
+        (mean, loadings), prior = self.parts(fit), fit.spec.prior(fit.theta)
+        variance = sum(((own**2).sum(axis=1) for own in loadings), np.zeros(len(mean)))
+        if fit.history is not None:
+            forecast, rest = fit.history.forecast(
+                self.subject, self.order, prior.variance, prior.phi
+            )
+            mean, variance = mean + forecast, variance + rest * self.varies
+        return mean, variance
+
+    def draw(self, fit: FrailtyEstimate, frame: Frame, rng: np.random.RandomState) -> Array:
+        """Draw the predictor. A known subject's episodes are drawn one by one, given the fitted ones."""
+        (eta, loadings), prior = self.parts(fit), fit.spec.prior(fit.theta)
+        for level, own in zip(fit.spec.levels, loadings, strict=True):
+            units = unit_numbers(frame, level.grouping, self.rows)
+            eta += (own * rng.standard_normal(own.shape)[units]).sum(axis=1)
+        if fit.history is None or not self.varies:
+            return eta
+        subject = unit_numbers(frame, fit.roles.groupings[-1], self.rows)
+        sort = np.lexsort([np.arange(len(eta)) if self.order is None else self.order, subject])
+        gaps = 1 if self.order is None else np.abs(np.diff(self.order[sort], prepend=0)).astype(int)
+        memory = (np.diff(subject[sort], prepend=-1) == 0) * prior.phi**gaps
+        noise, path = rng.standard_normal(len(eta)), np.empty(len(eta))
+        path[sort] = Recursion([[memory]], len(eta)).solve([np.sqrt(1 - memory**2) * noise[sort]])[
+            0
+        ]
+        forecast, rest = fit.history.forecast(self.subject, self.order, prior.variance, prior.phi)
+        return eta + forecast + np.sqrt(rest) * np.where(self.subject < 0, path, noise)

@@ -1,0 +1,1 @@
+"""Linear mixed models with a process, by a Kalman filter."""

@@ -1,0 +1,120 @@
+"""Fitting a linear mixed model with a process."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..._data.dataset import Dataset
+from ..._data.measurements import ProcessRoles, require_repeats
+from ..._messages import check_choice
+from ..._optimize.constraint import Held
+from ..._optimize.diagnosis import diagnose, inverse_information
+from ..._optimize.newton import Optimum
+from ..._spec.model import Model
+from ..._typing import Array
+from ..protocol import Settings, Solution
+from ..robust import Sandwich
+from .fitted import ProcessFit, linear_rows
+from .parameters import PROCESS_TERMS, ProcessModel
+from .search import PARAMETERIZATIONS, ProcessFitter, read_schedule
+from .smoother import ProcessEstimate
+
+_PROCESS_NAMES = {
+    "iou": "integrated Ornstein-Uhlenbeck",
+    "brownian": "Brownian motion",
+    None: "none",
+}
+
+
+@dataclass(frozen=True)
+class KalmanEngine:
+    process: str | None
+    method: str
+    parameterization: str
+    algorithm: Any
+
+    def __post_init__(self) -> None:
+        check_choice("process", self.process, PROCESS_TERMS)
+        check_choice("method", self.method, ("reml", "ml"))
+        check_choice("parameterization", self.parameterization, PARAMETERIZATIONS)
+        read_schedule(self.algorithm)
+
+    def fit(self, model: Model, roles: ProcessRoles, data: Dataset, settings: Settings) -> Solution:
+        sample = data.sample
+        if model.levels or self.process:
+            require_repeats(data, ["response"])
+        time = sample.table[roles.time][data.hierarchy.rows] if roles.time else np.ones(1)
+        spec = ProcessModel(model, self.process, float(np.sqrt(np.mean(time**2))) or 1.0)
+        rows = linear_rows(spec, roles, sample.table, sample.records["response"])
+        held = settings.held(spec.names, spec.scales)
+        is_reml = self.method == "reml"
+
+        # Held coefficients move into the offset.
+        p = spec.n_fixed
+        base, axes, log_det = held.linear(
+            model.parameters.transform[:p, :p], model.parameters.shift[:p]
+        )
+        free_rows = replace(rows, x=rows.x @ axes, offset=rows.offset + rows.x @ base)
+        likelihood = spec.likelihood(free_rows, sample.weights, is_reml)
+        with settings.driver() as driver, np.errstate(all="ignore"):
+            fitter = ProcessFitter(spec, free_rows, likelihood, driver)
+            optimum = self._search(fitter, settings, held.subset(held.places >= p))
+            estimate, covariance = _estimate(fitter, optimum, base, axes, settings.sandwich)
+
+        fit = ProcessFit(estimate, roles, rows, next(iter(data.hierarchy.labels.values()), None))
+        n_rows = float(sample.weights_of(sample.records["response"]).sum())
+        log_likelihood = optimum.value - n_rows * np.log(spec.unit)
+        design_key = (axes.shape[1], log_det, float(free_rows.offset.sum()))
+        return Solution(
+            fit=fit,
+            names=spec.names,
+            scales=spec.scales,
+            natural=spec.natural,
+            theta=np.r_[estimate.beta, optimum.theta],
+            covariance=covariance,
+            held=held,
+            log_likelihood=log_likelihood + log_det if is_reml else log_likelihood,
+            n_parameters=len(model.parameters) + spec.n_free - len(held),
+            n_units=n_rows,
+            n_iter=optimum.n_iter,
+            failure=diagnose(optimum, spec.names, lambda x: spec.natural(np.r_[estimate.beta, x])),
+            boundary=spec.boundary(estimate.theta),
+            effects=fit.effects(rows, data.hierarchy),
+            facts={
+                "Process": _PROCESS_NAMES[self.process],
+                "Method": self.method.upper(),
+                "Stored data": "the training rows, for forecasts of known subjects",
+            },
+            restricted_key=design_key if is_reml else None,
+        )
+
+    def _search(self, fitter: ProcessFitter, settings: Settings, held_variances: Held) -> Optimum:
+        """Return the optimum in the log scale followed by theta."""
+        warm = settings.warm_values(fitter.spec.names)
+        theta = fitter.start(settings.start) if warm is None else fitter.spec.standardized(warm)
+        if held_variances:
+            return fitter.holding(theta, held_variances)
+        theta = fitter.follow(theta, self.parameterization, read_schedule(self.algorithm))
+        return fitter.unprofiled(fitter.finish(theta))
+
+
+def _estimate(
+    fitter: ProcessFitter, optimum: Optimum, base: Array, axes: Array, sandwich: Sandwich | None
+) -> tuple[ProcessEstimate, Array]:
+    """Also return the covariance of all coefficients, the log scale and theta."""
+    log_scale = float(optimum.theta[0])
+    theta = optimum.theta[1:]
+    profile = fitter.likelihood.profile(theta, 0)
+    of_free_beta = profile.beta_covariance * np.exp(2 * (log_scale - profile.log_scale))
+    covariance = linalg.block_diag(of_free_beta, inverse_information(optimum))
+    if sandwich:
+        scores = fitter.likelihood.subject_scores(
+            theta, fitter.spec.n_free, profile.beta, log_scale
+        )
+        covariance = sandwich.covariance(covariance @ scores)
+    beta = base + axes @ profile.beta
+    estimate = ProcessEstimate(fitter.spec, theta, beta, axes @ of_free_beta @ axes.T, log_scale)
+    widen = linalg.block_diag(axes, np.eye(len(optimum.theta)))
+    return estimate, widen @ covariance @ widen.T

@@ -1,0 +1,106 @@
+"""Best linear predictions under a mixed model with a process, in time linear in the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.leaf_design import LeafDesign
+from ..._families.process import Process
+from ..._spec.levels import factor_layout
+from ..._spec.linear_rows import LinearRows
+from ..._storage import stored
+from ..._typing import Array
+from .filter import Filter
+from .parameters import ProcessModel
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """By row, the three parts of the mean and the variance of their sum; by leaf, the effects."""
+
+    fixed: Array
+    fixed_variance: Array
+    random: Array
+    process: Array
+    variance: Array
+    effects: Array
+    effect_covariance: Array
+
+
+@stored("process_estimate")
+@dataclass(frozen=True)
+class ProcessEstimate:
+    """A fitted model with a process."""
+
+    spec: ProcessModel
+    theta: Array
+    beta: Array
+    beta_covariance: Array
+    log_scale: float
+
+    @property
+    def process(self) -> Process:
+        return Process(self.theta[-2], self.theta[-1])
+
+    @property
+    def scale(self) -> float:
+        """The standard deviation that multiplies the process, the noise and the relative factor."""
+        return float(self.spec.unit * np.exp(self.log_scale))
+
+    @property
+    def factor(self) -> Array:
+        """The root of the effects' covariance, in the engine's units."""
+        return np.exp(self.log_scale) * factor_layout(self.spec.levels).factor(self.theta)
+
+    def covariance(self, a: LinearRows, b: LinearRows) -> Array:
+        """Return the covariance of two different rows of a subject, elementwise."""
+        effects = ((a.z @ self.factor) * (b.z @ self.factor)).sum(axis=1)
+        return effects + self.scale**2 * self.process.covariance(a.time, b.time)
+
+    def draw(self, rows: LinearRows, rng: np.random.RandomState) -> Array:
+        order, n = np.lexsort([rows.time, rows.leaf]), len(rows.leaf)
+        own = np.sqrt(self.process.noise) * rng.standard_normal(n)
+        own[order] += self.process.draw(
+            rows.time[order], 1.0 * (np.diff(rows.leaf[order], prepend=-1) == 0), rng
+        )
+        effects = rng.standard_normal(rows.z.shape)[rows.leaf] @ self.factor.T
+        return rows.offset + rows.x @ self.beta + (rows.z * effects).sum(axis=1) + self.scale * own
+
+    def forecast(self, rows: LinearRows) -> Forecast:
+        """Predict every row from those with a response; leaves are numbered without gaps."""
+        order = np.lexsort([rows.time, rows.leaf])
+        rows, back = rows.take(order), np.argsort(order)
+        leaf, n, p = rows.leaf, int(rows.leaf[-1]) + 1, len(self.beta)
+        observed, fixed = ~np.isnan(rows.response), rows.offset + rows.x @ self.beta
+        z = rows.z @ self.factor
+        q = z.shape[1]
+        # The residual and the fixed design are smoothed alike: the second gives beta's share.
+        columns = np.column_stack([z, np.where(observed, rows.response - fixed, 0), rows.x])
+        kalman = Filter(self.process, rows.time, leaf, 1.0 * observed)
+        smooth, variance = kalman.smooth(columns.T)
+        white = (kalman.innovations(columns.T).value * observed / np.sqrt(kalman.variance.value)).T
+        products = (
+            LeafDesign(white[:, :q].copy(), leaf, n).sums(white).transpose(1, 0, 2) / self.scale**2
+        )
+        posterior = np.linalg.inv(np.eye(q) + products[:, :, :q])
+        solved = posterior @ products[:, :, q:]
+        effects, on_beta = solved[:, :, 0], solved[:, :, 1:]
+        rest = z - smooth[:q].T
+        leverage = (
+            rows.x
+            - smooth[q + 1 :].T
+            - np.einsum("iq,iqp->ip", rest, on_beta[leaf]).reshape(len(leaf), p)
+        )
+        variance = self.scale**2 * variance + np.einsum("iq,iqr,ir->i", rest, posterior[leaf], rest)
+        variance += ((leverage @ self.beta_covariance) * leverage).sum(axis=1)
+        by_row = (
+            fixed,
+            ((rows.x @ self.beta_covariance) * rows.x).sum(axis=1),
+            (z * effects[leaf]).sum(axis=1),
+            smooth[q] - (smooth[:q].T * effects[leaf]).sum(axis=1),
+            variance,
+        )
+        a, b, c, d, e = (values[back] for values in by_row)
+        return Forecast(
+            a, b, c, d, e, effects @ self.factor.T, self.factor @ posterior @ self.factor.T
+        )

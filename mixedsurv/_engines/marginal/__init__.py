@@ -1,0 +1,1 @@
+"""The general engine: nested integrals of any conditional likelihood."""

@@ -1,0 +1,195 @@
+"""The log density of leaves given their effects, and the chain rule from terms to parameters.
+
+Effects are ``b = L z`` with ``z`` standardised and the entries of ``L`` free parameters, so a
+variance of 0 or a correlation of 1 is an ordinary point. Terms may read either: effects
+``0 .. q-1`` are ``b`` and ``q .. 2q-1`` are ``z``. A leaf's nodes are ``z = placement @ basis``.
+
+For threads, products with a small result use ``np.dot`` and those with a large one ``@``: in the other
+case each holds the interpreter's lock.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from ..._algebra.factor import FactorLayout
+from ..._typing import Array
+from .terms.protocol import ORIGIN, Nodes, Term, TermAtNodes
+
+
+class TermCoefficients:
+    """A term's fixed coefficients, and the multipliers of its effects, at one parameter vector."""
+
+    def __init__(self, term: Term, theta: Array, layout: FactorLayout, factor: Array) -> None:
+        self.fixed_keys, self.keys = term.fixed_keys, term.random_keys
+        self.theta, self.layout, self.factor = theta, layout, factor
+        self.fixed = self.fixed_keys.mix @ self.fixed_keys.products.value(theta)
+        by_key = np.zeros((len(self.keys.effects), len(factor)))
+        by_key[np.arange(len(by_key)), self.keys.effects] = self.keys.products.value(theta)
+        self.loadings = self.keys.mix @ by_key  # (r, 2q)
+        self.rows = self.loadings @ factor  # (r, q), the multipliers of z
+
+    @cached_property
+    def fixed_jacobian(self) -> Array:
+        return self.fixed_keys.mix @ self.fixed_keys.products.jacobian(self.theta)
+
+    @cached_property
+    def key_jacobian(self) -> Array:
+        return self.keys.products.jacobian(self.theta)
+
+    @cached_property
+    def rows_jacobian(self) -> Array:
+        """(r, q, p)."""
+        layout, by_key = self.layout, self.factor[self.keys.effects]
+        jacobian = _apply(self.keys.mix, by_key[:, :, None] * self.key_jacobian[:, None, :])
+        jacobian[:, layout.columns, layout.parameters] += self.loadings[:, layout.rows]
+        return jacobian
+
+    def half_rows_hessian(self, weights: Array) -> Array:
+        """Return H, where H + H.T is the Hessian of the sum of `rows` with (r, q) weights."""
+        layout, effects, by_key = self.layout, self.keys.effects, self.keys.mix.T @ weights
+        half = self.keys.products.hessian(self.theta, (by_key * self.factor[effects]).sum(1)) / 2
+        pulls = by_key[:, layout.columns] * (effects[:, None] == layout.rows)
+        half[:, layout.parameters] += self.key_jacobian.T @ pulls
+        return half
+
+
+class Coefficients:
+    """Everything that depends on the parameters but not on the data; `theta` is extended."""
+
+    def __init__(self, terms: Sequence[Term], layout: FactorLayout, theta: Array) -> None:
+        self.theta, self.layout = layout.extend(theta), layout
+        self.factor = np.vstack([layout.place(self.theta), np.eye(layout.size)])
+        self.by_term = [TermCoefficients(term, self.theta, layout, self.factor) for term in terms]
+
+
+def _apply(matrix: Array, stack: Array) -> Array:
+    """Multiply along the first axis of `stack`."""
+    flat = stack.reshape(len(stack), prod(stack.shape[1:]))
+    return (matrix @ flat).reshape(len(matrix), *stack.shape[1:])
+
+
+class Conditional:
+    """All terms of a block of leaves at the nodes; `placement` is (q, n, c)."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        coefficients: Coefficients,
+        placement: Array,
+        nodes: Nodes,
+        order: int,
+    ) -> None:
+        self.coefficients, self.nodes, self.placement = coefficients, nodes, placement
+        self.parts = [
+            (own, term.at(own.fixed, _apply(own.rows, placement), nodes, order))
+            for term, own in zip(terms, coefficients.by_term, strict=True)
+        ]
+        self.value = np.zeros((placement.shape[1], nodes.size))
+        for _, part in self.parts:
+            self.value += part.value
+
+    @classmethod
+    def at_point(
+        cls, terms: Sequence[Term], coefficients: Coefficients, point: Array, order: int
+    ) -> "Conditional":
+        """Evaluate at one (n, q) value of the standardised effects."""
+        return cls(terms, coefficients, point.T[:, :, None], ORIGIN, order)
+
+    @cached_property
+    def _random_gradient(self) -> Array:
+        return np.concatenate([part.random_gradient for _, part in self.parts])
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Derivative in the standardised effects, (q, n, k)."""
+        return _apply(np.vstack([own.rows for own, _ in self.parts]).T, self._random_gradient)
+
+    def precision(self) -> Array:
+        """Return minus the Hessian in the standardised effects at a single node, (n, q, q)."""
+        n, q = len(self.value), self.coefficients.layout.size
+        total, ones = np.zeros((n, q * q)), np.ones((n, 1))
+        for own, part in self.parts:
+            if len(own.keys) and (curvature := part.random_curvature(ones)) is not None:
+                pairs = own.rows[:, None, :, None] * own.rows[None, :, None, :]
+                total -= curvature.reshape(n, -1) @ pairs.reshape(-1, q * q)
+        return total.reshape(n, q, q)
+
+    def score(self, motion: Array | None = None) -> Array:
+        """Return the derivative in the parameters, (p, n, k).
+
+        `motion`, (q, n, c, p), is the derivative of the placement; without it ``z`` stays put.
+        """
+        layout, z = self.coefficients.layout, self.nodes.evaluate(self.placement)
+        jacobians = [own.fixed_jacobian for own, _ in self.parts]
+        gradients = [part.fixed_gradient for _, part in self.parts]
+        for own, part in self.parts:
+            if own.keys.products.degree:
+                jacobians.append(own.key_jacobian)
+                effects = _apply(self.coefficients.factor[own.keys.effects], z)
+                effects *= _apply(own.keys.mix.T, part.random_gradient)
+                gradients.append(effects)
+        score = _apply(np.vstack(jacobians).T, np.concatenate(gradients))
+        loadings = np.vstack([own.loadings[:, : layout.size] for own, _ in self.parts])
+        by_effect = _apply(loadings.T, self._random_gradient)
+        for row, column, k in zip(layout.rows, layout.columns, layout.parameters, strict=True):
+            score[k] += by_effect[row] * z[column]
+        if motion is not None:
+            q, n, c, p = motion.shape
+            pulls = self.gradient.transpose(1, 0, 2)[:, :, None, :] * self.nodes.basis
+            by_leaf = motion.transpose(1, 3, 0, 2).reshape(n, p, q * c)
+            score += (by_leaf @ pulls.reshape(n, q * c, -1)).transpose(1, 0, 2)
+        return score
+
+    def hessian(self, weights: Array, motion: Array | None = None) -> Array:
+        """Sum the second derivative in the parameters over leaves and nodes, (p, p)."""
+        theta = self.coefficients.theta
+        half = np.zeros((len(theta), len(theta)))  # the Hessian is half + half.T
+        moments = self.nodes.moments(weights)
+        for own, part in self.parts:
+            curvatures, products = part.fixed_curvature(weights), own.fixed_keys.products
+            if curvatures is not None:
+                half += own.fixed_jacobian.T @ curvatures[0] @ own.fixed_jacobian / 2
+            if products.degree > 1:
+                slopes = np.dot(part.fixed_gradient.reshape(len(own.fixed), -1), weights.ravel())
+                half += products.hessian(theta, slopes @ own.fixed_keys.mix) / 2
+            if len(own.keys):
+                mixed = None if curvatures is None else curvatures[1]
+                half += self._through_effects(own, part, weights, moments, mixed, motion)
+        return half + half.T
+
+    def _through_effects(
+        self,
+        own: TermCoefficients,
+        part: TermAtNodes,
+        weights: Array,
+        moments: Array,
+        mixed: Array | None,
+        motion: Array | None,
+    ) -> Array:
+        """Return the part of half a term's Hessian that involves its random coefficients."""
+        (q, n, c), (r, _, p) = self.placement.shape, own.rows_jacobian.shape
+        half, z = np.zeros((p, p)), self.placement.reshape(q, n * c)
+        if moves := own.rows_jacobian.any():
+            pulls = self.nodes.project(weights * part.random_gradient).reshape(r, n * c)
+            half += own.half_rows_hessian(np.dot(pulls, z.T))
+            if motion is not None:
+                by_motion = np.stack([np.dot(pulls, own) for own in motion.reshape(q, n * c, p)], 1)
+                half += own.rows_jacobian.reshape(-1, p).T @ by_motion.reshape(-1, p)
+        if (curvature := part.random_curvature(weights)) is None:
+            return half
+        jacobian = np.zeros((r, n, c, p)) if motion is None else _apply(own.rows, motion)
+        if moves:
+            jacobian += (z.T @ own.rows_jacobian).reshape(r, n, c, p)
+        by_leaf = np.ascontiguousarray(jacobian.swapaxes(0, 1))
+        if curvature.ndim == 3:
+            curved = curvature @ (moments[:, None] @ by_leaf).reshape(n, r, c * p)
+        else:
+            curved = curvature.reshape(n, r * c, r * c) @ by_leaf.reshape(n, r * c, p)
+        flat = by_leaf.reshape(-1, p)
+        half += np.dot(flat.T, curved.reshape(-1, p)) / 2
+        if mixed is not None:
+            half += own.fixed_jacobian.T @ np.dot(mixed.reshape(len(mixed), n * r * c), flat)
+        return half

@@ -1,0 +1,119 @@
+"""Fitting the general model by maximum likelihood, penalised if it has smooths."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._data.dataset import Dataset
+from ..._integrate.plan import FEW_TIME_POINTS, TIME_POINTS, Plan, make_plan
+from ..._messages import check_choice
+from ..._optimize.diagnosis import diagnose, inverse_information
+from ..._optimize.errors import NoMode
+from ..._spec.model import Model
+from ..._typing import Array
+from ..._workers import BACKENDS, count_threads, in_dask_task, one_blas_thread
+from ..protocol import Settings, Solution
+from .problem import Check, Problem
+from .runaway import Runaway
+from .smoothing import smoothing_table
+from .stages import solve
+from .task import LeafEffects, Task
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarginalEngine:
+    integration: Any
+    n_points: Any
+    n_time_points: int | None
+    random_distribution: Any
+    random_df: Any
+    n_jobs: int | None
+    backend: str
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_choice("backend", self.backend, BACKENDS)
+
+    def fit(self, model: Model, roles: Any, data: Dataset, settings: Settings) -> Solution:
+        model = model.with_distributions(self.random_distribution, self.random_df)
+        plan = make_plan(
+            [level.name for level in model.levels],
+            model.dimensions,
+            self.integration,
+            self.n_points,
+            self.n_time_points,
+            self.seed,
+            FEW_TIME_POINTS if model.is_linear_in_time else TIME_POINTS,
+        )
+        parameters = model.parameters
+        held = settings.held(parameters.names, parameters.scales)
+        given = settings.given_start(parameters.names, parameters.scales)
+        start = given.reach(model.natural, parameters.start)
+        # A task that waited for further tasks could hold the very thread that they need.
+        backend = "threads" if in_dask_task() else self.backend
+        problem = Problem(model, data.sample, self.n_jobs, backend=backend)
+        # BLAS gains little on these shapes, but finding its libraries takes longer than a small fit.
+        is_large = len(problem.shards) > 1 or count_threads(self.n_jobs) > 1
+        with one_blas_thread if is_large else nullcontext():
+            return self.infer(Task(problem, plan, start, held, roles, data.hierarchy), settings)
+
+    def infer(self, task: Task, settings: Settings) -> Solution:
+        model = task.problem.model
+        warm = settings.warm_values(model.parameters.names)
+        with settings.driver() as driver:
+            found = solve(
+                task.problem,
+                task.plan,
+                driver,
+                task.start,
+                task.held,
+                None if warm is None else model.standardized(warm),
+            )
+        problem = found.problem
+        model = problem.model
+        theta = found.optimum.theta
+        penalty = found.smoothing.matrix
+        covariance = inverse_information(found.optimum)
+        runaway = Runaway(model, problem.sample).at_the_end(theta, covariance)
+        n_parameters: float = len(theta) - len(task.held)
+        attributes = {}
+        if model.smooths:
+            lost = np.diag(np.nan_to_num(covariance) @ penalty)
+            n_parameters -= float(lost.sum())
+            attributes["smoothing_"] = smoothing_table(model, lost, found.smoothing.strengths)
+        if settings.sandwich and np.isfinite(found.optimum.value):
+            scores = problem.weight * problem.likelihood(found.plan).cluster_scores(theta)
+            of_penalties = covariance @ penalty @ covariance  # as without a sandwich
+            covariance = settings.sandwich.covariance(covariance @ scores) + of_penalties
+
+        method = (
+            "penalised likelihood, smoothing by AICc" if model.smooths else "maximum likelihood"
+        )
+        return replace(task, problem=problem, plan=found.plan).solution(
+            theta,
+            covariance,
+            Check(found.optimum.value, found.error, found.accurate, None),
+            _leaf_effects(problem, found.plan, theta),
+            n_parameters=n_parameters,
+            n_iter=found.optimum.n_iter,
+            failure=runaway or diagnose(found.optimum, model.parameters.names, model.natural),
+            facts={"Method": method},
+            attributes=attributes,
+        )
+
+
+def _leaf_effects(problem: Problem, plan: Plan, theta: Array) -> LeafEffects | None:
+    model = problem.model
+    if not model.levels:
+        return None
+    try:
+        means, covariances = problem.likelihood(plan.for_posterior()).effect_moments(theta)
+    except NoMode:  # the fit has failed then, and says so
+        shape = (problem.sample.tree.n_leaves, model.layout.size)
+        means = np.full(shape, np.nan)
+        covariances = np.full((*shape, shape[1]), np.nan)
+    root = model.effect_basis @ model.layout.factor(theta)
+    variances = (root @ covariances * root).sum(axis=2)
+    return LeafEffects(means, covariances, np.sqrt(np.maximum(variances, 0)))

@@ -1,0 +1,108 @@
+"""A fitted general model."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data.dataset import Dataset, Rows
+from ..._data.frame import Frame
+from ..._integrate.plan import Plan, make_plan
+from ..._storage import stored
+from ..._typing import Array
+from ..protocol import Exposures, Predictive
+from .estimate import MarginalEstimate
+from .expectations import expectation
+from .futures import Group, ModelFutures, constant_paths, futures_at_points
+from .groups import drawn_effects, row_groups
+from .measurements import predictives
+from .posterior import Posterior
+from .problem import Problem
+from .residuals import exposures
+
+
+@stored("marginal_fit")
+@dataclass(frozen=True)
+class MarginalFit(MarginalEstimate):
+    def problem(self, data: Dataset, n_jobs: int | None = None) -> Problem:
+        return Problem(self.model, data.sample, n_jobs)
+
+    def other_plan(
+        self, integration: str = "auto", n_points: int | None = None, time_points: int | None = None
+    ) -> Plan:
+        levels = [level.name for level in self.model.levels]
+        return make_plan(levels, self.model.dimensions, integration, n_points, time_points)
+
+    def log_likelihood(self, data: Dataset, accurate: bool, n_jobs: int | None) -> float:
+        problem = self.problem(data, n_jobs)
+        if not accurate:
+            return problem.weight * problem.likelihood(self.plan).value(self.theta)
+        _, check = problem.settle(self.other_plan(), self.theta)
+        return problem.weight * check.value
+
+    def subject_effects(self, data: Dataset) -> pd.DataFrame:
+        means, _ = self.problem(data).effect_moments(self.plan, self.theta)
+        return self.innermost_effects(means, list(data.hierarchy.labels.values())[-1])
+
+    def innermost_effects(self, z: Array, labels: pd.Index) -> pd.DataFrame:
+        """Turn all levels' standardised effects into the natural ones of the last level."""
+        level = self.model.levels[-1]
+        effects = z[:, -level.size :] @ (level.basis @ level.factor(self.theta)).T
+        return pd.DataFrame(effects, labels, level.effects)
+
+    def _groups(
+        self, rows: Rows, outcomes: Sequence[Any], uncertain: bool = False
+    ) -> Iterator[Group]:
+        return row_groups(
+            rows.frame, rows.table, rows.positions, rows.effects, outcomes, self, uncertain
+        )
+
+    def _average(self, rows: Rows, outcome: Any, time: float | None, is_linear: bool) -> Array:
+        result = np.full(len(rows.frame), np.nan)
+        for positions, _, posterior in self._groups(rows, [] if is_linear else [outcome]):
+            table = rows.table.take(positions)
+            at = outcome.time_of(table, None) if time is None else np.full(len(positions), time)
+            mean = outcome.mean(self.model, table, at)
+            result[positions] = expectation(self.model, self.theta, mean, posterior)
+        return result
+
+    def means(self, rows: Rows, outcome: str, history: Dataset | None) -> Array:
+        measured = self.model.outcomes[outcome]
+        return self._average(rows, measured, None, measured.distribution.is_on_response_scale)
+
+    def predictives(
+        self, rows: Rows, outcome: str, history: Dataset | None
+    ) -> Iterator[Predictive]:
+        measured = self.model.outcomes[outcome]
+        for positions, _, posterior in self._groups(rows, [measured], uncertain=True):
+            table = rows.table.take(positions)
+            yield from predictives(self, measured, positions, table, None, posterior)
+
+    def risk(self, rows: Rows, outcome: str) -> Array:
+        """Effects that change in time are taken at the median event time."""
+        hazard = self.model.outcomes[outcome]
+        time = float(np.median(hazard.event_times))
+        return hazard.baseline.risk_sign * self._average(rows, hazard, time, is_linear=True)
+
+    def futures(
+        self, rows: Rows, outcomes: Sequence[str], start: Array, survived: bool = True
+    ) -> ModelFutures:
+        """Unless the rows have `survived` these hazards, being at `start` tells nothing of their effects."""
+        hazards = [self.model.outcomes[name] for name in outcomes]
+        source = partial(row_groups, rows.frame, rows.table, rows.positions, rows.effects, hazards)
+        futures = ModelFutures(self, rows.table, source, start, hazards)
+        return futures.given_start() if survived else futures
+
+    def drawn_futures(self, rows: Rows, outcome: str, rng: np.random.RandomState) -> ModelFutures:
+        effects = drawn_effects(self, rows.frame, rows.positions, rows.effects, rng)
+        group = Group(rows.positions, constant_paths(rows.positions), Posterior.at_points(effects))
+        return futures_at_points(self, outcome, rows.table, group, np.zeros(len(rows.frame)))
+
+    def exposures(
+        self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
+    ) -> Exposures:
+        data = self.roles.read(frame, y, None, missing)
+        return exposures(self, self.problem(data, n_jobs), outcome)

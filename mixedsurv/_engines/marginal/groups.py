@@ -1,0 +1,82 @@
+"""The random effects to use for rows whose groups the fit may or may not have seen."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._algebra.normal import covariance_root
+from ..._data.frame import Frame, Table
+from ..._data.units import EFFECTS, known_units, unit_numbers
+from ..._families.effects import NORMAL
+from ..._messages import check_choice
+from ..._spec.levels import effect_starts
+from ..._typing import Array
+from .estimate import MarginalEstimate
+from .futures import Group, constant_paths
+from .population import averaging_nodes
+
+
+def fitted_effects(fit: MarginalEstimate, frame: Frame, rows: Array, effects: str) -> Array:
+    """Return the (rows, q) standardised effects, NaN where they are to be integrated out."""
+    check_choice("effects", effects, EFFECTS)
+    parts = [np.zeros((len(rows), 0))]
+    for level in fit.model.levels:
+        own = np.full((len(rows), level.size), 0.0 if effects == "fixed" else np.nan)
+        if effects == "auto":
+            units = known_units(frame, level.grouping, fit.modes[level.name].index, rows)
+            own[units >= 0] = fit.modes[level.name].to_numpy()[units[units >= 0]]
+        parts.append(own)
+    return np.hstack(parts)
+
+
+def drawn_effects(
+    fit: MarginalEstimate, frame: Frame, rows: Array, effects: str, rng: np.random.RandomState
+) -> Array:
+    """Like `fitted_effects`, with a draw from the population for each unit that has none."""
+    known, drawn = fitted_effects(fit, frame, rows, effects), [np.zeros((len(rows), 0))]
+    for level in fit.model.levels:
+        units = unit_numbers(frame, level.grouping, rows)
+        drawn.append(level.distribution.draw(units.max(initial=-1) + 1, level.size, rng)[units])
+    return np.where(np.isnan(known), np.hstack(drawn), known)
+
+
+def row_groups(
+    frame: Frame,
+    table: Table,
+    rows: Array,
+    effects: str,
+    outcomes: Sequence[Any],
+    fit: MarginalEstimate,
+    uncertain: bool = False,
+) -> Iterator[Group]:
+    """Yield rows with a known group's effects, else the population's, on nodes that suit `outcomes`.
+
+    With `uncertain`, known effects keep their posterior spread, taken as normal.
+    """
+    levels = fit.model.levels
+    known = fitted_effects(fit, frame, rows, effects)
+    sizes = np.array([level.size for level in levels], int)
+    starts = effect_starts(levels)
+    unknown = np.isnan(known)[:, starts[:-1]]
+    pattern = unknown @ 2 ** np.arange(len(sizes))
+    for first in np.unique(pattern, return_index=True)[1]:
+        alike = np.flatnonzero(pattern == pattern[first])
+        is_new = unknown[first]
+        varies = is_new | (uncertain and effects == "auto")
+        root = np.tile(np.eye(starts[-1]), (len(alike), 1, 1))
+        for k in np.flatnonzero(varies & ~is_new):
+            level = levels[k]
+            block = slice(starts[k], starts[k + 1])
+            units = known_units(frame, level.grouping, fit.modes[level.name].index, rows[alike])
+            root[:, block, block] = covariance_root(fit.spreads[level.name][units])
+        placement = np.dstack([np.nan_to_num(known[alike]), root[:, :, np.repeat(varies, sizes)]])
+        laws = [
+            level.distribution if new else NORMAL for level, new in zip(levels, is_new, strict=True)
+        ]
+        varying = np.where(varies, sizes, 0).tolist()
+        chosen = rows[alike]
+        for which, posterior in averaging_nodes(
+            fit, outcomes, table.take(chosen), placement, varying, laws
+        ):
+            yield Group(chosen[which], constant_paths(chosen[which]), posterior)

@@ -1,0 +1,78 @@
+"""Sums over the nodes of nested levels, from the inside out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._algebra.normal import HALF_LOG_2PI
+from ..._algebra.tree import Tree
+from ..._integrate.rules import QUADRATURE, Rule, nodes_and_weights, product_points
+from ..._spec.levels import Level
+from ..._typing import Array
+from .adaptation import Placement
+from .terms.protocol import Nodes
+
+
+class Grid:
+    """The product of the levels' rules."""
+
+    def __init__(self, rules: Sequence[Rule], levels: Sequence[Level] = ()) -> None:
+        by_level = []
+        self.log_weights = []
+        for k, rule in enumerate(rules):
+            points, log_weights = nodes_and_weights(rule)
+            if levels and rule.method in QUADRATURE:
+                points, log_weights = levels[k].distribution.stretched(points, log_weights)
+            by_level.append(points)
+            # Divide by the normal density: the prior is one of the terms.
+            self.log_weights.append(log_weights + (points**2 / 2 + HALF_LOG_2PI).sum(axis=0))
+        self.nodes = Nodes.at(product_points(by_level))
+
+
+class NestedSum:
+    """The integral from the inside out, keeping each level's weights given the nodes above."""
+
+    def __init__(self, values: Array, grid: Grid, placement: Placement, tree: Tree) -> None:
+        self.tree, self.placement = tree, placement
+        self.conditional: list[Array] = []  # by level, (units, nodes above, own nodes)
+        for level in reversed(range(len(tree.units))):
+            log_weights = grid.log_weights[level]
+            values = values.reshape(len(values), -1, len(log_weights)) + log_weights
+            peak = values.max(axis=2, keepdims=True)
+            weights = np.exp(values - peak)
+            total = weights.sum(axis=2, keepdims=True)
+            self.conditional.insert(0, weights / total)
+            values = (peak + np.log(total))[:, :, 0] + placement.log_volumes[level][:, None]
+            if level:
+                values = tree.sum_to_parents(level, values)
+        self.by_cluster = values[:, 0]
+
+    def joint_weights(self, cluster_weights: Array) -> list[Array]:
+        """Return each level's posterior weights, (units, nodes down to the level)."""
+        joint, above = [], cluster_weights[:, None]
+        for level, weights in enumerate(self.conditional):
+            if level:
+                above = above[self.tree.parents(level)]
+            above = (above[:, :, None] * weights).reshape(len(weights), -1)
+            joint.append(above)
+        return joint
+
+    def score_moments(self, score: Array, joint: list[Array]) -> tuple[Array, Array]:
+        """Return the clusters' (p, clusters) scores, and what they add to the Hessian."""
+        p = len(score)
+        hessian = np.zeros((p, p))
+        for level in reversed(range(len(joint))):
+            weights, stretch = self.conditional[level], self.placement.stretches[level]
+            score = score.reshape(p, *weights.shape)
+            mean = np.einsum("puak,uak->pua", score, weights)
+            if weights.shape[2] > 1:
+                score -= mean[..., None]
+                score *= np.sqrt(joint[level]).reshape(weights.shape)
+                flat = score.reshape(p, -1)
+                hessian += np.dot(flat, flat.T)
+            weighted = stretch * joint[level].sum(axis=1)[:, None, None]
+            hessian -= weighted.reshape(-1, p).T @ stretch.reshape(-1, p)
+            score = mean + stretch.sum(axis=1).T[:, :, None]
+            if level:
+                score = self.tree.sum_to_parents(level, score, axis=1)
+        return score[:, :, 0], hessian

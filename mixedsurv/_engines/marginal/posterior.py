@@ -1,0 +1,38 @@
+"""The distribution of some leaves' effects, as weighted nodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._typing import Array
+from .terms.protocol import ORIGIN, Nodes
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Weighted nodes for a range of leaves; their effects are ``placement @ nodes.basis``."""
+
+    leaves: slice
+    placement: Array  # (q, n, c), standardised effects
+    nodes: Nodes
+    weights: Array  # (n, k)
+
+    @classmethod
+    def at_points(cls, effects: Array) -> "Posterior":
+        """Put all the weight of each leaf on its (n, q) effects."""
+        return cls(
+            slice(0, len(effects)), effects.T[:, :, None], ORIGIN, np.ones((len(effects), 1))
+        )
+
+    def take(self, leaves: Array) -> "Posterior":
+        return Posterior(
+            slice(0, len(leaves)), self.placement[:, leaves], self.nodes, self.weights[leaves]
+        )
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the means, (n, q), and the covariances."""
+        moments, placement = self.nodes.moments(self.weights), self.placement.swapaxes(0, 1)
+        spread = moments - moments[:, :1] * moments[:, :, :1]
+        return (placement @ moments[:, :, :1])[:, :, 0], placement @ spread @ placement.swapaxes(
+            1, 2
+        )

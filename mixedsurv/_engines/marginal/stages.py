@@ -1,0 +1,196 @@
+"""Maximum likelihood, penalised or not, in stages, each cheaper than the next and a start for it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._data.records import Spells
+from ..._integrate.plan import Plan
+from ..._optimize.constraint import Held
+from ..._optimize.driver import Driver, Hold
+from ..._optimize.errors import NoMode
+from ..._optimize.newton import Objective, Optimum, Status, differenced_information
+from ..._optimize.reparameterize import OnPlane
+from ..._optimize.smoothing import Penalty, Smoothing
+from ..._typing import Array
+from .problem import Likelihood, Problem
+from .runaway import Runaway
+
+_ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
+_FIRST_STRENGTH = 100.0
+_EARLY_SHARDS = 2
+_FINAL = (Status.MAX_ITER, Status.BAD_START, Status.RUNAWAY)  # no finer rule would help
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The optimum under the plan that proved fine enough, or was the finest allowed.
+
+    Its value is the log-likelihood, while its information includes the penalties.
+    """
+
+    problem: Problem
+    optimum: Optimum
+    plan: Plan
+    error: float
+    accurate: bool
+    smoothing: Smoothing
+
+
+def solve(
+    problem: Problem,
+    plan: Plan,
+    driver: Driver,
+    start: Array,
+    held: Held,
+    warm: Array | None = None,
+) -> Maximum:
+    """Fit from `start`, or skip the first stages with a `warm` start if it is possible."""
+    if problem.is_exact(plan):
+        plan = plan.with_axes()
+    problem.require_memory(plan)
+    theta, smoothing, given = warm, first_smoothing(problem), problem
+    if theta is None:
+        hold = partial(held.constraint, problem.model.natural) if len(held) else None
+        theta, smoothing = approach(problem, plan, driver, start, hold, smoothing)
+        if plan.n_nodes > 50 and not plan.samples:  # a check is cheaper than a fit in vain
+            plan = problem.check(plan, theta).better or plan
+    model, theta = problem.model.pivoted(theta)
+    problem, hold = problem.of_model(model), partial(held.constraint, model.natural)
+
+    driver.hopeless = Runaway(model, problem.sample).while_fitting
+
+    def fit(own: Smoothing, theta: Array) -> Optimum:
+        objective = own.penalize(problem.likelihood(plan))
+        return driver.run_to_boundary("fitting", objective, theta, model.snap, hold=hold)
+
+    while True:
+        smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
+        if optimum.status is Status.BAD_START and warm is not None:
+            return solve(given, plan, driver, start, held)
+        check = problem.check(plan, optimum.theta, smoothing.log_likelihood(optimum))
+        lost = optimum.status is Status.NO_ASCENT and not np.isfinite(check.error)
+        if check.better is None or lost or optimum.status in _FINAL:
+            break
+        plan, theta = check.better, optimum.theta
+    information, weight = optimum.information, problem.weight
+    if optimum.status is Status.CONVERGED and not plan.has_exact_hessian:
+        objective = smoothing.penalize(problem.likelihood(plan))
+        objective = optimum.constraint.restrict(objective) if optimum.constraint else objective
+        information = differenced_information(objective, optimum.theta)
+    optimum = replace(
+        optimum, value=weight * check.value, information=weight * information, n_iter=driver.n_iter
+    )
+    return Maximum(
+        problem, optimum, plan, weight * check.error, check.accurate, replace(smoothing, weight=1.0)
+    )
+
+
+def first_smoothing(problem: Problem) -> Smoothing:
+    model, sample = problem.model, problem.sample
+    penalties = [
+        Penalty(own.parameters, matrix) for own in model.smooths for matrix in own.penalties
+    ]
+    n = sum(sample.weights_of(own).sum() for own in sample.records.values())
+    strengths = np.full(len(penalties), _FIRST_STRENGTH)
+    return Smoothing(penalties, strengths, len(model.parameters), float(n), problem.weight)
+
+
+def approach(
+    problem: Problem,
+    plan: Plan,
+    driver: Driver,
+    theta: Array,
+    hold: Hold | None,
+    smoothing: Smoothing,
+) -> tuple[Array, Smoothing]:
+    """Get near the optimum with the cheapest rule: first without the linked hazards, then with.
+
+    A large sample starts with a part of itself.
+    """
+    model, rough = problem.model, plan.rough()
+
+    def run(
+        stage: str, likelihood: Objective, own: Smoothing, at: Array, **options: Any
+    ) -> Optimum:
+        return driver.run(stage, own.penalize(likelihood), at, most=30, hold=hold, **options)
+
+    def trusted(optimum: Optimum) -> Array:
+        # A rough rule can reward variances that it cannot integrate, so distrust a failure.
+        sound = optimum.status is Status.CONVERGED and np.isfinite(optimum.theta).all()
+        return optimum.theta if sound else theta
+
+    theta = _straight_baselines(problem, rough, driver, theta, smoothing)
+    driver.hopeless = Runaway(model, problem.sample).while_fitting
+    if linking := [outcome for outcome in model.survival_outcomes if outcome.links]:
+        free = np.ones(len(theta), bool)
+        free[np.concatenate([outcome.parameters for outcome in linking])] = False
+        alone = [name for name in model.outcomes if name not in {own.name for own in linking}]
+        likelihood = problem.likelihood(rough, alone, _EARLY_SHARDS)
+        theta = _rescale_effects(likelihood, theta) if driver.max_iter else theta
+        tol = _ROUGH if hold else 100 * _ROUGH  # a long last step can leave a constraint behind
+        optimum = run("outcomes alone", likelihood, smoothing, theta, free=free, tol=tol)
+        theta = trusted(optimum)
+        if optimum.status is Status.CONVERGED and hold is None:
+            # The modes are those from before the last step.
+            likelihood = problem.likelihood(rough, [own.name for own in linking], _EARLY_SHARDS)
+            before = optimum.theta - optimum.direction
+            hazards = run(
+                "hazards alone", likelihood.at_modes, smoothing, before, free=~free, tol=5 * _ROUGH
+            )
+            theta = np.where(free, theta, trusted(hazards))
+    if len(problem.shards) > 2 * _EARLY_SHARDS:
+        likelihood = problem.likelihood(rough, None, _EARLY_SHARDS)
+        theta = trusted(run("few clusters", likelihood, smoothing, theta, tol=_ROUGH))
+    if not problem.is_exact(plan):
+        tol = 1e-3 if smoothing.penalties else _ROUGH
+        fit = partial(run, "few nodes", problem.likelihood(rough), tol=tol)
+        smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
+        theta = trusted(optimum)
+    return theta, smoothing
+
+
+def _straight_baselines(
+    problem: Problem, plan: Plan, driver: Driver, theta: Array, smoothing: Smoothing
+) -> Array:
+    """Under delayed entry, fit the Weibull model that a spline for the cumulative hazard contains.
+
+    Late entry hides the level of a cumulative hazard, and the likelihood then has several maxima.
+    A search that starts from the Weibull's cannot end below it.
+    """
+    model, sample = problem.model, problem.sample
+    bends = np.zeros(0, int)
+    for outcome in model.survival_outcomes:
+        spells = sample.records[outcome.name]
+        assert isinstance(spells, Spells)
+        if spells.start.any() or outcome.name in sample.selection:
+            bends = np.r_[bends, outcome.bends]
+    if len(bends) == 0:
+        return theta
+    straight = Held(bends, np.zeros(len(bends)), np.zeros(len(bends), bool))
+    base, axes, _ = straight.linear(model.parameters.transform, model.parameters.shift)
+    objective = OnPlane(smoothing.penalize(problem.likelihood(plan)), base, axes)
+    driver.hopeless = None  # these are other coordinates
+    optimum = driver.run("Weibull", objective, axes.T @ (theta - base), most=40, tol=1e-4)
+    return base + axes @ optimum.theta if optimum.status is Status.CONVERGED else theta
+
+
+def _rescale_effects(likelihood: Likelihood, theta: Array) -> Array:
+    """Take EM steps for the covariance of many effects; far away they beat Newton's, and cost less."""
+    levels, theta = likelihood.problem.model.levels, theta.copy()
+    for _ in range(3 * (levels[-1].size - 2) if levels else 0):
+        level = levels[-1]
+        try:
+            means, covariances = likelihood.effect_moments(theta)
+        except NoMode:
+            break
+        spread = np.cov(means.T, bias=True) + covariances.mean(axis=0)
+        pattern = np.eye(level.size, dtype=bool)
+        pattern[level.rows, level.columns] = True
+        root = np.linalg.cholesky(spread[-level.size :, -level.size :] * (pattern | pattern.T))
+        theta[level.parameters] = (level.factor(theta) @ root)[level.rows, level.columns]
+        if np.abs(root - np.eye(level.size)).max() < 0.03:
+            break
+    return theta

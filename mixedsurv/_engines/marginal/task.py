@@ -1,0 +1,119 @@
+"""From the estimates of the general model, however they were found, to a solution."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..._data.hierarchy import Hierarchy
+from ..._integrate.plan import Plan
+from ..._optimize.constraint import Held
+from ..._spec.levels import effect_starts
+from ..._typing import Array
+from ..protocol import LevelEffects, Solution
+from .fitted import MarginalFit
+from .problem import Check, Problem
+
+
+class LeafEffects(NamedTuple):
+    """By leaf, the posterior mean and covariance of the standardised effects, and the natural errors."""
+
+    means: Array
+    covariances: Array
+    errors: Array
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is to be maximised or sampled, and how to present the answer."""
+
+    problem: Problem
+    plan: Plan
+    start: Array
+    held: Held
+    roles: Any
+    hierarchy: Hierarchy
+
+    def solution(
+        self,
+        theta: Array,
+        covariance: Array,
+        check: Check,
+        leaves: LeafEffects | None,
+        theta_draws: Array | None = None,
+        **fields: Any,
+    ) -> Solution:
+        """`fields` are those of the `Solution` that depend on the method."""
+        model = self.problem.model
+        effects = []
+        modes = {}
+        spreads = {}
+        starts = effect_starts(model.levels)
+        for level, start, first in zip(
+            model.levels, starts, self.hierarchy.tree.first_leaves, strict=False
+        ):
+            assert leaves is not None
+            labels = self.hierarchy.labels[level.name]
+            is_named = labels.get_level_values(-1).notna()
+            units = labels[is_named]
+            first = first[is_named]
+            block = slice(start, start + level.size)
+            z = leaves.means[first, block]
+            modes[level.name] = pd.DataFrame(z, units, level.effects)
+            spreads[level.name] = leaves.covariances[first, block, block]
+            means = z @ (level.basis @ level.factor(theta)).T
+            errors = leaves.errors[first, block]
+            effects.append(
+                LevelEffects(
+                    level.name, level.effects, units, means, errors, level.covariance(theta)
+                )
+            )
+        fields["facts"] |= self._facts(check, fields["attributes"].get("smoothing_"))
+        return Solution(
+            fit=MarginalFit(
+                model, theta, covariance, self.plan, modes, spreads, self.roles, theta_draws
+            ),
+            names=model.parameters.names,
+            scales=model.parameters.scales,
+            natural=model.natural,
+            theta=theta,
+            covariance=covariance,
+            held=self.held,
+            log_likelihood=check.value,
+            n_units=float(self.problem.sample.weights.sum()),
+            boundary=model.boundary(theta),
+            effects=effects,
+            integration_error=check.error,
+            caution=None if check.accurate else _inaccurate(check.error),
+            **fields,
+        )
+
+    def _facts(self, check: Check, smoothing: pd.DataFrame | None) -> dict[str, str]:
+        levels = self.problem.model.levels
+        facts = {}
+        if smoothing is not None:
+            smooths = (
+                f"{term} in {part}: {df:.1f} df" for (part, term), df in smoothing.edf.items()
+            )
+            facts["Smooths"] = "; ".join(smooths)
+        unusual = [level for level in levels if not level.distribution.is_normal]
+        if unusual:
+            described = (f"{level.name}: {level.distribution.describe()}" for level in unusual)
+            facts["Random effects"] = "; ".join(described)
+        rules = [
+            f"{level.name}: {rule.describe()}"
+            for level, rule in zip(levels, self.plan.rules, strict=False)
+        ]
+        if self.problem.integrates_time:
+            rules.append(f"time: {self.plan.time_points} nodes")
+        if rules:
+            facts["Integration"] = f"{'; '.join(rules)} (error {check.error:.1g})"
+        return facts
+
+
+def _inaccurate(error: float) -> str:
+    return (
+        f"Even the finest automatic rule leaves an integration error of {error:.3g} in the "
+        "log-likelihood. Set integration and a larger n_points or n_time_points, and see whether "
+        "the estimates move."
+    )

@@ -1,0 +1,1 @@
+"""The summands of the log density given the effects."""

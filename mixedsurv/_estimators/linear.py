@@ -1,0 +1,175 @@
+"""What the two linear mixed models share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.dataset import Dataset, Rows
+from .._data.frame import Frame, check_lengths, row_index
+from .._data.rows import read_weights
+from .._data.seeds import read_random_state
+from .._messages import check_choice
+from .._predict.forecast import forecast_table
+from .._typing import Array
+from .base import Estimator
+
+
+class LinearMixedModel(RegressorMixin, Estimator):
+    """Its responses come as ``y``: a vector, or a column per outcome."""
+
+    _forecast_parts: tuple[str, ...] = ()
+
+    def _chosen(self, outcome: str | None) -> tuple[str, ...]:
+        check_is_fitted(self)
+        outcomes = self._state.roles.outcomes
+        if outcome is None:
+            return outcomes
+        check_choice("outcome", outcome, outcomes)
+        return (outcome,)
+
+    def _rows(self, frame: Frame, outcome: str, effects: str) -> Rows:
+        return self._state.roles.rows(frame, outcome, self.missing, effects)
+
+    def _history(self, history: tuple[Any, Any] | None, effects: str) -> Dataset | None:
+        return None if history is None or effects != "auto" else self._read(*history)
+
+    def _like_y(self, columns: list[Array], outcome: str | None) -> Array:
+        is_flat = outcome is not None or self._state.roles.flat_target
+        return columns[0] if is_flat else np.column_stack(columns)
+
+    def _observed(self, X: Any, y: Any, outcome: str | None) -> Array:
+        frame = self._frame(X)
+        responses = self._state.roles.responses(frame, y)
+        observed = self._like_y([responses[name] for name in self._chosen(outcome)], outcome)
+        check_lengths(frame, observed, "y")
+        return observed
+
+    def _draw(self, X: Any, random_state: Any) -> dict[str, Array]:
+        frame = self._frame(X)
+        rows = {name: self._rows(frame, name, "marginal") for name in self._chosen(None)}
+        return self._state.draw(rows, read_random_state(random_state))
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        history: tuple[Any, Any] | None = None,
+        effects: str = "auto",
+        outcome: str | None = None,
+    ) -> Array:
+        """Predict fitted values: the fixed part, plus a known subject's effects and process.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Ids, times and covariates. An outcome is NaN in rows that have only the others' covariates.
+        history : (X, y), optional
+            Measurements to condition on. For a subject in it, they replace those of the fit.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            "auto" conditions on each subject's measurements; the others give the population mean.
+        outcome : str, optional
+            One column of ``y``; by default all.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_outcomes), or (n_rows,) for one `outcome` or a ``y`` of that shape
+        """
+        frame = self._frame(X)
+        past = self._history(history, effects)
+        means = [
+            self._state.means(self._rows(frame, name, effects), name, past)
+            for name in self._chosen(outcome)
+        ]
+        return self._like_y(means, outcome)
+
+    def forecast(
+        self,
+        X: Any,
+        *,
+        outcome: str | None = None,
+        history: tuple[Any, Any] | None = None,
+        effects: str = "auto",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Predict one outcome at any times, with prediction intervals.
+
+        Parameters
+        ----------
+        X, history, effects
+            As in `predict`.
+        outcome : str, optional
+            By default the first.
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean`` with its ``std_error``, and the ``lower`` and ``upper`` limits for a new
+            measurement, which are skewed where the effects are. `LMEIOU` puts the mean's parts
+            first: the ``fixed`` one with its ``fixed_se``, the ``random`` effects' and the
+            ``process``. Its errors include those of the fixed effects; otherwise the parameters
+            are taken as known.
+        """
+        frame = self._frame(X)
+        name = self._chosen(outcome)[0]
+        rows = self._rows(frame, name, effects)
+        predictives = self._state.predictives(rows, name, self._history(history, effects))
+        return forecast_table(predictives, row_index(X, len(frame)), alpha, self._forecast_parts)
+
+    def residuals(
+        self, X: Any, y: Any, *, effects: str = "auto", outcome: str | None = None
+    ) -> Array:
+        """Return the measurements less their fitted values given these same measurements.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            With "fixed" or "marginal", subtract the population mean.
+        outcome : str, optional
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray shaped like `predict`
+        """
+        predicted = self.predict(X, history=(X, y), effects=effects, outcome=outcome)
+        return self._observed(X, y, outcome) - predicted
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of `predict` on the rows that have a measurement, averaged over the outcomes.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        predicted = self.predict(X)
+        observed = self._observed(X, y, None)
+        self._check_held_out(X, y, sample_weight)
+        shape = (len(observed), -1)
+        return _mean_r2(observed.reshape(shape), predicted.reshape(shape), sample_weight)
+
+
+def _mean_r2(observed: Array, predicted: Array, sample_weight: Any) -> float:
+    """Average the R² of (n_rows, n_outcomes) predictions over the outcomes, skipping gaps."""
+    weights = read_weights(sample_weight, len(observed))
+    scores = []
+    for y, fitted in zip(observed.T, predicted.T, strict=True):
+        keep = ~np.isnan(y + fitted)
+        if keep.sum() < 2:
+            raise ValueError(
+                "R² needs at least two measurements of each outcome. Use larger folds."
+            )
+        scores.append(r2_score(y[keep], fitted[keep], sample_weight=weights[keep]))
+    return float(np.mean(scores))

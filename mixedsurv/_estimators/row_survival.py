@@ -1,0 +1,135 @@
+"""What the estimators with a survival target on every row share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._data.dataset import Rows
+from .._data.frame import row_index
+from .._data.seeds import read_random_state
+from .._data.target import Surv
+from .._data.times import read_follow_up, read_per_row
+from .._predict.concordance import concordance
+from .._predict.outlook import Outlook
+from .._predict.residuals import event_residuals
+from .._predict.simulation import draw_events
+from .._typing import Array
+from .survival_mixin import SurvivalMixin
+
+
+class RowSurvivalMixin(SurvivalMixin):
+    """For estimators with a survival target on every row."""
+
+    missing: str
+    _check_held_out: Callable[[Any, Any, Any], None]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return Harrell's concordance of `predict`, comparing only rows at risk together.
+
+        After a stratified fit, only rows of one stratum are compared.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        y : structured array of shape (n_rows,)
+            The target from `Surv`.
+        sample_weight : array-like of shape (n_rows,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+        """
+        intervals = self._risk_intervals(X, y, sample_weight)
+        self._check_held_out(X, y, sample_weight)
+        return concordance(intervals)
+
+    def _rows(self, X: Any, effects: str) -> Rows:
+        frame = self._frame(X)
+        return Rows.read(frame, self._state.roles.covariates, self.missing, effects)
+
+    def predict(self, X: Any, *, effects: str = "auto") -> Array:
+        """Predict risk scores; a higher score means an earlier event.
+
+        The score is the predictor without the baseline, negated for log-time models.
+        Time-dependent effects are taken at the median event time of the fit.
+
+        Under serial frailties a known subject gets that of the episode that the `order` column
+        names: its own prediction if `fit` saw it, else the AR(1) forecast. Without that column
+        every row is the subject's next episode.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            "auto" uses the effects of groups seen in `fit`, and the population's for new groups.
+            "fixed" sets all effects to zero, and "marginal" averages over the population.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        rows = self._rows(X, effects)
+        return self._state.risk(rows, "survival")
+
+    def _outlook(
+        self, X: Any, cause: Any, *, effects: str = "auto", landmark: Any = 0.0
+    ) -> Outlook:
+        rows = self._rows(X, effects)
+        start = read_per_row(landmark, len(rows.frame), "landmark")
+        futures = self._state.futures(rows, ["survival"], start)
+        return Outlook(futures, row_index(X, len(start)), {1: "survival"})
+
+    def residuals(self, X: Any, y: Any, *, kind: str = "martingale") -> Array:
+        """Compare each row's event with its cumulative hazard, given its effects.
+
+        The effects are those that these data suggest. A Cox model uses those of the fit, and
+        follows its `ties`; without an `order` column a subject's rows are its episodes in turn.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        kind : {"martingale", "cox_snell", "deviance"}, default="martingale"
+            Cox-Snell residuals are the cumulative hazards, and martingale ones the events less them.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        frame = self._frame(X)
+        n_jobs = getattr(self, "n_jobs", None)
+        exposures = self._state.exposures(frame, y, self.missing, "survival", n_jobs)
+        return event_residuals(kind, exposures, np.arange(len(frame)))
+
+    def simulate(
+        self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None
+    ) -> Array:
+        """Draw a time to event for each row from the fitted model.
+
+        In a Cox model, events fall on the event times of the fit.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        follow_up : float or array-like of shape (n_rows,), optional
+            When rows are censored; by default at the last event time of the fit.
+        effects : {"marginal", "auto", "fixed"}, default="marginal"
+            Draw new effects for every group, only for groups that `fit` did not see, or use none.
+        random_state : int or RandomState, optional
+
+        Returns
+        -------
+        structured array of shape (n_rows,)
+            A target as from `Surv`.
+        """
+        rows = self._rows(X, effects)
+        rng = read_random_state(random_state)
+        futures = self._state.drawn_futures(rows, "survival", rng)
+        limit = read_follow_up(follow_up, len(rows.frame), futures.event_times)
+        time, cause = draw_events([futures], limit, rng)
+        return Surv(time, cause > 0)

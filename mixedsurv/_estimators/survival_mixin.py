@@ -1,0 +1,354 @@
+"""The predictions that all estimators of a time to event offer."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._calls import checks_keywords, keywords_of
+from .._data.frame import Frame, check_lengths
+from .._data.rows import read_weights
+from .._data.target import SurvivalTarget
+from .._data.times import read_times
+from .._data.units import unit_numbers
+from .._engines.futures import Transitions
+from .._messages import check_choice, check_count, check_level
+from .._predict.bands import band, check_band_size
+from .._predict.concordance import RiskIntervals
+from .._predict.curves import DefaultTimes, crossed_index, present_curves, warn_if_before
+from .._predict.follow_up import FollowUp
+from .._predict.outlook import Outlook, occupation_of
+from .._predict.quantities import in_any_order
+from .._typing import Array
+
+
+def conditions(call: dict[str, Any]) -> list[str]:
+    """Name what a method's ``**given`` takes."""
+    return call["self"]._conditions(call.get("quantity"))
+
+
+def refuse_intervals(target: SurvivalTarget) -> None:
+    if (target.lower < target.time).any():
+        raise ValueError(
+            "This score needs event times, not intervals, and an interval's end is not the time of "
+            "its event. Use log_likelihood_scorer."
+        )
+
+
+class SurvivalMixin:
+    """Every quantity follows from `_outlook`, and every score from the hooks before it."""
+
+    _state: Any
+    _frame: Callable[[Any], Frame]
+    predict: Callable[..., Array]
+    # From X, the cause that is asked about or None, and what is given, by keyword.
+    _outlook: Callable[..., Outlook]
+
+    def _targets(self, X: Any, y: Any, cause: Any = None, outcome: Any = None) -> SurvivalTarget:
+        """Return the targets in the order of their curves."""
+        target = SurvivalTarget.of(y)
+        check_lengths(Frame.of(X), target, "y")
+        return target
+
+    def _curve_rows(self, X: Any) -> Array:
+        """Return for each curve a row of X that it stands for."""
+        return np.arange(len(Frame.of(X)))
+
+    def _row_weights(self, X: Any, sample_weight: Any) -> Array:
+        return read_weights(sample_weight, len(Frame.of(X)))
+
+    def _strata(self, X: Any) -> Array | None:
+        """Return a stratum code for the interval at risk that each row of X opens, or None."""
+        grouping = self._state.strata
+        if grouping is None:
+            return None
+        frame = self._frame(X)
+        for key in grouping.keys:
+            frame.series(key)  # names a column that is absent
+        return unit_numbers(frame, grouping, np.arange(len(frame)))
+
+    def _is_net_risk(self, cause: Any, outcome: Any) -> bool:
+        """Tell whether the curves leave out the population's hazard."""
+        return getattr(self._state.roles, "expected", None) is not None
+
+    def _risk(self, X: Any, outcome: Any) -> Array:
+        return self.predict(X)
+
+    def _risk_intervals(
+        self, X: Any, y: Any, sample_weight: Any, outcome: Any = None
+    ) -> RiskIntervals:
+        risk = self._risk(X, outcome)
+        target = self._targets(X, y, None, outcome).single_cause(type(self).__name__)
+        weights = self._row_weights(X, sample_weight)
+        keep = target.present & ~np.isnan(risk) & (weights > 0)
+        refuse_intervals(target.take(keep))
+        follow_up = FollowUp(target.entry, target.time, target.event, weights)
+        return RiskIntervals(follow_up, risk, self._strata(X)).take(keep)
+
+    def _conditions(self, quantity: str | None = None) -> list[str]:
+        """Name the keywords that say what a prediction is conditional on."""
+        names = [name for name in keywords_of(self._outlook, optional=True) if name != "in_states"]
+        if quantity == "state_occupation":  # the transitions name the outcomes
+            return ["transitions", "initial", *(name for name in names if name != "outcome")]
+        return names
+
+    def _cause_and_outcome(self, cause: Any, outcome: Any) -> tuple[Any, Any]:
+        """Return the two as `_outlook` and the scorers are to take them."""
+        return cause, outcome
+
+    def _given(self, cause: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        others = {name: value for name, value in given.items() if name != "outcome"}
+        cause, outcome = self._cause_and_outcome(cause, given.get("outcome"))
+        return cause, others if outcome is None else others | {"outcome": outcome}
+
+    def _outlook_for(self, quantity: str, X: Any, cause: Any, given: dict[str, Any]) -> Outlook:
+        if quantity != "state_occupation":
+            cause, given = self._given(cause, given)
+            return self._outlook(X, cause, **given)
+        given = dict(given)
+        states = self._transitions(given.pop("transitions", None), given.pop("initial", None))
+        return self._outlook(X, None, outcome=list(states.moves), in_states=True, **given)
+
+    def _table(
+        self, name: str, X: Any, at: Any, average: bool, given: dict[str, Any], cause: Any = None
+    ) -> Any:
+        cause, given = self._given(cause, given)
+        outlook = self._outlook(X, cause, **given)
+        outlook = outlook.averaged() if average else outlook
+        function = partial(in_any_order, outlook.quantity(name, cause), outlook.futures)
+        label = "quantile" if name == "quantile" else "time"
+        return present_curves(
+            function,
+            at,
+            outlook.index,
+            outlook.futures.event_times,
+            outlook.implicit_landmarks,
+            label,
+        )
+
+    @checks_keywords(conditions)
+    def predict_survival_function(
+        self, X: Any, times: Any = None, *, average: bool = False, **given: Any
+    ) -> Any:
+        """Predict the probability of surviving to each time.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Laid out as for `fit`. `JointLongSurv` predicts for each subject from its visits in `X`,
+            in order of first appearance; the others predict for each row.
+        times : array-like of shape (n_times,), optional
+            Where to evaluate the curves, on the scale of the survival time.
+        average : bool, default=False
+            Return one curve, standardised over the rows or subjects of `X`.
+        **given
+            What the prediction is conditional on.
+
+            ``effects`` : "auto" uses the effects of groups seen in `fit` and averages over the
+            population for new ones; "fixed" sets them to zero; "marginal" averages for all. In
+            `JointLongSurv` it concerns the levels above the subject.
+
+            ``landmark`` : a time survived, up to which survival is 1. It is one number, or one per
+            row, and by default 0. In `JointLongSurv` it is one number or a Series or dict by subject,
+            by default the last visit, and later rows are ignored. A time before that default warns,
+            and so does an average over different landmarks.
+
+            ``entry`` : in `JointLongSurv` with ``truncation="conditional"``, when subjects came at
+            risk, given like `landmark`.
+
+            ``outcome`` : in `MultiOutcomeModel`, the survival outcome, or a list of competing ones.
+            By default those compete that share their time and entry columns. In `JointLongSurv`, another
+            name for `cause`.
+        Returns
+        -------
+        DataFrame of shape (n, n_times), or without `times` an array of callables
+        """
+        return self._table("survival", X, times, average, given)
+
+    @checks_keywords(conditions)
+    def predict_cumulative_hazard_function(
+        self, X: Any, times: Any = None, *, average: bool = False, **given: Any
+    ) -> Any:
+        """Predict the cumulative hazard, minus the log of `predict_survival_function`.
+
+        Parameters
+        ----------
+        X, times, average, **given
+            As in `predict_survival_function`.
+
+        Returns
+        -------
+        DataFrame of shape (n, n_times), or without `times` an array of callables
+        """
+        return self._table("cumulative_hazard", X, times, average, given)
+
+    @checks_keywords(conditions)
+    def predict_hazard_function(
+        self, X: Any, times: Any = None, *, average: bool = False, **given: Any
+    ) -> Any:
+        """Predict the hazard among survivors, the slope of the cumulative hazard.
+
+        A Breslow baseline has no slope, so its hazard is a mean over a tenth of the follow-up.
+
+        Parameters
+        ----------
+        X, times, average, **given
+            As in `predict_survival_function`.
+
+        Returns
+        -------
+        DataFrame of shape (n, n_times), or without `times` an array of callables
+        """
+        return self._table("hazard", X, times, average, given)
+
+    @checks_keywords(conditions)
+    def predict_cumulative_incidence(
+        self, X: Any, times: Any = None, *, cause: Any = None, average: bool = False, **given: Any
+    ) -> Any:
+        """Predict the probability of an event from one cause, while the others compete.
+
+        Parameters
+        ----------
+        X, times
+            As in `predict_survival_function`.
+        cause : optional
+            An event code, or in `MultiOutcomeModel` an outcome's name. By default any cause.
+        average, **given
+            As in `predict_survival_function`.
+
+        Returns
+        -------
+        DataFrame of shape (n, n_times), or without `times` an array of callables
+        """
+        return self._table("cumulative_incidence", X, times, average, given, cause)
+
+    @checks_keywords(conditions)
+    def predict_restricted_mean(
+        self, X: Any, times: Any, *, average: bool = False, **given: Any
+    ) -> pd.DataFrame:
+        """Predict the mean of the survival time, cut off at each of `times`.
+
+        Parameters
+        ----------
+        X, times, average, **given
+            As in `predict_survival_function`. The time up to a landmark counts.
+
+        Returns
+        -------
+        DataFrame of shape (n, n_times)
+        """
+        return self._table("restricted_mean", X, times, average, given)
+
+    @checks_keywords(conditions)
+    def predict_quantile(
+        self, X: Any, q: Any = 0.5, *, average: bool = False, **given: Any
+    ) -> pd.DataFrame:
+        """Predict the times by which shares `q` have had the event.
+
+        A quantile is infinite if a Breslow curve does not reach it, or any other does not within
+        100 times the last event time.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+        q : float or array-like, default=0.5
+        average, **given
+            As in `predict_survival_function`.
+
+        Returns
+        -------
+        DataFrame of shape (n, n_quantiles)
+        """
+        return self._table("quantile", X, q, average, given)
+
+    @checks_keywords(conditions)
+    def predict_with_bands(
+        self,
+        X: Any,
+        at: Any,
+        quantity: str = "survival",
+        *,
+        reference: Any = None,
+        contrast: str = "difference",
+        average: bool = False,
+        cause: Any = None,
+        alpha: float = 0.05,
+        n_draws: int = 400,
+        random_state: Any = None,
+        **given: Any,
+    ) -> pd.DataFrame:
+        """Predict any quantity, or its contrast between two settings, with a pointwise band.
+
+        The band holds the middle predictions under draws of the parameters, from their normal
+        approximation or their posterior, and of the effects of known groups.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            As in `predict_survival_function`.
+        at : array-like
+            Times, or shares for a quantile.
+        quantity : str, default="survival"
+            "survival", "cumulative_hazard", "hazard", "cumulative_incidence", "restricted_mean" or
+            "quantile"; in `MultiOutcomeModel` also "state_occupation", with ``transitions=``.
+        reference : data frame or array, optional
+            Settings to compare with: one, or as many as in `X`.
+        contrast : {"difference", "ratio"}, default="difference"
+        average : bool, default=False
+            Standardise over `X` and over `reference`, before comparing them.
+        cause : optional
+            As in `predict_cumulative_incidence`.
+        alpha : float, default=0.05
+            One minus the level of the band.
+        n_draws : int, default=400
+            At most 100,000, and fewer for a band of very many points.
+        random_state : int, RandomState or Generator, optional
+            Seeds the draws. None is the seed 0.
+        **given
+            As in `predict_survival_function`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row or subject and each of `at`, with ``estimate``, ``std_error``,
+            ``lower`` and ``upper``.
+        """
+        check_level(alpha)
+        check_count("n_draws", n_draws, 20)
+        check_choice("contrast", contrast, ("difference", "ratio"))
+        cause, given = self._given(cause, given)
+        is_default = isinstance(at, DefaultTimes)
+        points = read_times(at.values if is_default else at, "at")
+        states = None
+        if quantity == "state_occupation":
+            states = self._transitions(given.get("transitions"), given.get("initial"))
+        settings = [X] if reference is None else [X, reference]
+        sides = [self._outlook_for(quantity, setting, cause, given) for setting in settings]
+        n_curves = max(len(side.index) for side in sides)
+        check_band_size(
+            n_draws, n_curves, len(points) * (states.n_states if states else 1), average
+        )
+        sides = [side.averaged() for side in sides] if average else sides
+        if quantity != "quantile" and not is_default:
+            warn_if_before(points, np.vstack([side.implicit_landmarks for side in sides]))
+        index = sides[0].index
+        if len(sides[-1].index) not in (1, len(index)):
+            raise ValueError(
+                f"reference must hold one setting or {len(index)} like X, not {len(sides[1].index)}."
+            )
+        function = occupation_of(states) if states else sides[0].quantity(quantity, cause)
+
+        futures = [side.futures for side in sides]
+        columns = band(
+            self._state, futures, function, points, contrast, alpha, n_draws, random_state
+        )
+        inner = [pd.Index(points, name="quantile" if quantity == "quantile" else "time")]
+        inner += [pd.Index(states.states, name="state")] if states else []
+        return pd.DataFrame(columns, crossed_index(index, inner))
+
+    def _transitions(self, transitions: Any, initial: Any) -> Transitions:
+        raise ValueError(
+            "State occupation needs a MultiOutcomeModel with an outcome per transition."
+        )

@@ -1,0 +1,22 @@
+"""From a pipeline or a search to the estimator inside it."""
+
+from typing import Any
+
+from sklearn.frozen import FrozenEstimator
+
+
+def final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """Unwrap frozen estimators, searches and pipelines, transforming X on the way."""
+    from sklearn.pipeline import Pipeline
+
+    while True:
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif isinstance(estimator, Pipeline):
+            for _, step in estimator.steps[:-1]:
+                X = X if step is None or step == "passthrough" else step.transform(X)
+            estimator = estimator[-1]
+        else:
+            return estimator, X

@@ -1,0 +1,1 @@
+"""Responses, baselines and effect distributions, one object each."""

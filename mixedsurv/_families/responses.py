@@ -1,0 +1,167 @@
+"""The built-in families of measured outcomes."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .._algebra.jet import Jet, expit
+from .._algebra.normal import HALF_LOG_2PI
+from .._typing import Array
+from .family import LOG, LOGIT, Family
+
+
+def log_gamma_function(x: Jet) -> Jet:
+    return x.chain(
+        special.gammaln(x.value), lambda: (special.digamma(x.value), special.zeta(2, x.value))
+    )
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    second = "sigma"
+    is_normal = True
+
+    def log_density(self, eta: Jet, log_sigma: Jet, y: Array) -> Jet:
+        z = (eta - y) * (-log_sigma).exp()
+        return z.chain(-0.5 * z.value**2 - HALF_LOG_2PI, lambda: (-z.value, -1.0)) - log_sigma
+
+    def law(self, eta: Array, log_sigma: Array) -> Any:
+        return stats.norm(eta, np.exp(log_sigma))
+
+    def guess_second(self, y: Array, residuals: Array, leaf: Array) -> float:
+        """Neighbouring records of one leaf differ by their errors mostly."""
+        steps = np.diff(residuals)[leaf[1:] == leaf[:-1]]
+        if len(steps) < 5:
+            return 0.7 * float(residuals.std())
+        return float(max(np.sqrt((steps**2).mean() / 2), 1e-6 * residuals.std()))
+
+
+class Bernoulli(Family):
+    name = "bernoulli"
+    link = LOGIT
+    support = "0 or 1"
+    labels = "binary"
+
+    def holds(self, y: Array) -> Array:
+        return (y == 0) | (y == 1)
+
+    def log_density(self, eta: Jet, y: Array) -> Jet:
+        return eta * y - eta.softplus()
+
+    def law(self, eta: Array) -> Any:
+        return stats.binom(1, special.expit(eta))
+
+
+class Counts(Family):
+    link = LOG
+    support = "counts 0, 1, 2, ..."
+
+    def holds(self, y: Array) -> Array:
+        return (y >= 0) & (y % 1 == 0)
+
+
+class Binomial(Counts):
+    name = "binomial"
+    link = LOGIT
+    support = "counts up to the number of trials"
+    has_trials = True
+
+    def log_density(self, eta: Jet, y: Array, trials: Array) -> Jet:
+        ways = -np.log1p(trials) - special.betaln(trials - y + 1, y + 1)
+        return eta * y + eta.softplus() * -trials + ways
+
+    def law(self, eta: Array, trials: Array) -> Any:
+        return stats.binom(np.asarray(trials, int), special.expit(eta))
+
+
+class Poisson(Counts):
+    name = "poisson"
+
+    def log_density(self, eta: Jet, y: Array) -> Jet:
+        return eta * y - eta.exp() - special.gammaln(y + 1)
+
+    def law(self, eta: Array) -> Any:
+        return stats.poisson(np.exp(eta))
+
+
+class NegativeBinomial(Counts):
+    """The variance is ``mu + alpha mu ** 2``."""
+
+    name = "negative_binomial"
+    second = "alpha"
+    limit = "Poisson"
+
+    def log_density(self, eta: Jet, log_alpha: Jet, y: Array) -> Jet:
+        size = (-log_alpha).exp()
+        # Near the Poisson limit the gamma functions cancel, and Stirling's series does not.
+        by_series = np.where(size.value > 1e3, 1.0, 0.0)
+        small = size * (1 - by_series) + by_series
+        exact = log_gamma_function(small + y) - log_gamma_function(small) - small.log() * y
+        growth = (log_alpha + np.log(np.maximum(y, 1e-300))).softplus()
+        series = (size + (y - 0.5)) * growth - y + ((size + y) ** -1 - size**-1) * (1 / 12)
+        constant = exact * (1 - by_series) + series * by_series - special.gammaln(y + 1)
+        return eta * y + (eta + log_alpha).softplus() * -(size + y) + constant
+
+    def law(self, eta: Array, log_alpha: Array) -> Any:
+        alpha = np.exp(log_alpha)
+        if alpha.max() < 1e-8:
+            return stats.poisson(np.exp(eta))
+        return stats.nbinom(1 / alpha, 1 / (1 + alpha * np.exp(eta)))
+
+    def guess_second(self, y: Array, residuals: Array, leaf: Array) -> float:
+        return 0.5
+
+
+class Beta(Family):
+    name = "beta"
+    link = LOGIT
+    support = "strictly between 0 and 1"
+    second = "precision"
+
+    def holds(self, y: Array) -> Array:
+        return (y > 0) & (y < 1)
+
+    def log_density(self, eta: Jet, log_precision: Jet, y: Array) -> Jet:
+        precision = log_precision.exp()
+        a = expit(eta) * precision + 1e-100
+        b = expit(-eta) * precision + 1e-100
+        constant = log_gamma_function(precision) - np.log(y * (1 - y))
+        kernel = a * np.log(y) + b * np.log1p(-y)
+        return kernel - log_gamma_function(a) - log_gamma_function(b) + constant
+
+    def law(self, eta: Array, log_precision: Array) -> Any:
+        precision = np.exp(log_precision)
+        return stats.beta(special.expit(eta) * precision, special.expit(-eta) * precision)
+
+    def guess_second(self, y: Array, residuals: Array, leaf: Array) -> float:
+        return y.mean() * (1 - y.mean()) / y.var()
+
+
+class Gamma(Family):
+    name = "gamma"
+    link = LOG
+    support = "positive"
+    second = "shape"
+
+    def holds(self, y: Array) -> Array:
+        return y > 0
+
+    def log_density(self, eta: Jet, log_shape: Jet, y: Array) -> Jet:
+        shape = log_shape.exp()
+        log_ratio = np.log(y) - eta
+        constant = shape * log_shape - log_gamma_function(shape) - np.log(y)
+        return (log_ratio - log_ratio.exp()) * shape + constant
+
+    def law(self, eta: Array, log_shape: Array) -> Any:
+        return stats.gamma(np.exp(log_shape), scale=np.exp(eta - log_shape))
+
+    def guess_second(self, y: Array, residuals: Array, leaf: Array) -> float:
+        return 2 * y.mean() ** 2 / y.var()
+
+
+class Null(Family):
+    """A predictor for other outcomes to use."""
+
+    name = "null"
+    has_response = False

@@ -1,0 +1,127 @@
+"""From an engine's solution to what users read."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.dataset import Dataset
+from .._engines.protocol import Solution
+from .._engines.robust import Sandwich
+from .._spec.blueprint import Blueprint
+from .._spec.model import Model
+from .._storage import stored
+from .estimates import Estimates
+
+
+@stored("result")
+@dataclass(frozen=True)
+class Result:
+    """The outcome of a fit, as far as it is the same for every estimator."""
+
+    estimates: Estimates
+    log_likelihood: float
+    n_parameters: float  # an int, unless penalties make it an effective number
+    n_units: float  # the sample size of the BIC
+    n_iter: int
+    failure: str | None
+    boundary: list[str]
+    facts: dict[str, str]
+    coef: pd.Series | pd.DataFrame
+    data_key: tuple[float, ...]  # sums of the responses, to tell whether two fits saw the same
+    restricted_key: tuple[float, ...] | None = None  # under REML, the same for the fixed design
+    ratios: dict[str, str] = field(default_factory=dict)
+    integration_error: float = 0.0
+    random_effects: dict[str, pd.DataFrame] = field(default_factory=dict)
+    random_effects_se: dict[str, pd.DataFrame] = field(default_factory=dict)
+    random_covariance: dict[str, pd.DataFrame] = field(default_factory=dict)
+    unreported: list[tuple[str, str]] = field(default_factory=list)  # the coefficients of smooths
+
+    @classmethod
+    def of(
+        cls,
+        solution: Solution,
+        blueprint: Blueprint,
+        model: Model,
+        data: Dataset,
+        sandwich: Sandwich | None,
+    ) -> "Result":
+        estimates = _estimates(solution)
+        facts = blueprint.facts | data.facts | model.facts | solution.facts
+        if len(solution.held):
+            facts["Fixed"] = _describe_held(solution)
+        if sandwich:
+            facts |= sandwich.facts
+        levels = solution.effects
+        return cls(
+            estimates=estimates.ordered(list(blueprint.ratios)),
+            log_likelihood=solution.log_likelihood,
+            n_parameters=solution.n_parameters,
+            n_units=solution.n_units,
+            n_iter=solution.n_iter,
+            failure=solution.failure,
+            boundary=solution.boundary,
+            facts=facts,
+            coef=_coefficients(estimates, model, blueprint),
+            data_key=(*data.sample.key(), *solution.likelihood_key),
+            restricted_key=solution.restricted_key,
+            ratios={part: ratio for part, ratio in blueprint.ratios.items() if ratio},
+            integration_error=solution.integration_error,
+            random_effects={e.level: pd.DataFrame(e.means, e.units, e.names) for e in levels},
+            random_effects_se={e.level: pd.DataFrame(e.errors, e.units, e.names) for e in levels},
+            random_covariance={
+                e.level: pd.DataFrame(e.covariance, e.names, e.names) for e in levels
+            },
+            unreported=[model.parameters.names[k] for s in model.smooths for k in s.parameters],
+        )
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """The public attributes that every fitted estimator has."""
+        index = self.estimates.index
+        deviance = -2 * self.log_likelihood
+        return {
+            "params_": pd.Series(self.estimates.values, index, name="estimate", copy=True),
+            "cov_params_": pd.DataFrame(self.estimates.covariance, index, index, copy=True),
+            "coef_": self.coef,
+            "random_effects_": self.random_effects,
+            "random_effects_se_": self.random_effects_se,
+            "random_covariance_": self.random_covariance,
+            "log_likelihood_": self.log_likelihood,
+            "aic_": deviance + 2 * self.n_parameters,
+            "bic_": float(deviance + self.n_parameters * np.log(self.n_units)),
+            "converged_": self.failure is None,
+            "boundary_": list(self.boundary),
+            "n_iter_": self.n_iter,
+            "integration_error_": self.integration_error,
+        }
+
+
+def _estimates(solution: Solution) -> Estimates:
+    if solution.draws is not None:
+        return Estimates.of_draws(solution.names, solution.scales, solution.draws)
+    return Estimates.by_delta_method(
+        solution.names,
+        solution.scales,
+        solution.natural,
+        solution.theta,
+        solution.covariance,
+        solution.held,
+    )
+
+
+def _describe_held(solution: Solution) -> str:
+    names = [solution.names[k] for k in solution.held.places]
+    pairs = zip(names, solution.held.values, strict=True)
+    return ", ".join(f"{term} ({part}) = {value:g}" for (part, term), value in pairs)
+
+
+def _coefficients(estimates: Estimates, model: Model, blueprint: Blueprint) -> pd.Series:
+    """Return the regression coefficients; by term alone where no other part could be meant."""
+    places = [k for part in blueprint.main for k in model.outcomes[part].predictor.coefficients]
+    position = {name: k for k, name in enumerate(estimates.names)}
+    chosen = [position[model.parameters.names[k]] for k in places]
+    coefficients = pd.Series(estimates.values, estimates.index, name="estimate").iloc[chosen]
+    is_plain = list(blueprint.main) == ["survival"] or not blueprint.name_outcomes
+    return coefficients.droplevel("part") if is_plain else coefficients

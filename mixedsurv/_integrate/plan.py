@@ -1,0 +1,154 @@
+"""From the user's integration settings to a rule per level, and from a rule to a finer one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+from .._messages import by_level, check_choice, check_count
+from .._storage import stored
+from .rules import QUADRATURE, SAMPLING, Rule
+
+MAX_NODES = 200_000
+MAX_POINTS = 301
+MAX_TIME_POINTS = 250
+TIME_POINTS, FEW_TIME_POINTS = 15, 10
+
+_AUTO_NODES = 10_000  # "auto" refines no further than this
+_FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 3}
+_PLAIN_POINTS = {1: 61, 2: 31, 3: 15, 4: 9}
+_DRAWS = {"sobol": 256, "halton": 256, "mc": 1024}
+
+
+@stored("plan")
+@dataclass(frozen=True)
+class Plan:
+    """The rules of a likelihood, and which of them the user left open."""
+
+    rules: tuple[Rule, ...]
+    open_rules: tuple[bool, ...]
+    time_points: int
+    open_time: bool
+
+    @property
+    def n_nodes(self) -> int:
+        return prod(rule.size for rule in self.rules)
+
+    @property
+    def samples(self) -> bool:
+        return any(rule.method in SAMPLING for rule in self.rules)
+
+    def with_axes(self) -> "Plan":
+        return replace(self, rules=tuple(replace(rule, method="axes") for rule in self.rules))
+
+    def rough(self) -> "Plan":
+        """Return the cheapest useful rules. In many dimensions the axes' nodes lie too far out."""
+        rules = (
+            replace(rule, method="sobol", n_points=4 * rule.dimension)
+            if rule.dimension > 8
+            else rule
+            for rule in self.with_axes().rules
+        )
+        return replace(self, rules=tuple(rules))
+
+    def finer_rules(self, only_open: bool = False) -> "Plan":
+        rules = zip(self.rules, self.open_rules, strict=True)
+        finer = tuple(_finer(rule) if free or not only_open else rule for rule, free in rules)
+        return replace(self, rules=finer)
+
+    def reseeded(self, shift: int) -> "Plan":
+        """Use other draws, so that the errors of several parts of a sample do not add up."""
+        rules = (replace(r, seed=r.seed + shift) if r.method in SAMPLING else r for r in self.rules)
+        return replace(self, rules=tuple(rules))
+
+    @property
+    def has_exact_hessian(self) -> bool:
+        """One node shows nothing of the posterior's spread, which the Hessian needs."""
+        return all(rule.size > 1 or not rule.dimension for rule in self.rules)
+
+    def finer_time(self) -> "Plan":
+        return replace(self, time_points=2 * self.time_points)
+
+    def for_posterior(self) -> "Plan":
+        """Replace the rules that do not describe a posterior: one node, or nodes on the prior."""
+        poor = [not rule.adaptive or rule.size == 1 for rule in self.rules]
+        rules = zip(self.rules, poor, strict=True)
+        return replace(self, rules=tuple(_finer(rule) if bad else rule for rule, bad in rules))
+
+    def can_refine_rules(self) -> bool:
+        finer = self.finer_rules(only_open=True)
+        return self != finer != finer.finer_rules() and finer.n_nodes <= _AUTO_NODES
+
+    def can_refine_time(self) -> bool:
+        return self.open_time and 2 * self.time_points <= MAX_TIME_POINTS
+
+
+def _finer(rule: Rule) -> Rule:
+    """Return a rule whose error is much smaller."""
+    if rule.dimension == 0:
+        return rule
+    if rule.method in SAMPLING:
+        return Rule("sobol", 4 * rule.n_points, rule.dimension, rule.seed + 1)
+    if rule.method != "aghq" or rule.n_points == 1:
+        return _finer(_first("auto", None, rule.dimension, rule.seed))
+    # Errors oscillate, so neighbouring rules can agree by chance: double where that is affordable.
+    more = rule.n_points - 1 if rule.dimension <= 2 else rule.n_points // 2
+    n_points = min(rule.n_points + max(2, more), MAX_POINTS + 50)
+    if n_points**rule.dimension > 2 * _AUTO_NODES and rule.dimension > 4:
+        return Rule("sobol", 8192, rule.dimension, rule.seed)
+    return replace(rule, n_points=n_points)
+
+
+def _first(method: str, n_points: int | None, dimension: int, seed: int) -> Rule:
+    if dimension == 0:
+        return Rule("axes", 1, 0)
+    if method == "auto":
+        method = "aghq" if dimension in _FIRST_POINTS else "sobol"
+    if method == "laplace":
+        return Rule(method, 1, dimension, seed)
+    if n_points is None:
+        by_dimension = _FIRST_POINTS if method == "aghq" else _PLAIN_POINTS
+        n_points = _DRAWS.get(method) or by_dimension.get(dimension, 3)
+    if method in SAMPLING:
+        check_count(f"n_points (draws for {dimension} random effects)", n_points, 4 * dimension)
+    else:
+        check_count("n_points (nodes per dimension)", n_points, 1 + (method == "ghq"), MAX_POINTS)
+    return Rule(method, int(n_points), dimension, seed)
+
+
+def make_plan(
+    levels: Sequence[str],
+    dimensions: Sequence[int],
+    integration: Any = "auto",
+    n_points: Any = None,
+    n_time_points: int | None = None,
+    seed: int = 0,
+    first_time_points: int = TIME_POINTS,
+) -> Plan:
+    """Check the settings and choose the first rules."""
+    levels = levels or [""]
+    methods = by_level("integration", integration, "auto", levels)
+    counts = by_level("n_points", n_points, None, levels)
+    for method, count in zip(methods, counts, strict=True):
+        check_choice("integration", method, ("auto", *QUADRATURE, *SAMPLING))
+        check_count("n_points", 1 if count is None else count)
+    time_points = first_time_points if n_time_points is None else n_time_points
+    check_count("n_time_points", time_points, most=MAX_TIME_POINTS)
+    settings = list(zip(methods, counts, dimensions, strict=True))
+    rules = tuple(_first(*setting, seed + 100 * k) for k, setting in enumerate(settings))
+    open_rules = tuple(method == "auto" and count is None for method, count, _ in settings)
+    if len(rules) > 1:  # nodes multiply across levels, so each starts with fewer
+        rules = tuple(
+            replace(rule, n_points=min(rule.n_points, 5 if len(rules) == 2 else 3))
+            if free and rule.method == "aghq"
+            else rule
+            for rule, free in zip(rules, open_rules, strict=True)
+        )
+    plan = Plan(rules, open_rules, int(time_points), n_time_points is None)
+    if plan.n_nodes > MAX_NODES:
+        raise ValueError(
+            f"The integration rule ({'; '.join(rule.describe() for rule in rules)}) has "
+            f"{plan.n_nodes:,} nodes for {sum(dimensions)} random effects, and the limit is "
+            f'{MAX_NODES:,}. Use integration="sobol" or "laplace", or a smaller n_points.'
+        )
+    return plan

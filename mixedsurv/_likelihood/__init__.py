@@ -1,1 +1,0 @@
-"""Likelihoods, with their scores and Hessians."""

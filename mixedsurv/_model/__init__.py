@@ -1,1 +1,0 @@
-"""Outcomes and levels: what turns formulas and data into a marginal likelihood."""

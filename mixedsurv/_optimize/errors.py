@@ -1,0 +1,5 @@
+"""What a search raises when there is nothing to find."""
+
+
+class NoMode(ArithmeticError):
+    """The posterior has no finite mode at these parameters."""

@@ -1,0 +1,58 @@
+"""Pointwise bands, from the predictions under draws of the parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._engines.futures import Futures
+from .._engines.protocol import SurvivalFit
+from .._typing import Array
+from .quantities import Quantity, in_any_order
+
+# The limits of a band: its draws, the numbers that it holds at once, and those that it computes.
+_MOST_DRAWS = 100_000
+_MOST_HELD = 2.5e8
+_MOST_COMPUTED = 2e9
+
+
+def check_band_size(n_draws: int, n_curves: int, n_points: int, average: bool) -> None:
+    computed = int(n_draws) * n_curves * n_points
+    held = int(n_draws) * n_points if average else computed
+    if n_draws > _MOST_DRAWS or held > _MOST_HELD or computed > _MOST_COMPUTED:
+        raise ValueError(
+            f"The band is too large: n_draws={n_draws:,} draws of {n_curves:,} curve(s) at {n_points:,} "
+            f"point(s) are {computed:,} numbers ({8e-9 * computed:.3g} GB). Lower n_draws, of which a "
+            "few thousand are plenty, or ask for fewer rows or times at once."
+        )
+
+
+def _generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**32, size=4, dtype=np.uint32))
+    return np.random.default_rng(0 if random_state is None else random_state)
+
+
+def band(
+    fit: SurvivalFit,
+    sides: Sequence[Futures],
+    quantity: Quantity,
+    points: Array,
+    contrast: str,
+    alpha: float,
+    n_draws: int,
+    random_state: Any,
+) -> dict[str, Array]:
+    """Return the columns for one side's predictions, or for their contrast with a second's."""
+
+    def under(variant: Any) -> Array:
+        first, *others = (in_any_order(quantity, side.at(variant), points) for side in sides)
+        if not others:
+            return first.ravel()
+        return (first - others[0] if contrast == "difference" else first / others[0]).ravel()
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        draws = np.array([under(v) for v in fit.variants(n_draws, _generator(random_state))])
+        lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
+        error = draws.std(axis=0, ddof=1)
+        return {"estimate": under(fit), "std_error": error, "lower": lower, "upper": upper}

@@ -1,0 +1,1 @@
+"""What a model is: outcomes, predictors, levels, smooths and priors."""

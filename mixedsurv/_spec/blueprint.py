@@ -1,0 +1,71 @@
+"""What an estimator's arguments say, once they have met the columns of a table."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._data.dataset import Dataset, Roles
+from .._data.frame import Frame
+from .._data.hierarchy import Grouping, outermost_first
+from .._data.records import Spells
+from .._formula.parse import Formula
+from .model import Model, Spec
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """`groupings` are the levels that have effects; `facts` describe the model in a report.
+
+    The parts in `ratios` come first in tables, with the name of their coefficients' exponentials.
+    Those in `main` give ``coef_``.
+    """
+
+    specs: Sequence[Spec]
+    roles: Roles
+    groupings: Sequence[Grouping]
+    main: Sequence[str]
+    facts: dict[str, str]
+    ratios: dict[str, str | None] = field(default_factory=dict)
+    name_outcomes: bool = False
+    covariance: str = "auto"
+
+    def build(self, data: Dataset) -> Model:
+        spells = [r for r in data.sample.records.values() if isinstance(r, Spells) and len(r.row)]
+        time_unit = max((float(records.stop.mean()) for records in spells), default=1.0)
+        return Model.build(
+            self.specs,
+            data.sample,
+            self.groupings,
+            self.covariance,
+            name_outcomes=self.name_outcomes,
+            time_unit=time_unit,
+        )
+
+
+def levels_of(formulas: Iterable[Formula], frame: Frame) -> tuple[Grouping, ...]:
+    """Return the formulas' levels, outermost first."""
+    groupings = [grouping for formula in formulas for grouping in formula.groupings]
+    return outermost_first(groupings, frame.ids(groupings), np.arange(len(frame)))
+
+
+def free_columns(
+    frame: Frame, levels: Iterable[Grouping], taken: Iterable[str | None]
+) -> list[str]:
+    """Return what ``.`` stands for: the columns that are no id and have no other role."""
+    roles = {*taken, *(key for level in levels for key in level.keys)}
+    return [name for name in frame.names if name not in roles]
+
+
+def parse_right_side(text: Any, argument: str = "the formula") -> Formula:
+    formula = Formula.parse(text)
+    if formula.response is not None:
+        raise ValueError(f"The target is y, so leave '{formula.response} ~' out of {argument}.")
+    return formula
+
+
+def expanded(spec: Any, free: Sequence[str]) -> Any:
+    """Put the `free` columns in the place of ``.`` in an outcome's formulas."""
+    dispersion = spec.dispersion and spec.dispersion.expand(free)
+    return replace(spec, formula=spec.formula.expand(free), dispersion=dispersion)

@@ -1,0 +1,90 @@
+"""From the arguments of the two linear mixed models to their outcomes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.frame import Frame
+from .._data.hierarchy import Grouping
+from .._data.measurements import OutcomeRoles, ProcessRoles, read_outcome_columns
+from .._formula.parse import Formula
+from .._formula.response import is_code, response_columns, response_name
+from .._messages import some
+from .blueprint import Blueprint, free_columns
+from .measured import MeasuredSpec
+
+
+def process_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> Blueprint:
+    formula = Formula.parse(arguments.formula)
+    subject = _subject_level([formula], arguments.subject)
+    if arguments.process and (subject is None or arguments.time is None):
+        raise ValueError(
+            'A process needs time= and a subject: a term such as (1 | id), or subject="id". '
+            "For a model without one, use process=None."
+        )
+    levels = (subject,) if subject else ()
+    left_side = formula.response and response_name(formula.response)
+    sources = response_columns(frame, left_side) if left_side else []
+    formula = formula.expand(free_columns(frame, levels, (arguments.time, *sources, *reserved)))
+    roles = ProcessRoles(
+        variables=tuple(formula.variables),
+        groupings=levels,
+        time=arguments.time,
+        from_zero=bool(arguments.process),
+        left_side=left_side,
+        left_columns=() if sources == [left_side] else tuple(sources),
+    )
+    return Blueprint(
+        [MeasuredSpec("response", formula, None)],
+        roles,
+        levels if formula.bars else (),
+        main=["response"],
+        facts={"Formula": arguments.formula},
+    )
+
+
+def skewed_blueprint(texts: Any, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
+    outcomes = list(read_outcome_columns(y))
+    if not isinstance(texts, Mapping):
+        texts = dict.fromkeys(outcomes, texts)
+    if set(texts) != set(outcomes):
+        raise ValueError(
+            f"formula has the keys {some(texts, 9)}, but y has the columns {some(outcomes, 9)}."
+        )
+    formulas = {name: Formula.parse(texts[name]) for name in outcomes}
+    for name, formula in formulas.items():
+        if formula.response is not None and is_code(response_name(formula.response)):
+            raise ValueError(
+                f"The outcomes are the columns of y, so transform {name!r} there, and leave "
+                f"'{formula.response} ~' out of the formula."
+            )
+    subject = _subject_level(list(formulas.values()), None)
+    if subject is None:
+        raise ValueError("The formula needs a random effect to be skewed, such as (1 | id).")
+    free = free_columns(frame, [subject], (*outcomes, *reserved))
+    specs = [MeasuredSpec(name, formula.expand(free), None) for name, formula in formulas.items()]
+    variables = {spec.name: tuple(spec.formula.variables) for spec in specs}
+    return Blueprint(
+        specs,
+        OutcomeRoles(variables, (subject,), flat_target=np.asarray(y).ndim == 1),
+        [subject],
+        main=outcomes,
+        facts={f"Outcome {name}": formula.text for name, formula in formulas.items()},
+        name_outcomes=True,
+    )
+
+
+def _subject_level(formulas: Sequence[Formula], subject: str | None) -> Grouping | None:
+    """Return the one level of these formulas, refusing what a linear mixed model cannot hold."""
+    for formula in formulas:
+        formula.require_linear()
+    groupings = {grouping for formula in formulas for grouping in formula.groupings}
+    if subject is not None and subject not in {grouping.name for grouping in groupings}:
+        groupings.add(Grouping(subject, (subject,)))
+    if len(groupings) > 1:
+        raise ValueError(
+            f"There must be one grouping column, the subject, but there are "
+            f"{some(sorted(g.name for g in groupings))}. MultiOutcomeModel fits nested levels."
+        )
+    return groupings.pop() if groupings else None

@@ -1,0 +1,141 @@
+"""From a list of `Outcome` to what the engine builds, and the columns that each one needs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._data.frame import Frame
+from .._data.hierarchy import Grouping
+from .._data.outcome_columns import MultiRoles
+from .._data.responses import Response, ordered_labels
+from .._families.lookup import baseline_of, name_of
+from .._formula.parse import Formula
+from .._messages import check_choice
+from .blueprint import Blueprint, expanded, free_columns, levels_of
+from .left_side import family_for, parse_response, response_sources
+from .measured import MeasuredSpec
+from .model import in_link_order
+from .outcome import Outcome
+from .survival import SurvivalSpec
+
+
+def multi_outcome_blueprint(
+    given: Any, covariance: str, frame: Frame, reserved: Sequence[str]
+) -> Blueprint:
+    outcomes = [given] if isinstance(given, Outcome) else given
+    if not outcomes or not all(isinstance(outcome, Outcome) for outcome in outcomes):
+        raise ValueError(
+            f'outcomes must be a list like [Outcome("y ~ x + (1 | id)")], not {outcomes!r}.'
+        )
+    responses = [_response(frame, outcome) for outcome in outcomes]
+    specs = [
+        _spec(outcome, response) for outcome, response in zip(outcomes, responses, strict=True)
+    ]
+    levels = levels_of([formula for spec in specs for formula in spec.formulas], frame)
+    sources = [name for response in responses for name in response_sources(response, frame)]
+    free = free_columns(frame, levels, (*reserved, *sources, *(spec.time for spec in specs)))
+    specs = [expanded(spec, free) for spec in specs]
+
+    reached: dict[str, list[Any]] = {}  # each outcome, then all that it links to
+    for spec in in_link_order(specs):
+        linked = [other for link in spec.links for other in reached[link.outcome]]
+        reached[spec.name] = [spec, *linked]
+    clocks = [spec.time for spec in specs if isinstance(spec, MeasuredSpec) and spec.time]
+    roles = MultiRoles(
+        tuple(_with_needs(response, reached, levels) for response in responses),
+        levels,
+        tuple(dict.fromkeys(clocks)),
+    )
+    return Blueprint(
+        specs,
+        roles,
+        levels,
+        main=[spec.name for spec in specs],
+        facts={
+            f"Outcome {spec.name}": f"{outcome.formula} ({name_of(outcome.family)})"
+            for spec, outcome in zip(specs, outcomes, strict=True)
+        },
+        ratios={
+            spec.name: baseline_of(spec.baseline).ratio if isinstance(spec, SurvivalSpec) else None
+            for spec in specs
+        },
+        name_outcomes=True,
+        covariance=covariance,
+    )
+
+
+def _response(frame: Frame, outcome: Outcome) -> Response:
+    """Read an outcome's left side, and check that its family and options suit it."""
+    response = parse_response(Formula.parse(outcome.formula).response, outcome.name)
+    argument = f"For the outcome {response.name!r}, family"
+    check_choice("truncation", outcome.truncation, ("conditional", "marginal"))
+    labels = None
+    if response.is_survival:
+        baseline_of(outcome.family, argument)
+    else:
+        family = family_for(response, outcome.family, argument)
+        if outcome.expected_hazard:
+            raise ValueError(
+                f"expected_hazard needs a survival outcome, which {response.name!r} is not."
+            )
+        if family.has_response:
+            labels = ordered_labels(frame, response.columns["response"], family.labels)
+    extra = {"weight": outcome.weights, "expected": outcome.expected_hazard}
+    columns = response.columns | {role: name for role, name in extra.items() if name}
+    return replace(
+        response, columns=columns, labels=labels, marginal_entry=outcome.truncation == "marginal"
+    )
+
+
+def _spec(outcome: Outcome, response: Response) -> MeasuredSpec | SurvivalSpec:
+    formula = Formula.parse(outcome.formula)
+    dispersion = None if outcome.dispersion is None else Formula.parse(outcome.dispersion)
+    if not response.is_survival:
+        return MeasuredSpec(response.name, formula, outcome.time, outcome.family, dispersion)
+    return SurvivalSpec(
+        name=response.name,
+        baseline_part=response.name,
+        formula=formula,
+        time=outcome.time,
+        baseline=outcome.family,
+        df=outcome.df,
+        knots=outcome.knots,
+        dispersion=dispersion,
+    )
+
+
+def _with_needs(
+    response: Response, reached: Mapping[str, list[Any]], levels: Sequence[Grouping]
+) -> Response:
+    """Add the columns that an outcome's records need, its own and those of what it links to."""
+    specs = reached[response.name]
+    own, clock = specs[0], response.is_survival or specs[0].time is not None
+
+    def variables(spec: Any) -> list[str]:
+        # An outcome with a time of its own lends it to those that it links to.
+        return [
+            name for f in spec.formulas for name in f.variables if name != spec.time or not clock
+        ]
+
+    direct = variables(own) + ([own.time] if own.time and not response.is_survival else [])
+    borrowed = [name for spec in specs[1:] for name in variables(spec) if name not in direct]
+    for spec in specs:
+        for link in spec.links:
+            linked = reached[link.outcome][0]
+            if link.kind not in ("value", "predictor") and (linked.time is None or not clock):
+                raise ValueError(
+                    f"{link.kind}({link.outcome}) needs time= on both {link.outcome!r} and {own.name!r}."
+                )
+    used = {g.name for spec in specs for f in spec.formulas for g in f.groupings}
+    depth = max(
+        (k + 1 for k, level in enumerate(levels) if level.name in used), default=len(levels[:1])
+    )
+    return replace(
+        response,
+        covariates=tuple(dict.fromkeys(direct + borrowed)),
+        borrowed=tuple(dict.fromkeys(borrowed)),
+        keys=tuple(key for level in levels[:depth] for key in level.keys),
+        users=()
+        if response.columns
+        else tuple(name for name, chain in reached.items() if any(s is own for s in chain[1:])),
+    )

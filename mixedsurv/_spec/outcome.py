@@ -1,0 +1,57 @@
+"""The description of one outcome of a `MultiOutcomeModel`."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+from .._public import PickledByName
+from .._storage import stored
+
+
+@stored("outcome")
+@dataclass(frozen=True, repr=False)
+class Outcome(PickledByName):
+    """One outcome: its response, predictor and family.
+
+    Parameters
+    ----------
+    formula : str
+        The left side is a column, ``Binomial(successes, trials)``, or ``Surv(time, event)`` with
+        the optional ``entry=`` and ``lower=`` columns. The event may be a comparison such as
+        ``status == 2``. A "null" outcome has no left side.
+    family : str, UserFamily or UserHazard, default="gaussian"
+        "gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", "beta", "gamma",
+        "ordinal" or "null"; for a ``Surv`` response, any baseline of `GeneralHazard`.
+    name : str, optional
+        The name in links and tables; by default the response, event or successes column.
+    time : str, optional
+        The column of measurement times, or for a survival outcome the name of the running time.
+    dispersion : str, optional
+        A formula for the log of the family's second parameter.
+    df : int, default=3
+    knots : sequence of float, optional
+    expected_hazard : str, optional
+    truncation : {"conditional", "marginal"}, default="conditional"
+        As in `GeneralHazard`.
+    weights : str, optional
+        A column that multiplies each record's log density.
+    """
+
+    formula: str
+    family: Any = "gaussian"
+    _: KW_ONLY
+    name: str | None = None
+    time: str | None = None
+    dispersion: str | None = None
+    df: int = 3
+    knots: Sequence[float] | None = None
+    expected_hazard: str | None = None
+    truncation: str = "conditional"
+    weights: str | None = None
+
+    def __repr__(self) -> str:
+        given = [(f.name, getattr(self, f.name), f.default) for f in fields(self)[1:]]
+        changed = [
+            f"{name}={value!r}" for name, value, default in given if repr(value) != repr(default)
+        ]
+        return f"Outcome({', '.join([repr(self.formula), *changed])})"

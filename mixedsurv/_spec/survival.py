@@ -1,0 +1,188 @@
+"""A time-to-event outcome: the log hazard at events, less the cumulative hazard while at risk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._algebra.expression import Affine, Expression, multiply
+from .._algebra.time_derivatives import differentiate
+from .._data.frame import Table
+from .._data.records import Sample, Spells
+from .._families.baselines import Baseline, TimeBasis, Variation
+from .._families.hazard_forms import HazardForm, Pieces, substitution_power
+from .._families.lookup import baseline_of
+from .._families.user import UserHazard
+from .._families.user_baseline import UserBaseline
+from .._formula.parse import Formula
+from .._formula.pspline import row_products
+from .._formula.terms import Link
+from .._integrate.time import difference_stencil, split_at_breaks
+from .._storage import stored
+from .._typing import Array
+from .ancillary import Ancillary, HasAncillaries, add_ancillaries, predictor_links
+from .predictor import Builder, Context, Leading, Predictor
+from .strata import Strata
+
+
+@dataclass(frozen=True)
+class SurvivalSpec:
+    """What the user asked of a survival outcome."""
+
+    name: str
+    baseline_part: str
+    formula: Formula
+    time: str | None
+    baseline: str | UserHazard
+    df: int
+    knots: Sequence[float] | None
+    dispersion: Formula | None = None
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.formula] if self.dispersion is None else [self.formula, self.dispersion]
+
+    @property
+    def links(self) -> list[Link]:
+        return self.formula.links + predictor_links(getattr(self.baseline, "predictors", ()))
+
+    def build(self, builder: Builder, sample: Sample) -> "SurvivalOutcome":
+        spells = sample.records[self.name]
+        assert isinstance(spells, Spells)
+        self._check(spells)
+        weights = sample.weights_of(spells)
+        rate = float(weights @ spells.event / (weights @ (spells.stop - spells.start)))
+        form = self._form(spells, weights, rate)
+
+        table = sample.table.take(spells.row).with_column(self.time, spells.stop)
+        names = form.basis.names
+        columns = form.basis.columns(spells.stop)
+        strata = None
+        if self.formula.strata:
+            strata = Strata.fit(self.formula.strata, table, spells.event)
+            names = [f"{name}[{label}]" for label in strata.labels for name in names]
+            columns = row_products(strata.indicators(table), columns)
+        leading = Leading([(self.baseline_part, name) for name in names], columns)
+        guess = form.guess(spells.stop, rate)
+        predictor, _ = builder.predictor(
+            self.name, self.formula, table, self.time, guess, leading=leading, running=True
+        )
+        ancillary = add_ancillaries(
+            builder, self.baseline_part, form.ancillaries, self.dispersion, table, None
+        )
+        builder.describe(self.name)
+        event_times = np.unique(spells.stop[spells.event])
+        return SurvivalOutcome(self.name, predictor, form, ancillary, event_times, strata)
+
+    def _check(self, spells: Spells) -> None:
+        if not spells.event.any():
+            raise ValueError(
+                f"The outcome {self.name!r} has no events: every time is censored. Check the "
+                "coding of the event, and in cross-validation use ClusterKFold(stratify=True)."
+            )
+        if self.dispersion and (self.dispersion.links or self.time in self.dispersion.variables):
+            raise ValueError(
+                f"The dispersion of the survival outcome {self.name!r} cannot change over time."
+            )
+        if self.formula.strata and not baseline_of(self.baseline).is_proportional:
+            raise ValueError(
+                "strata(...) needs a built-in baseline of proportional hazards. Otherwise add the "
+                "column as a covariate, and in MultiOutcomeModel to dispersion= too."
+            )
+
+    def _form(self, spells: Spells, weights: Array, rate: float) -> HazardForm | UserBaseline:
+        event_times = spells.stop[spells.event]
+        power = substitution_power(event_times)
+        if isinstance(self.baseline, UserHazard):
+            return UserBaseline.calibrated(self.baseline, self.name, power, spells.stop, rate)
+        baseline = baseline_of(self.baseline)
+        knots = baseline.knots(self.df, self.knots, event_times, weights[spells.event])
+        smoothed = [s.margins[0].text for s in self.formula.smooths if len(s.factors) == 1]
+        variation = Variation(
+            has_time=self.time in self.formula.variables,
+            has_links=bool(self.formula.links),
+            has_smooth_of_time=self.time in smoothed,
+        )
+        return baseline.form(TimeBasis(baseline.name, knots), power, variation)
+
+
+@stored("survival_outcome")
+@dataclass(frozen=True)
+class SurvivalOutcome(HasAncillaries):
+    name: str
+    predictor: Predictor
+    baseline: HazardForm | UserBaseline
+    ancillary: tuple[Ancillary, ...]
+    event_times: Array
+    strata: Strata | None = None
+
+    @property
+    def extra_predictors(self) -> Sequence[str]:
+        return self.baseline.family.predictors if isinstance(self.baseline, UserBaseline) else ()
+
+    @property
+    def kind(self) -> Baseline:
+        return self.baseline.basis.baseline
+
+    def mean(self, context: Context, table: Table, time: Array | None) -> Expression:
+        return self.predictor.expression(context, table, time)
+
+    def log_hazard(self, context: Context, table: Table, time: Array) -> Expression:
+        return self.baseline.log_hazard(_Risk(self, context, table), np.arange(len(time)), time)
+
+    def cumulative_hazard(
+        self, context: Context, table: Table, start: Array, stop: Array, n_points: int
+    ) -> Pieces:
+        """Return the summands for an interval in each row of `table`."""
+        spell = np.arange(len(start))
+        breaks = context.breaks(self.name, table, start, stop)
+        if breaks.size:
+            spell, start, stop = split_at_breaks(start, stop, breaks)
+        risk = _Risk(self, context, table.take(spell))
+        pieces = self.baseline.cumulative_hazard(risk, start, stop, n_points)
+        return replace(pieces, spell=spell[pieces.spell])
+
+    @property
+    def bends(self) -> Array:
+        """The places of the coefficients that set a Royston-Parmar baseline apart from the Weibull."""
+        return self.kind.bends(self._baseline_places)
+
+    @property
+    def _baseline_places(self) -> Array:
+        """The places of the baseline's coefficients, (strata, columns)."""
+        places = self.predictor.parameters[: self.predictor.n_leading]
+        return places.reshape(-1, len(self.baseline.basis.names))
+
+    def to_reported(self, values: Array) -> None:
+        self.kind.to_reported(self.baseline, values, self._baseline_places)
+
+    def from_reported(self, values: Array) -> None:
+        self.kind.from_reported(self.baseline, values, self._baseline_places)
+
+
+@dataclass(frozen=True)
+class _Risk:
+    outcome: SurvivalOutcome
+    context: Context
+    table: Table
+
+    def baseline(self, which: Array, columns: Array) -> Expression:
+        if self.outcome.strata is not None:
+            columns = row_products(self.outcome.strata.indicators(self.table.take(which)), columns)
+        return self.outcome.predictor.leading(columns)
+
+    def eta(self, which: Array, time: Array) -> Expression:
+        return self.outcome.predictor.expression(self.context, self.table.take(which), time)
+
+    def eta_slope(self, which: Array, time: Array) -> Expression:
+        predictor = self.outcome.predictor
+        if predictor.time not in predictor.variables and not predictor.links:
+            return Affine.known(np.zeros(len(time)))
+        breaks = partial(self.context.breaks, self.outcome.name, self.table.take(which))
+        times, step = difference_stencil("slope", time, 0.0, breaks)
+        slope = differentiate([self.eta(which, at) for at in times], step).slope
+        return multiply(Affine.known(time), slope)
+
+    def ancillary(self, which: Array, time: Array) -> tuple[Expression, ...]:
+        return tuple(self.outcome.others(self.context, self.table.take(which), time))
