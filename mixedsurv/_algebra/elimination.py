@@ -83,6 +83,10 @@ class Elimination:
             path = np.concatenate([above, own[level] + self.gains[level] @ above], axis=1)
         return path
 
+    def log_volumes(self) -> list[Array]:
+        """Return by level each unit's log determinant of its root."""
+        return [np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1) for root in self.roots]
+
     def path_roots(self) -> Array:
         """Return a root of the covariance of each leaf's path, (n, q, q)."""
         path = self.roots[0]

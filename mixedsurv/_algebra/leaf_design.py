@@ -1,7 +1,9 @@
 """Design columns whose rows are sorted by leaf, and summed within leaves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -120,3 +122,8 @@ def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
 def pieces(n: int, cost: float) -> list[Array]:
     """Split n items of `cost` numbers each into runs that fit in memory."""
     return np.array_split(np.arange(n), min(n, 1 + int(n * cost) // _PIECE_SIZE)) if n else []
+
+
+def consecutive(widths: Sequence[int]) -> list[slice]:
+    """Return the places of blocks that stand side by side."""
+    return [slice(a, b) for a, b in pairwise(accumulate(widths, initial=0))]

@@ -7,14 +7,17 @@ from typing import Any
 
 from .._messages import by_level, check_choice, check_count
 from .._storage import stored
-from .rules import QUADRATURE, SAMPLING, Rule
+from .rules import QUADRATURE, REDUCED, REDUCED_DRAWS, SAMPLING, Rule
 
 MAX_NODES = 200_000
 MAX_POINTS = 301
 MAX_TIME_POINTS = 250
 TIME_POINTS, FEW_TIME_POINTS = 15, 10
 
-_AUTO_NODES = 10_000  # "auto" refines no further than this
+AUTO_NODES = 10_000  # "auto" refines no further than this
+_MOST_IN_A_GRID = 4000  # first nodes of a reduced rule, beyond which draws do better
+_FIRST_DRAWS = 1024
+MOST_REDUCED_DRAWS = 8192
 _FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 3}
 _PLAIN_POINTS = {1: 61, 2: 31, 3: 15, 4: 9}
 _DRAWS = {"sobol": 256, "halton": 256, "mc": 1024}
@@ -29,6 +32,7 @@ class Plan:
     open_rules: tuple[bool, ...]
     time_points: int
     open_time: bool
+    dimensions: tuple[int, ...] = ()  # each level's effects, of which a reduced rule covers fewer
 
     @property
     def n_nodes(self) -> int:
@@ -36,13 +40,51 @@ class Plan:
 
     @property
     def samples(self) -> bool:
-        return any(rule.method in SAMPLING for rule in self.rules)
+        return any(rule.samples for rule in self.rules)
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.rules[-1].is_reduced
+
+    def reduced(self, n_measured: int, n_directions: int) -> "Plan | None":
+        """Return first rules for these directions of the innermost level, if any are affordable."""
+        outer = [replace(rule, n_points=3) for rule in self.rules[:-1]]
+        if any(rule.samples for rule in outer):
+            return None
+        counts = [9] * n_measured + [5, *[3] * n_directions][: n_directions - n_measured]
+        inner = Rule.reduced(n_measured, counts)
+        if inner.size > _MOST_IN_A_GRID:
+            seed = self.rules[-1].seed
+            inner = Rule(REDUCED_DRAWS, _FIRST_DRAWS, n_directions, seed, n_measured)
+        plan = replace(self, rules=(*outer, inner))
+        return None if outer and (inner.samples or plan.n_nodes > 5 * AUTO_NODES) else plan
+
+    def with_rule(self, level: int, rule: Rule) -> "Plan":
+        rules = list(self.rules)
+        rules[level] = rule
+        return replace(self, rules=tuple(rules))
+
+    def finer_level(self, level: int) -> "Plan":
+        rule = self.rules[level]
+        if self.is_reduced and rule.method == "aghq":  # a cluster's posterior is nearly normal
+            return self.with_rule(
+                level, replace(rule, n_points=rule.n_points + max(1, rule.n_points // 2))
+            )
+        return self.with_rule(level, _finer(rule))
 
     def with_axes(self) -> "Plan":
-        return replace(self, rules=tuple(replace(rule, method="axes") for rule in self.rules))
+        rules = (
+            Rule("axes", 1, size) for size in self.dimensions or [r.dimension for r in self.rules]
+        )
+        return replace(self, rules=tuple(rules))
 
     def rough(self) -> "Plan":
         """Return the cheapest useful rules. In many dimensions the axes' nodes lie too far out."""
+        if self.is_reduced:
+            inner = self.rules[-1]
+            counts = tuple(5 if k < inner.n_measured else 3 for k in range(len(inner.counts)))
+            inner = replace(inner, n_points=min(inner.n_points, 128), counts=counts)
+            return replace(self, rules=(*(replace(r, n_points=3) for r in self.rules[:-1]), inner))
         rules = (
             replace(rule, method="sobol", n_points=4 * rule.dimension)
             if rule.dimension > 8
@@ -58,26 +100,28 @@ class Plan:
 
     def reseeded(self, shift: int) -> "Plan":
         """Use other draws, so that the errors of several parts of a sample do not add up."""
-        rules = (replace(r, seed=r.seed + shift) if r.method in SAMPLING else r for r in self.rules)
+        rules = (replace(r, seed=r.seed + shift) if r.samples else r for r in self.rules)
         return replace(self, rules=tuple(rules))
 
     @property
     def has_exact_hessian(self) -> bool:
         """One node shows nothing of the posterior's spread, which the Hessian needs."""
-        return all(rule.size > 1 or not rule.dimension for rule in self.rules)
+        return self.is_reduced or all(rule.size > 1 or not rule.dimension for rule in self.rules)
 
     def finer_time(self) -> "Plan":
         return replace(self, time_points=2 * self.time_points)
 
     def for_posterior(self) -> "Plan":
         """Replace the rules that do not describe a posterior: one node, or nodes on the prior."""
+        if self.is_reduced:
+            return self
         poor = [not rule.adaptive or rule.size == 1 for rule in self.rules]
         rules = zip(self.rules, poor, strict=True)
         return replace(self, rules=tuple(_finer(rule) if bad else rule for rule, bad in rules))
 
     def can_refine_rules(self) -> bool:
         finer = self.finer_rules(only_open=True)
-        return self != finer != finer.finer_rules() and finer.n_nodes <= _AUTO_NODES
+        return self != finer != finer.finer_rules() and finer.n_nodes <= AUTO_NODES
 
     def can_refine_time(self) -> bool:
         return self.open_time and 2 * self.time_points <= MAX_TIME_POINTS
@@ -87,6 +131,10 @@ def _finer(rule: Rule) -> Rule:
     """Return a rule whose error is much smaller."""
     if rule.dimension == 0:
         return rule
+    if rule.method == REDUCED:
+        return replace(rule, counts=tuple(min(n + max(2, n // 2), MAX_POINTS) for n in rule.counts))
+    if rule.method == REDUCED_DRAWS:
+        return replace(rule, n_points=2 * rule.n_points, seed=rule.seed + 1)
     if rule.method in SAMPLING:
         return Rule("sobol", 4 * rule.n_points, rule.dimension, rule.seed + 1)
     if rule.method != "aghq" or rule.n_points == 1:
@@ -94,7 +142,7 @@ def _finer(rule: Rule) -> Rule:
     # Errors oscillate, so neighbouring rules can agree by chance: double where that is affordable.
     more = rule.n_points - 1 if rule.dimension <= 2 else rule.n_points // 2
     n_points = min(rule.n_points + max(2, more), MAX_POINTS + 50)
-    if n_points**rule.dimension > 2 * _AUTO_NODES and rule.dimension > 4:
+    if n_points**rule.dimension > 2 * AUTO_NODES and rule.dimension > 4:
         return Rule("sobol", 8192, rule.dimension, rule.seed)
     return replace(rule, n_points=n_points)
 
@@ -144,7 +192,7 @@ def make_plan(
             else rule
             for rule, free in zip(rules, open_rules, strict=True)
         )
-    plan = Plan(rules, open_rules, int(time_points), n_time_points is None)
+    plan = Plan(rules, open_rules, int(time_points), n_time_points is None, tuple(dimensions))
     if plan.n_nodes > MAX_NODES:
         raise ValueError(
             f"The integration rule ({'; '.join(rule.describe() for rule in rules)}) has "

@@ -1,8 +1,9 @@
 """Nodes and weights for expectations under a standard normal distribution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 from scipy import special, stats
@@ -13,6 +14,8 @@ from .._typing import Array
 
 QUADRATURE = ("aghq", "ghq", "laplace")
 SAMPLING = ("sobol", "halton", "mc")
+REDUCED = "reduced"
+REDUCED_DRAWS = "reduced draws"
 
 
 @stored("rule")
@@ -22,12 +25,46 @@ class Rule:
 
     Besides the public methods there is "axes": two nodes on each axis, exact to degree three.
     It integrates a normal posterior exactly and is the cheap rule of the first iterations.
+
+    The reduced methods cover only the directions that are not normal, of which measurements see the
+    first `n_measured`: with draws, or with `counts` of Gauss-Hermite nodes along each.
     """
 
     method: str
     n_points: int
     dimension: int
     seed: int = 0
+    n_measured: int = 0
+    counts: tuple[int, ...] = ()
+
+    @classmethod
+    def reduced(cls, n_measured: int, counts: Sequence[int]) -> "Rule":
+        return cls(REDUCED, 0, len(counts), 0, n_measured, tuple(counts))
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.method in (REDUCED, REDUCED_DRAWS)
+
+    @property
+    def samples(self) -> bool:
+        return self.method in (*SAMPLING, REDUCED_DRAWS)
+
+    def for_directions(self, n_measured: int, dimension: int) -> "Rule":
+        """Adapt a reduced rule to data that see other directions than those that it was made for."""
+        if dimension == 0:
+            return Rule.reduced(0, ())
+        if self.samples:
+            return replace(self, n_measured=n_measured, dimension=dimension)
+        measured = [*self.counts[: self.n_measured], *[7] * n_measured][:n_measured]
+        others = [*self.counts[self.n_measured :], *[3] * dimension][: dimension - n_measured]
+        return Rule.reduced(n_measured, measured + others)
+
+    def for_hessian(self) -> "Rule":
+        """Return a rule that is good enough for second derivatives."""
+        if self.method == REDUCED:
+            limits = [7] * self.n_measured + [5, *[3] * self.dimension]
+            return replace(self, counts=tuple(map(min, self.counts, limits)))
+        return replace(self, n_points=min(self.n_points, 512 if self.samples else 5))
 
     @property
     def adaptive(self) -> bool:
@@ -35,13 +72,24 @@ class Rule:
 
     @property
     def size(self) -> int:
-        if self.method in SAMPLING:
+        if self.method == REDUCED:
+            return prod(self.counts)
+        if self.samples:
             return self.n_points + self.n_points % 2
         return (
             max(2 * self.dimension, 1) if self.method == "axes" else self.n_points**self.dimension
         )
 
     def describe(self) -> str:
+        if self.is_reduced and self.dimension == 0:
+            return "exact"
+        if self.is_reduced:
+            nodes = (
+                f"{self.size} draws"
+                if self.samples
+                else f"{' x '.join(map(str, self.counts))} nodes"
+            )
+            return f"exact but for {self.dimension} direction(s), {nodes}"
         if self.method in SAMPLING:
             return f"{self.method}, {self.size} draws"
         if self.method in ("axes", "laplace"):
@@ -57,12 +105,16 @@ class Rule:
         return axes * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None, :]
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def nodes_and_weights(rule: Rule) -> tuple[Array, Array]:
     """Return (dimension, k) nodes and the logs of their weights, which sum to one."""
     q = rule.dimension
     if q == 0:
         return np.zeros((0, 1)), np.zeros(1)
+    if rule.method == REDUCED:
+        lines = [nodes_and_weights(Rule("aghq", count, 1)) for count in rule.counts]
+        log_weights = product_points([weights[None] for _, weights in lines]).sum(axis=0)
+        return product_points([points for points, _ in lines]), log_weights
     if rule.method in QUADRATURE:
         line, weights = special.roots_hermitenorm(rule.n_points)
         grid, log_weights = (
@@ -80,7 +132,7 @@ def _draws(rule: Rule) -> Array:
     if rule.method == "mc":
         draws = rng.standard_normal((n, q))
     else:
-        if rule.method == "sobol":
+        if rule.method != "halton":
             uniform = stats.qmc.Sobol(q, seed=rng).random_base2((n - 1).bit_length())[:n]
         else:
             uniform = stats.qmc.Halton(q, seed=rng).random(n)

@@ -34,6 +34,7 @@ class Driver:
         check_positive("tol", tol)
         self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
         self.n_iter = 0
+        self.slack = 0.0  # see `maximize`
         self.hopeless: Callable[[Array], object] | None = (
             None  # of points from which no run returns
         )
@@ -90,6 +91,7 @@ class Driver:
                 free=active,
                 callback=lambda value: self.show(stage, value),
                 hopeless=self.hopeless,
+                slack=self.slack,
             )
         self.n_iter += optimum.n_iter
         theta = optimum.theta if constraint is None else constraint.expand(optimum.theta)

@@ -101,10 +101,12 @@ def maximize(
     free: Array | None = None,
     callback: Callable[[float], None] | None = None,
     hopeless: Callable[[Array], object] | None = None,
+    slack: float = 0.0,
 ) -> Optimum:
     """Maximise over the `free` parameters until the squared Newton decrement is below `tol`.
 
-    The search also ends at a point that is `hopeless`.
+    The search also ends at a point that is `hopeless`. Where the score is not quite the value's
+    gradient it has the last word, as long as the value falls by no more than `slack`.
     """
     free = np.ones(len(start), bool) if free is None else free
     theta, current = start, objective(start)
@@ -127,7 +129,7 @@ def maximize(
                 return end(Status.FLAT, step)
         if n_iter >= max_iter:
             return end(Status.MAX_ITER, step)
-        found = _line_search(objective, theta, current, step)
+        found = _line_search(objective, theta, current, step, slack)
         if found is None:
             return end(Status.FLAT if decrement < tol else Status.NO_ASCENT, step)
         # A step that gained all that its slope promised was too timid. One that was cut short
@@ -168,7 +170,7 @@ def _newton_step(
 
 
 def _line_search(
-    objective: Objective, theta: Array, current: Evaluation, step: Array
+    objective: Objective, theta: Array, current: Evaluation, step: Array, slack: float
 ) -> tuple[float, Evaluation] | None:
     slope = float(current.score @ step)
     rounding = 1e-12 * (100 + abs(current.value))
@@ -176,6 +178,8 @@ def _line_search(
     while size > 1e-9:
         trial = objective(theta + size * step)
         gain = trial.value - current.value if trial.finite else -np.inf
+        if -slack < gain < slack:
+            gain = max(gain, size * (slope + float(trial.score @ step)) / 2)
         if gain >= 1e-4 * size * slope - rounding:
             return size, trial
         # The peak of the parabola through what is known, kept within a safe range.

@@ -6,7 +6,7 @@ that is maximised, for one node (Laplace) as for many. It also removes from Loui
 the two large terms that would otherwise cancel, so few nodes give an accurate Hessian.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
@@ -42,14 +42,28 @@ def posterior_mode(
     start: Array,
     tol: float,
 ) -> tuple[Array, Elimination]:
-    """Find every cluster's mode by Newton steps, shortened cluster by cluster."""
-
     def expand(point: Array) -> tuple[Array, Array, Array]:
         local = Conditional.at_point(terms, coefficients, point, 2)
-        gradient, precision = local.gradient[:, :, 0].T, local.precision()
+        precision = local.precision()
         value = np.where(np.isfinite(precision.sum(axis=(1, 2))), local.value[:, 0], np.nan)
-        return tree.sum_to_clusters(value), gradient, precision
+        return tree.sum_to_clusters(value), local.gradient[:, :, 0].T, precision
 
+    one_step = all(term.is_quadratic for term in terms)
+    return climb(expand, tree, sizes, start, np.inf if one_step else tol**2)
+
+
+def climb(
+    expand: Callable[[Array], tuple[Array, Array, Array]],
+    tree: Tree,
+    sizes: Sequence[int],
+    start: Array,
+    settled: float,
+) -> tuple[Array, Elimination]:
+    """Find every cluster's mode by Newton steps, shortened cluster by cluster.
+
+    `expand` gives the clusters' values, and the gradient and precision by leaf. The search has
+    `settled` at that squared Newton decrement.
+    """
     mode = start
     value, gradient, precision = expand(mode)
     if not np.isfinite(value).all():
@@ -57,14 +71,14 @@ def posterior_mode(
         value, gradient, precision = expand(mode)
         if not np.isfinite(value).all():
             raise NoMode
-    one_step, largest = all(term.is_quadratic for term in terms), np.inf
+    largest = np.inf
     for _ in range(_MAX_STEPS):
         elimination = Elimination(tree, sizes, precision)
         step = elimination.solve(gradient[:, :, None])[:, :, 0]
-        decrement = tree.sum_to_clusters(np.einsum("nq,nq->n", gradient, step))
-        # Rounding, or the differences of a user's function, can stall the steps short of `tol`.
-        last, largest = largest, decrement.max()
-        if one_step or largest < tol**2 or 0.01 * last < largest < 1e-11:
+        before = largest
+        largest = tree.sum_to_clusters(np.einsum("nq,nq->n", gradient, step)).max()
+        # Rounding, or the differences of a user's function, can stall the steps short of the aim.
+        if largest < settled or 0.01 * before < largest < 1e-11:
             return mode + step, elimination
         for _ in range(30):
             trial, gradient, precision = expand(mode + step)
@@ -74,7 +88,8 @@ def posterior_mode(
             step[worse[tree.units[0]]] *= 0.25
         else:
             break
-        mode, value = mode + step, trial
+        mode = mode + step
+        value = trial
     raise NoMode
 
 

@@ -15,7 +15,8 @@ from ..._spec.model import Model
 from ..._typing import Array
 from ..._workers import BACKENDS, count_threads, in_dask_task, one_blas_thread
 from ..protocol import Settings, Solution
-from .problem import Check, Problem
+from .accuracy import Check
+from .problem import Problem
 from .runaway import Runaway
 from .smoothing import smoothing_table
 from .stages import solve
@@ -57,6 +58,7 @@ class MarginalEngine:
         # BLAS gains little on these shapes, but finding its libraries takes longer than a small fit.
         is_large = len(problem.shards) > 1 or count_threads(self.n_jobs) > 1
         with one_blas_thread if is_large else nullcontext():
+            plan = problem.reduce(plan)
             return self.infer(Task(problem, plan, start, held, roles, data.hierarchy), settings)
 
     def infer(self, task: Task, settings: Settings) -> Solution:

@@ -14,6 +14,7 @@ from ..._integrate.plan import Plan, make_plan
 from ..._storage import stored
 from ..._typing import Array
 from ..protocol import Exposures, Predictive
+from .accuracy import settle
 from .estimate import MarginalEstimate
 from .expectations import expectation
 from .futures import Group, ModelFutures, constant_paths, futures_at_points
@@ -40,7 +41,7 @@ class MarginalFit(MarginalEstimate):
         problem = self.problem(data, n_jobs)
         if not accurate:
             return problem.weight * problem.likelihood(self.plan).value(self.theta)
-        _, check = problem.settle(self.other_plan(), self.theta)
+        _, check = settle(problem, problem.reduce(self.other_plan()), self.theta)
         return problem.weight * check.value
 
     def subject_effects(self, data: Dataset) -> pd.DataFrame:

@@ -103,7 +103,7 @@ class MarginalLikelihood:
 
     def cluster_values(self, theta: Array) -> Array:
         try:
-            return np.concatenate(self._map(lambda *at: self._integrate(*at).by_cluster, theta))
+            return np.concatenate(self._map(lambda *at: self._integrate(*at)[1].by_cluster, theta))
         except NoMode:
             return np.full(sum(len(block.weights) for block in self.blocks), -np.inf)
 
@@ -114,9 +114,9 @@ class MarginalLikelihood:
     def posteriors(self, theta: Array) -> Iterator[Posterior]:
         coefficients = Coefficients(self.terms, self.layout, theta)
         for block in self.blocks:
-            total = self._integrate(block, coefficients)
+            placement, total = self._integrate(block, coefficients)
             weights = total.joint_weights(np.ones(len(block.weights)))[-1]
-            yield Posterior(block.leaves, total.placement.matrix, self.grid.nodes, weights)
+            yield Posterior(block.leaves, placement.matrix, self.grid.nodes, weights)
 
     def _map(self, function: Callable[[_Block, Coefficients], _T], theta: Array) -> list[_T]:
         coefficients = Coefficients(self.terms, self.layout, theta)
@@ -141,10 +141,10 @@ class MarginalLikelihood:
             block.terms, coefficients, mode, factors, adaptive, block.rotations, moving
         )
 
-    def _integrate(self, block: _Block, coefficients: Coefficients) -> NestedSum:
+    def _integrate(self, block: _Block, coefficients: Coefficients) -> tuple[Placement, NestedSum]:
         placement = self._place(block, coefficients, moving=False)
         given = Conditional(block.terms, coefficients, placement.matrix, self.grid.nodes, 0)
-        return NestedSum(given.value, self.grid, placement, block.tree)
+        return placement, NestedSum(given.value, self.grid, placement.log_volumes, block.tree)
 
     def _differentiate(
         self, block: _Block, coefficients: Coefficients
@@ -153,9 +153,11 @@ class MarginalLikelihood:
 
         def on(grid: Grid, order: int) -> tuple[float, Array, Array]:
             given = Conditional(block.terms, coefficients, placement.matrix, grid.nodes, order)
-            total = NestedSum(given.value, grid, placement, block.tree)
+            total = NestedSum(given.value, grid, placement.log_volumes, block.tree)
             joint = total.joint_weights(block.weights)
-            scores, hessian = total.score_moments(given.score(placement.motion), joint)
+            scores, hessian = total.score_moments(
+                given.score(placement.motion), joint, placement.stretches
+            )
             if order == 2:
                 hessian += given.hessian(joint[-1], placement.motion)
             return float(block.weights @ total.by_cluster), scores * block.weights, hessian

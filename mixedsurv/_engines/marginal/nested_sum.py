@@ -9,7 +9,6 @@ from ..._algebra.tree import Tree
 from ..._integrate.rules import QUADRATURE, Rule, nodes_and_weights, product_points
 from ..._spec.levels import Level
 from ..._typing import Array
-from .adaptation import Placement
 from .terms.protocol import Nodes
 
 
@@ -32,8 +31,8 @@ class Grid:
 class NestedSum:
     """The integral from the inside out, keeping each level's weights given the nodes above."""
 
-    def __init__(self, values: Array, grid: Grid, placement: Placement, tree: Tree) -> None:
-        self.tree, self.placement = tree, placement
+    def __init__(self, values: Array, grid: Grid, log_volumes: Sequence[Array], tree: Tree) -> None:
+        self.tree = tree
         self.conditional: list[Array] = []  # by level, (units, nodes above, own nodes)
         for level in reversed(range(len(tree.units))):
             log_weights = grid.log_weights[level]
@@ -42,7 +41,7 @@ class NestedSum:
             weights = np.exp(values - peak)
             total = weights.sum(axis=2, keepdims=True)
             self.conditional.insert(0, weights / total)
-            values = (peak + np.log(total))[:, :, 0] + placement.log_volumes[level][:, None]
+            values = (peak + np.log(total))[:, :, 0] + log_volumes[level][:, None]
             if level:
                 values = tree.sum_to_parents(level, values)
         self.by_cluster = values[:, 0]
@@ -57,12 +56,17 @@ class NestedSum:
             joint.append(above)
         return joint
 
-    def score_moments(self, score: Array, joint: list[Array]) -> tuple[Array, Array]:
-        """Return the clusters' (p, clusters) scores, and what they add to the Hessian."""
+    def score_moments(
+        self, score: Array, joint: list[Array], stretches: Sequence[Array] = ()
+    ) -> tuple[Array, Array]:
+        """Return the clusters' (p, clusters) scores, and what they add to the Hessian.
+
+        `stretches` are those of nodes that move with the parameters.
+        """
         p = len(score)
         hessian = np.zeros((p, p))
         for level in reversed(range(len(joint))):
-            weights, stretch = self.conditional[level], self.placement.stretches[level]
+            weights = self.conditional[level]
             score = score.reshape(p, *weights.shape)
             mean = np.einsum("puak,uak->pua", score, weights)
             if weights.shape[2] > 1:
@@ -70,9 +74,12 @@ class NestedSum:
                 score *= np.sqrt(joint[level]).reshape(weights.shape)
                 flat = score.reshape(p, -1)
                 hessian += np.dot(flat, flat.T)
-            weighted = stretch * joint[level].sum(axis=1)[:, None, None]
-            hessian -= weighted.reshape(-1, p).T @ stretch.reshape(-1, p)
-            score = mean + stretch.sum(axis=1).T[:, :, None]
+            score = mean
+            if stretches:
+                stretch = stretches[level]
+                weighted = stretch * joint[level].sum(axis=1)[:, None, None]
+                hessian -= weighted.reshape(-1, p).T @ stretch.reshape(-1, p)
+                score = mean + stretch.sum(axis=1).T[:, :, None]
             if level:
                 score = self.tree.sum_to_parents(level, score, axis=1)
         return score[:, :, 0], hessian

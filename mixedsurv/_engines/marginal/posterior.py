@@ -16,6 +16,7 @@ class Posterior:
     placement: Array  # (q, n, c), standardised effects
     nodes: Nodes
     weights: Array  # (n, k)
+    remainder: Array | None = None  # (n, q, e): a root of the normal spread around each node
 
     @classmethod
     def at_points(cls, effects: Array) -> "Posterior":
@@ -26,13 +27,19 @@ class Posterior:
 
     def take(self, leaves: Array) -> "Posterior":
         return Posterior(
-            slice(0, len(leaves)), self.placement[:, leaves], self.nodes, self.weights[leaves]
+            slice(0, len(leaves)),
+            self.placement[:, leaves],
+            self.nodes,
+            self.weights[leaves],
+            None if self.remainder is None else self.remainder[leaves],
         )
 
     def moments(self) -> tuple[Array, Array]:
         """Return the means, (n, q), and the covariances."""
-        moments, placement = self.nodes.moments(self.weights), self.placement.swapaxes(0, 1)
+        moments = self.nodes.moments(self.weights)
+        placement = self.placement.swapaxes(0, 1)
         spread = moments - moments[:, :1] * moments[:, :, :1]
-        return (placement @ moments[:, :, :1])[:, :, 0], placement @ spread @ placement.swapaxes(
-            1, 2
-        )
+        covariances = placement @ spread @ placement.swapaxes(1, 2)
+        if self.remainder is not None:
+            covariances += self.remainder @ self.remainder.swapaxes(1, 2)
+        return (placement @ moments[:, :, :1])[:, :, 0], covariances

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from ..._spec.model import Model
 from ..._typing import Array
 from .conditional import Coefficients, Conditional
 from .likelihood import MarginalLikelihood
+from .reduced.directions import Directions
+from .reduced.likelihood import ReducedLikelihood
 from .terms.build import build_terms
+from .terms.gaussian import GaussianTerm
 from .terms.protocol import Term
 
 
@@ -26,20 +29,60 @@ class Request:
     selection: bool = False
 
 
+class Survey(NamedTuple):
+    """What the terms are like. The directions are those that all but the Gaussian markers see."""
+
+    is_quadratic: bool
+    largest_work: float  # the numbers per node of the largest cluster
+    has_markers: bool
+    n_measured: int
+    n_directions: int
+
+    @classmethod
+    def of_all(cls, surveys: Sequence["Survey"]) -> "Survey":
+        return cls(
+            all(survey.is_quadratic for survey in surveys),
+            max(survey.largest_work for survey in surveys),
+            any(survey.has_markers for survey in surveys),
+            max(survey.n_measured for survey in surveys),
+            max(survey.n_directions for survey in surveys),
+        )
+
+
+def _has_same_terms(last: Request, request: Request) -> bool:
+    """Whether a reduced likelihood can serve again, with other rules."""
+    same_time = last.plan.time_points == request.plan.time_points
+    return last.plan.is_reduced and same_time and last.outcomes == request.outcomes
+
+
 class Shard:
     """All that a shard keeps between calls only saves time, so a lost one can be made anew."""
 
     def __init__(
-        self, model: Model, sample: Sample, number: int, extra: Sequence[Term], n_threads: int
+        self,
+        model: Model,
+        sample: Sample,
+        number: int,
+        extra: Sequence[Term],
+        n_threads: int,
+        is_alone: bool = True,
     ) -> None:
         self.model, self.sample, self.number = model, sample, number
         self.extra, self.n_threads = list(extra), n_threads
+        self.is_alone = is_alone
         self._modes = np.zeros((2, sample.tree.n_leaves, model.layout.size))
         self._terms: dict[tuple[str, bool], tuple[int, list[Term]]] = {}
-        self._likelihoods: dict[bool, tuple[Request, MarginalLikelihood]] = {}
+        self._likelihoods: dict[bool, tuple[Request, Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Shard, (self.model, self.sample, self.number, self.extra, self.n_threads)
+        return Shard, (
+            self.model,
+            self.sample,
+            self.number,
+            self.extra,
+            self.n_threads,
+            self.is_alone,
+        )
 
     def terms(self, request: Request, keep: bool = True) -> list[Term]:
         sample, terms = self.sample, [] if request.selection else list(self.extra)
@@ -59,37 +102,57 @@ class Shard:
             terms += built[1]
         return terms
 
-    def survey(self, request: Request) -> tuple[bool, float]:
-        """Return whether the terms are quadratic, and the largest cluster's numbers per node."""
-        terms, tree = self.terms(request), self.sample.tree
-        work = sum(
-            (term.work() for term in terms), np.full(tree.n_leaves, len(self.model.parameters))
-        )
-        return all(t.is_quadratic or not t.random_keys for t in terms), float(
-            tree.sum_to_clusters(work).max()
+    def survey(self, request: Request) -> Survey:
+        terms = self.terms(request)
+        tree = self.sample.tree
+        work = sum((t.work() for t in terms), np.full(tree.n_leaves, len(self.model.parameters)))
+        others = [term for term in terms if not isinstance(term, GaussianTerm)]
+        has_markers = any(isinstance(term, GaussianTerm) and term.random_keys for term in terms)
+        n_measured = n_directions = 0
+        if has_markers:
+            directions = Directions.of(others, self.model, sum(self.model.dimensions[:-1]))
+            n_measured = directions.n_measured
+            n_directions = directions.size
+        return Survey(
+            is_quadratic=all(term.is_quadratic or not term.random_keys for term in terms),
+            largest_work=float(tree.sum_to_clusters(work).max()),
+            has_markers=has_markers,
+            n_measured=n_measured,
+            n_directions=n_directions,
         )
 
-    def likelihood(self, request: Request, keep: bool = True) -> MarginalLikelihood:
-        last = self._likelihoods.get(request.selection)
-        if last is None or last[0] != request:
-            last = (
-                request,
-                MarginalLikelihood(
-                    self.terms(request, keep),
-                    self.sample.tree,
-                    self.model,
-                    request.plan.reseeded(1000 * self.number).rules,
-                    self.sample.weights,
-                    self._modes[int(request.selection)],
-                    self.n_threads,
-                ),
-            )
-            if keep:
-                self._likelihoods[request.selection] = last
-        return last[1]
+    def likelihood(self, request: Request, keep: bool = True) -> Any:
+        rules = request.plan.reseeded(1000 * self.number).rules
+        last: Any
+        last_request, last = self._likelihoods.get(request.selection, (None, None))
+        if last_request == request:
+            return last
+        if last_request and request.plan.is_reduced and _has_same_terms(last_request, request):
+            last.use(rules)
+            self._likelihoods[request.selection] = request, last
+            return last
+        kind = ReducedLikelihood if request.plan.is_reduced else MarginalLikelihood
+        likelihood = kind(
+            self.terms(request, keep),
+            self.sample.tree,
+            self.model,
+            rules,
+            self.sample.weights,
+            self._modes[int(request.selection)],
+            self.n_threads,
+        )
+        if isinstance(likelihood, ReducedLikelihood):
+            likelihood.keeps_placements = self.is_alone
+        if keep:
+            self._likelihoods[request.selection] = request, likelihood
+        return likelihood
 
     def evaluate(self, request: Request, theta: Array) -> Evaluation:
         return self.likelihood(request)(theta)
+
+    def evaluate_score(self, request: Request, theta: Array) -> Evaluation:
+        """Evaluate a reduced likelihood without its information."""
+        return self.likelihood(request)(theta, with_hessian=False)
 
     def at_modes(self, request: Request, theta: Array) -> Evaluation:
         terms, layout = self.terms(request), self.model.layout

@@ -15,12 +15,14 @@ from ..._optimize.newton import Objective, Optimum, Status, differenced_informat
 from ..._optimize.reparameterize import OnPlane
 from ..._optimize.smoothing import Penalty, Smoothing
 from ..._typing import Array
+from .accuracy import check_plan, fit_to_directions
 from .problem import Likelihood, Problem
 from .runaway import Runaway
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
 _FIRST_STRENGTH = 100.0
 _EARLY_SHARDS = 2
+_SLACK = 0.5  # by which a reduced likelihood's value may fall where its score says that it rises
 _FINAL = (Status.MAX_ITER, Status.BAD_START, Status.RUNAWAY)  # no finer rule would help
 
 
@@ -48,15 +50,19 @@ def solve(
     warm: Array | None = None,
 ) -> Maximum:
     """Fit from `start`, or skip the first stages with a `warm` start if it is possible."""
-    if problem.is_exact(plan):
+    if problem.is_exact(plan) and not plan.is_reduced:
         plan = plan.with_axes()
+    driver.slack = _SLACK if plan.is_reduced else 0.0
     problem.require_memory(plan)
     theta, smoothing, given = warm, first_smoothing(problem), problem
     if theta is None:
         hold = partial(held.constraint, problem.model.natural) if len(held) else None
         theta, smoothing = approach(problem, plan, driver, start, hold, smoothing)
-        if plan.n_nodes > 50 and not plan.samples:  # a check is cheaper than a fit in vain
-            plan = problem.check(plan, theta).better or plan
+        plan = fit_to_directions(problem, plan, theta)
+        if plan.n_nodes > 50 and not (
+            plan.samples or plan.is_reduced
+        ):  # a check is cheaper than a fit in vain
+            plan = check_plan(problem, plan, theta).better or plan
     model, theta = problem.model.pivoted(theta)
     problem, hold = problem.of_model(model), partial(held.constraint, model.natural)
 
@@ -70,7 +76,7 @@ def solve(
         smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
         if optimum.status is Status.BAD_START and warm is not None:
             return solve(given, plan, driver, start, held)
-        check = problem.check(plan, optimum.theta, smoothing.log_likelihood(optimum))
+        check = check_plan(problem, plan, optimum.theta, smoothing.log_likelihood(optimum))
         lost = optimum.status is Status.NO_ASCENT and not np.isfinite(check.error)
         if check.better is None or lost or optimum.status in _FINAL:
             break
@@ -122,6 +128,7 @@ def approach(
         sound = optimum.status is Status.CONVERGED and np.isfinite(optimum.theta).all()
         return optimum.theta if sound else theta
 
+    driver.slack = _SLACK if plan.is_reduced else 0.0
     theta = _straight_baselines(problem, rough, driver, theta, smoothing)
     driver.hopeless = Runaway(model, problem.sample).while_fitting
     if linking := [outcome for outcome in model.survival_outcomes if outcome.links]:

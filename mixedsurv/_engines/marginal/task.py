@@ -11,8 +11,9 @@ from ..._optimize.constraint import Held
 from ..._spec.levels import effect_starts
 from ..._typing import Array
 from ..protocol import LevelEffects, Solution
+from .accuracy import Check
 from .fitted import MarginalFit
-from .problem import Check, Problem
+from .problem import Problem
 
 
 class LeafEffects(NamedTuple):

@@ -14,6 +14,7 @@ from ...._spec.priors import Prior, ScalePrior
 from ...._typing import Array
 from ...._workers import one_blas_thread
 from ...protocol import Settings, Solution
+from ..accuracy import settle
 from ..engine import MarginalEngine
 from ..smoothing import smoothing_table, tau_names
 from ..stages import approach, first_smoothing
@@ -64,7 +65,7 @@ class SamplingEngine(MarginalEngine):
         else:
             with settings.driver() as driver:
                 theta, smoothing = approach(problem, task.plan, driver, task.start, None, smoothing)
-            settled, _ = problem.settle(task.plan, theta)
+            settled, _ = settle(problem, task.plan, theta)
             plan = replace(task.plan, time_points=settled.time_points)
             target = Target(prior, problem.sample, plan, smoothing.penalties)
             seeds = np.random.SeedSequence(self.seed).spawn(schedule.n_chains)
@@ -104,7 +105,7 @@ def _summarize(task: Task, target: Target, chains: Chains) -> Solution:
     draws: Array = np.vstack(list(chains.theta))
     theta, covariance = draws.mean(axis=0), np.cov(draws.T)
     natural = np.array([model.natural(own) for own in draws]).reshape(chains.theta.shape)
-    plan, check = problem.settle(target.plan, theta)
+    plan, check = settle(problem, target.plan, theta)
 
     strengths = np.exp(np.log(chains.strengths).mean(axis=(0, 1)))
     penalty = precision(target.penalties, strengths, len(theta))

@@ -12,6 +12,7 @@ from ...._algebra.expression import Affine, take
 from ...._algebra.jet import Jet, log1mexp
 from ...._data.frame import Table
 from ...._data.records import Measurements, Spells
+from ...._families.family import Density
 from ...._families.hazard_forms import Pieces
 from ...._spec.ancillary import Scalar
 from ...._spec.measured import MeasuredOutcome
@@ -43,14 +44,19 @@ def _measured_term(
     if records.weight is not None:
         function = partial(_weighted, density.function)
         data = [*density.data, records.weight]
-        return RowTerm.of(function, density.arguments, data, records.leaf, n_leaves)
+        return _measurements(Density(function, density.arguments, data), records.leaf, n_leaves)
     eta = density.arguments[0]
     if outcome.distribution.is_normal and isinstance(eta, Affine):
         (sigma,) = outcome.ancillary
         if isinstance(sigma, Scalar):
             unit = outcome.predictor.unit
             return GaussianTerm.of(records.response, eta, sigma.place, unit, records.leaf, n_leaves)
-    return RowTerm.of(density.function, density.arguments, density.data, records.leaf, n_leaves)
+    return _measurements(density, records.leaf, n_leaves)
+
+
+def _measurements(density: Density, leaf: Array, n_leaves: int) -> Term:
+    term = RowTerm.of(density.function, density.arguments, density.data, leaf, n_leaves)
+    return replace(term, is_measurement=True)
 
 
 def _weighted(density: Callable[..., Jet], *arguments: Any) -> Jet:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,9 @@ class GaussianTerm:
         """(r, n, r)."""
         return self.mean.random.sums(self.mean.random.values)
 
+    def precision(self, fixed: Array) -> Any:
+        return (self.unit * np.exp(fixed[-1])) ** -2
+
     def work(self) -> Array:
         return np.full(self.mean.random.n_leaves, self.mean.random.width)
 
@@ -57,11 +61,11 @@ class GaussianTerm:
         rows = rows_of(self.mean.fixed.leaf, start, stop)
         return replace(self, response=self.response[rows], mean=self.mean.block(rows, start, stop))
 
-    def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "_GaussianAtNodes":
-        return _GaussianAtNodes(self, fixed, random, nodes)
+    def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "GaussianAtNodes":
+        return GaussianAtNodes(self, fixed, random, nodes)
 
 
-class _GaussianAtNodes:
+class GaussianAtNodes:
     def __init__(self, term: GaussianTerm, fixed: Array, random: Array, nodes: Nodes) -> None:
         self.term, self.nodes = term, nodes
         x, z = term.mean.fixed, term.mean.random

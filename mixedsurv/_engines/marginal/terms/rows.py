@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from ...._algebra.expression import Affine, Composite, Expression
 from ...._algebra.jet import Jet
-from ...._algebra.leaf_design import LeafDesign, SplitDesign, rows_of
+from ...._algebra.leaf_design import LeafDesign, SplitDesign, consecutive, rows_of
 from ...._typing import Array
 from .index import Index
 from .protocol import Keys, Nodes
@@ -51,7 +50,7 @@ class RowTerm:
     ones: LeafDesign
     fixed_keys: Keys
     random_keys: Keys
-
+    is_measurement: bool = False
     is_quadratic = False
 
     @classmethod
@@ -75,11 +74,11 @@ class RowTerm:
 
     @cached_property
     def fixed_places(self) -> list[slice]:
-        return _places([index.fixed.width for index in self.indexes])
+        return consecutive([index.fixed.width for index in self.indexes])
 
     @cached_property
     def random_places(self) -> list[slice]:
-        return _places([index.random.width for index in self.indexes])
+        return consecutive([index.random.width for index in self.indexes])
 
     def work(self) -> Array:
         return np.bincount(self.ones.leaf, minlength=self.ones.n_leaves) * len(self.indexes)
@@ -93,7 +92,7 @@ class RowTerm:
             ones=self.ones.block(rows, start, stop),
         )
 
-    def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "_RowsAtNodes":
+    def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "RowsAtNodes":
         jets = []
         for k, index in enumerate(self.indexes):
             value = (index.offset + index.fixed.dot(fixed[self.fixed_places[k]]))[:, None]
@@ -104,15 +103,11 @@ class RowTerm:
             jets.append(
                 Jet.variable(value, k, order if index.fixed.width + index.random.width else 0)
             )
-        return _RowsAtNodes(self, self.density(jets, *self.data), nodes)
-
-
-def _places(widths: list[int]) -> list[slice]:
-    return [slice(a, b) for a, b in pairwise(accumulate(widths, initial=0))]
+        return RowsAtNodes(self, self.density(jets, *self.data), nodes)
 
 
 @dataclass
-class _RowsAtNodes:
+class RowsAtNodes:
     term: RowTerm
     jet: Jet
     nodes: Nodes
@@ -143,6 +138,17 @@ class _RowsAtNodes:
     @cached_property
     def random_gradient(self) -> Array:
         return self._gradient([index.random for index in self.term.indexes])
+
+    def mean_gradients(self, weights: Array) -> tuple[Array, Array]:
+        """Sum the gradients over the nodes first: the fixed one, (f, n), and the random, (r, n, c)."""
+        by_row = weights[self.term.ones.leaf]
+        fixed = []
+        random = []
+        for k, index in enumerate(self.term.indexes):
+            moments = np.dot(by_row * self.jet.first.get(k, 0.0), self.nodes.basis.T)
+            fixed.append(index.fixed.sums(moments[:, 0]))
+            random.append(index.random.sums(moments))
+        return np.concatenate(fixed), np.concatenate(random)
 
     def _pairs(self, weights: Array) -> Iterator[tuple[int, int, Array]]:
         """Yield each ordered pair of indexes with its weighted moments: (rows, c * c) if both are

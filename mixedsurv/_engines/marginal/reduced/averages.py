@@ -1,0 +1,128 @@
+"""A block's derivatives, averaged over its posterior by Fisher's and Louis' identities."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from ...._typing import Array
+from ..nested_sum import NestedSum
+from ..terms.protocol import Nodes
+from ..terms.rows import RowsAtNodes
+from .derivatives import Chain, Curvature, NodeMoments, Remainder, remainder_variance
+from .normal import MarkerLines, Markers
+from .site import Integrand, Site
+
+
+class Averages:
+    """`joint` are the levels' weights of the nodes, and `parts` the other terms there."""
+
+    def __init__(
+        self,
+        markers: Markers,
+        along: Array,
+        across: Array,
+        nodes: Nodes,
+        joint: list[Array],
+        parts: Sequence[RowsAtNodes],
+    ) -> None:
+        self.markers = markers
+        self.along = along
+        self.across = across
+        self.nodes = nodes
+        self.joint = joint
+        self.weights = joint[-1]
+        self.basis_moments = nodes.moments(self.weights)
+        self.weight = self.basis_moments[:, 0, 0]
+        self.gradients = [self._mean_gradients(part) for part in parts]
+
+    def _mean_gradients(self, part: RowsAtNodes) -> tuple[Array, Array]:
+        """Return the fixed one, (n, f), and the random one against the nodes' basis, (n, r, c)."""
+        n = len(self.weights)
+        if part.nodes.size == self.nodes.size and len(part.nodes.basis) == len(self.nodes.basis):
+            fixed, random = part.mean_gradients(self.weights)
+            return fixed.T, random.swapaxes(0, 1)
+        # The term is the same along the last directions, so those are summed first.
+        weights = self.weights.reshape(n, part.nodes.size, -1).sum(axis=2)
+        fixed, _ = part.mean_gradients(weights)
+        pulls = np.repeat(part.random_gradient, self.nodes.size // part.nodes.size, axis=2)
+        return fixed.T, self.nodes.project(pulls * self.weights).swapaxes(0, 1)
+
+    def on(self, site: Site, integrand: Integrand, by_stein: bool) -> Self:
+        """Fix where the nodes are, and average the raw derivatives: `products` and `fixed`."""
+        affine = site.affine
+        if by_stein:
+            affine = affine @ self._correction(affine, integrand)
+        self.placement = self.along @ affine
+        c = self.placement.shape[2]
+        lines = self.markers.lines(np.concatenate([self.placement, self.across], axis=2))
+        self.lines = MarkerLines(lines.pulls[:, :, :c], lines.fixed[:, :, :c])
+        self.remainder = Remainder(self.across, lines.pulls[:, :, c:], lines.fixed[:, :, c:])
+
+        by_basis = [
+            self.lines.pulls @ self.basis_moments,
+            *(random for _, random in self.gradients),
+        ]
+        self.pull_basis = np.concatenate(by_basis, axis=1)
+        self.pull_z = self.pull_basis @ self.placement.swapaxes(1, 2)
+        self.products = self.pull_z.copy()
+        n_rows = self.lines.pulls.shape[1]
+        self.products[:, :n_rows] += self.weight[:, None, None] * self.remainder.pull_z
+        of_markers = (self.lines.fixed @ self.basis_moments[:, :, :1])[:, :, 0]
+        self.fixed = np.hstack([of_markers, *(fixed for fixed, _ in self.gradients)])
+        return self
+
+    def _correction(self, affine: Array, integrand: Integrand) -> Array:
+        """Return the map of ``[1, y]`` that gives random nodes the moments of Stein's identity.
+
+        With ``g`` the gradient of the log posterior, ``E[g] = 0`` and ``E[g y'] = -I``. What the
+        nodes miss of that, they also miss of the moments, and precise markers magnify the error.
+        """
+        moments = self.basis_moments / self.weight[:, None, None]
+        by_x = -affine[:, 1:] @ moments
+        for line, (_, random) in zip(integrand.lines, self.gradients, strict=True):
+            by_x += line[:, :, 1:].transpose(1, 2, 0) @ random / self.weight[:, None, None]
+        by_y = affine[:, 1:, 1:].swapaxes(1, 2) @ by_x
+        mean = moments[:, 1:, :1]
+        spread = moments[:, 1:, 1:] - mean * mean.swapaxes(1, 2)
+        missed = by_y[:, :, 1:] - by_y[:, :, :1] * mean.swapaxes(1, 2) + np.eye(len(spread[0]))
+        stretch = np.linalg.solve(spread, (missed + missed.swapaxes(1, 2)) / 4).swapaxes(1, 2)
+        correction = np.tile(np.eye(affine.shape[1]), (len(affine), 1, 1))
+        correction[:, 1:, :1] = by_y[:, :, :1] - stretch @ mean
+        correction[:, 1:, 1:] += stretch
+        return correction
+
+    def hessian(self, chain: Chain, nested: NestedSum, parts: Sequence[RowsAtNodes]) -> Array:
+        nodes = self.nodes
+        pulls = np.concatenate(
+            [nodes.evaluate(self.lines.pulls.swapaxes(0, 1)), *(p.random_gradient for p in parts)]
+        )
+        by_leaf = pulls.swapaxes(0, 1)
+        z_basis = self.placement @ self.basis_moments
+        moments = NodeMoments(
+            weight=self.weight,
+            pull=self.pull_basis[:, :, 0],
+            z=z_basis[:, :, 0],
+            pull_pull=(by_leaf * self.weights[:, None, :]) @ by_leaf.swapaxes(1, 2),
+            pull_z=self.pull_z,
+            zz=z_basis @ self.placement.swapaxes(1, 2),
+        )
+        products = self.products.sum(axis=0)
+        fixed = self.fixed.sum(axis=0) + products.ravel() @ chain.of_sigma
+        curvature = Curvature(chain)
+        whole_zz = moments.zz + self.weight[:, None, None] * self.remainder.zz
+        curvature.add_markers(self.markers, moments, whole_zz, products, fixed)
+        for k, part in enumerate(parts, chain.n_gaussian):
+            curvature.add_term(k, part, self.weights, self.placement, self.remainder)
+        variance = remainder_variance(chain, moments, self.remainder)
+        hessian = chain.to_parameters(curvature.matrix, variance)
+        hessian += chain.of_coefficients(products, fixed)
+        if nodes.size == 1:
+            return hessian
+
+        of_fixed = np.concatenate(
+            [nodes.evaluate(self.lines.fixed.swapaxes(0, 1)), *(p.fixed_gradient for p in parts)]
+        )
+        z = nodes.evaluate(self.placement.swapaxes(0, 1))
+        _, of_nodes = nested.score_moments(chain.scores_at_nodes(pulls, z, of_fixed), self.joint)
+        return hessian + of_nodes

@@ -1,0 +1,269 @@
+"""The marginal likelihood, with nodes only along the directions that are not normal.
+
+The nodes are placed anew at each parameter vector, and the score is Fisher's identity on them. It
+differs from the derivative of the value by about the error of the rule.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ...._algebra.tree import Tree
+from ...._integrate.rules import Rule
+from ...._optimize.errors import NoMode
+from ...._optimize.newton import Evaluation
+from ...._spec.model import Model
+from ...._typing import Array
+from ...._workers import in_threads
+from ..conditional import Coefficients
+from ..nested_sum import Grid, NestedSum
+from ..posterior import Posterior
+from ..terms.gaussian import GaussianTerm
+from ..terms.protocol import Nodes, Term
+from .averages import Averages
+from .derivatives import Chain
+from .directions import Directions, is_measurement, stacked_rows
+from .normal import Markers
+from .site import Integrand, Site, strongest_first
+
+_BLOCK_SIZE = 2**19  # numbers at the nodes, per array
+_MOST_LEAVES = 1500  # of a block, whose matrices by leaf are (q, q)
+
+
+@dataclass(frozen=True)
+class _Block:
+    leaves: slice
+    terms: list[Any]
+    tree: Tree
+    weights: Array
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """A block at one parameter vector. The effects are ``along @ [1, x] + across @ e``."""
+
+    markers: Markers
+    log_normal: Array  # by cluster, the likelihood of the Gaussian markers
+    along: Array
+    across: Array
+    integrand: Integrand
+    site: Site
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """The integral of a block on a grid, with its terms at the nodes that each of them needs."""
+
+    nested: NestedSum
+    parts: list[Any]
+    by_cluster: Array
+
+
+class _ReducedGrid(Grid):
+    """`measured` are the distinct nodes of the directions that measurements see."""
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        super().__init__(rules)
+        inner = rules[-1]
+        self.repeats = prod(inner.counts[inner.n_measured :])
+        n_seen = len(self.nodes.basis) - inner.dimension + inner.n_measured
+        self.measured = Nodes(np.ascontiguousarray(self.nodes.basis[:n_seen, :: self.repeats]))
+
+
+class ReducedLikelihood:
+    """Like `MarginalLikelihood`. Its rules may change, and the work that does not depend on them is kept."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        tree: Tree,
+        model: Model,
+        rules: Sequence[Rule],
+        weights: Array,
+        modes: Array,
+        n_threads: int = 1,
+    ) -> None:
+        gaussian = [term for term in terms if isinstance(term, GaussianTerm)]
+        others = [term for term in terms if not isinstance(term, GaussianTerm)]
+        self.terms: list[Any] = [*gaussian, *others]
+        self.n_gaussian = len(gaussian)
+        self.layout = model.layout
+        self.sizes = model.dimensions
+        self.n_outer = sum(self.sizes[:-1])
+        self.directions = Directions.of(others, model, self.n_outer)
+        self.tree = tree
+        self.weights = weights
+        self.modes = modes
+        self.n_threads = n_threads
+        self._work = sum((term.work() for term in others), np.full(tree.n_leaves, 4))
+        self._placed: tuple[Array, bool, dict[int, _Placed]] | None = None
+        self.blocks: list[_Block] = []
+        self._block_nodes = 0.0
+        self.keeps_placements = True  # those of a large sample would outweigh its data
+        self.use(rules)
+
+    def use(self, rules: Sequence[Rule]) -> None:
+        *outer, inner = rules
+        self.inner = inner.for_directions(self.directions.n_measured, self.directions.size)
+        self.grid = _ReducedGrid([*outer, self.inner])
+        coarse = [*(rule.for_hessian() for rule in outer), self.inner.for_hessian()]
+        is_worth_it = 2 * prod(rule.size for rule in coarse) < self.grid.nodes.size
+        self.hessian_grid = _ReducedGrid(coarse) if is_worth_it else self.grid
+        nodes = max(self.grid.nodes.size, 32)
+        if not self._block_nodes / 4 < nodes < 3 * self._block_nodes:
+            self._cut(nodes)
+
+    def _cut(self, nodes: int) -> None:
+        work = np.maximum(self._work * float(nodes), _BLOCK_SIZE / _MOST_LEAVES)
+        self._block_nodes = nodes
+        self._placed = None
+        self.blocks = []
+        for start, stop in self.tree.cut(work, _BLOCK_SIZE):
+            is_all = stop - start == self.tree.n_leaves
+            terms = self.terms if is_all else [term.block(start, stop) for term in self.terms]
+            clusters = slice(self.tree.units[0][start], self.tree.units[0][stop - 1] + 1)
+            tree = self.tree.block(start, stop)
+            self.blocks.append(_Block(slice(start, stop), terms, tree, self.weights[clusters]))
+
+    def __call__(self, theta: Array, with_hessian: bool = True) -> Evaluation:
+        try:
+            parts = self._differentiate_all(theta, with_hessian)
+        except NoMode:
+            return Evaluation.impossible(len(theta))
+        values, scores, hessians = zip(*parts, strict=True)
+        total = np.hstack(scores).sum(axis=1, keepdims=True)
+        hessian = np.sum(hessians, axis=0) if with_hessian else np.zeros((len(total), len(total)))
+        score, hessian = self.layout.pull_back(theta, total, hessian)
+        return Evaluation(float(sum(values)), score[:, 0], -hessian)
+
+    def cluster_scores(self, theta: Array) -> Array:
+        scores = np.hstack([scores for _, scores, _ in self._differentiate_all(theta, False)])
+        return self.layout.jacobian(theta).T @ scores
+
+    def cluster_values(self, theta: Array) -> Array:
+        try:
+            sums = self._map(lambda _, placed: self._sum(placed, self.grid, 0).by_cluster, theta)
+        except NoMode:
+            return np.full(len(self.weights), -np.inf)
+        return np.concatenate(sums)
+
+    def posteriors(self, theta: Array) -> Iterator[Posterior]:
+        def posterior(block: _Block, placed: _Placed) -> Posterior:
+            nested = self._sum(placed, self.grid, 0).nested
+            weights = nested.joint_weights(np.ones(len(block.weights)))[-1]
+            placement = (placed.along @ placed.site.affine).swapaxes(0, 1)
+            return Posterior(block.leaves, placement, self.grid.nodes, weights, placed.across)
+
+        return iter(self._map(posterior, theta))
+
+    def _map(
+        self,
+        function: Callable[[_Block, _Placed], Any],
+        theta: Array,
+        coefficients: Coefficients | None = None,
+    ) -> list[Any]:
+        given = coefficients or Coefficients(self.terms, self.layout, theta)
+        kept: dict[int, _Placed] = {}
+        if (
+            self._placed
+            and np.array_equal(self._placed[0], theta)
+            and self._placed[1] == self.inner.samples
+        ):
+            kept = self._placed[2]
+        self._placed = (theta.copy(), self.inner.samples, kept) if self.keeps_placements else None
+
+        @np.errstate(all="ignore")  # overflow at a trial point shows in the result
+        def apply(number: int) -> Any:
+            placed = kept.get(number) or self._place(self.blocks[number], given)
+            if self.keeps_placements:
+                kept[number] = placed
+            return function(self.blocks[number], placed)
+
+        return in_threads(apply, range(len(self.blocks)), self.n_threads)
+
+    def _place(self, block: _Block, coefficients: Coefficients) -> _Placed:
+        g = self.n_gaussian
+        markers = Markers(block.terms[:g], coefficients.by_term[:g], block.tree, self.sizes)
+        inner = slice(self.n_outer, None)
+        try:
+            normal = markers.posterior()
+            rows = stacked_rows(coefficients)[len(markers.rows) :]
+            axes = self.directions.axes(rows, normal.root[:, inner, inner])
+            seen = normal.root[:, :, inner] @ axes
+            outer = normal.root[:, :, : self.n_outer]
+            along = np.concatenate([normal.mean[:, :, None], outer, seen], axis=2)
+            sizes = [*self.sizes[:-1], self.directions.size]
+            integrand = Integrand.of(
+                block.terms[g:], coefficients.by_term[g:], along, block.tree, sizes
+            )
+            site = self._site(block, integrand)
+        except np.linalg.LinAlgError:
+            raise NoMode from None
+        self.modes[block.leaves] = (along @ site.affine[:, :, :1])[:, :, 0]
+        across = normal.root[:, :, inner] - seen @ axes.swapaxes(1, 2)
+        return _Placed(markers, normal.log_integral, along, across, integrand, site)
+
+    def _site(self, block: _Block, integrand: Integrand) -> Site:
+        site = integrand.site_at_mode()
+        n_measured = self.directions.n_measured
+        if n_measured:
+            site = integrand.matched(site, n_measured)
+        start = self.n_outer
+        for size in (n_measured, self.directions.size - n_measured):
+            coordinates = slice(start, start + size)
+            start += size
+            if not self.inner.samples:
+                site = strongest_first(site, coordinates)
+            elif size:
+                turns = Rule("sobol", 0, size, self.inner.seed).rotations(self.tree.n_leaves)
+                assert turns is not None
+                site = site.moved(
+                    coordinates, np.zeros((block.tree.n_leaves, size)), turns[block.leaves]
+                )
+        return site
+
+    def _sum(self, placed: _Placed, grid: _ReducedGrid, order: int) -> _Sum:
+        integrand = placed.integrand
+        affine = placed.site.affine
+        values = integrand.log_prior(placed.site.placement, grid.nodes)
+        parts = []
+        for k, term in enumerate(integrand.terms):
+            nodes = grid.measured if is_measurement(term) and order < 2 else grid.nodes
+            parts.append(integrand.term_at(k, affine, nodes, order))
+            values.reshape(len(values), nodes.size, -1)[...] += parts[-1].value[:, :, None]
+        nested = NestedSum(values, grid, placed.site.log_volumes, integrand.tree)
+        return _Sum(nested, parts, nested.by_cluster + placed.log_normal)
+
+    def _differentiate_all(
+        self, theta: Array, with_hessian: bool
+    ) -> list[tuple[float, Array, Any]]:
+        coefficients = Coefficients(self.terms, self.layout, theta)
+        chain = Chain(coefficients, self.n_gaussian)
+        return self._map(partial(self._differentiate, chain, with_hessian), theta, coefficients)
+
+    def _differentiate(
+        self, chain: Chain, with_hessian: bool, block: _Block, placed: _Placed
+    ) -> tuple[float, Array, Array | None]:
+        on_one_grid = with_hessian and self.hessian_grid is self.grid
+        total = self._sum(placed, self.grid, 2 if on_one_grid else 1)
+        averages = self._averages(block, placed, total, self.grid)
+        scores = chain.scores(averages.products, averages.fixed)
+        value = float(block.weights @ total.by_cluster)
+        hessian = None
+        if with_hessian:
+            if not on_one_grid:
+                total = self._sum(placed, self.hessian_grid, 2)
+                averages = self._averages(block, placed, total, self.hessian_grid)
+            hessian = averages.hessian(chain, total.nested, total.parts)
+        return value, block.tree.sum_to_clusters(scores.T).T, hessian
+
+    def _averages(self, block: _Block, placed: _Placed, total: _Sum, grid: Grid) -> Averages:
+        joint = total.nested.joint_weights(block.weights)
+        averages = Averages(
+            placed.markers, placed.along, placed.across, grid.nodes, joint, total.parts
+        )
+        return averages.on(placed.site, placed.integrand, by_stein=self.inner.samples)
