@@ -45,8 +45,16 @@ class CrossProducts:
 
     @classmethod
     def constant(cls, value: Array, log_det: Array) -> "CrossProducts":
-        first, second = np.zeros((0, *value.shape)), np.zeros((0, 0, *value.shape))
-        return cls(value, first, second, log_det, first[..., 0, 0], second[..., 0, 0])
+        first = np.zeros((0, *value.shape))
+        second = np.zeros((0, 0, *value.shape))
+        return cls(
+            value=value,
+            first=first,
+            second=second,
+            log_det=log_det,
+            log_det_first=first[..., 0, 0],
+            log_det_second=second[..., 0, 0],
+        )
 
     @classmethod
     def join(cls, blocks: list["CrossProducts"]) -> "CrossProducts":
@@ -68,7 +76,9 @@ class Woodbury:
     """``S`` and ``log |V|`` by subject, with derivatives in the entries of L and then W's parameters."""
 
     def __init__(self, cross: CrossProducts, z: Array, layout: FactorLayout, factor: Array) -> None:
-        self.cross, self.z, self.layout = cross, z, layout  # z: (n, u, q), the coordinates of Z
+        self.cross = cross
+        self.z = z  # (n, u, q), the coordinates of Z
+        self.layout = layout
         self.root = z @ factor
         self.gamma = self.root @ _t(self.root)
         inner = np.eye(factor.shape[1]) + _t(self.root) @ cross.value @ self.root
@@ -79,8 +89,10 @@ class Woodbury:
         self.log_det = cross.log_det + np.linalg.slogdet(inner)[1]
 
     def differentiate(self) -> None:
-        cross, n_entries = self.cross, len(self.layout.rows)
-        z, root = self.z.transpose(2, 0, 1), self.root.transpose(2, 0, 1)
+        cross = self.cross
+        n_entries = len(self.layout.rows)
+        z = self.z.transpose(2, 0, 1)
+        root = self.root.transpose(2, 0, 1)
         half = z[self.layout.rows][..., :, None] * root[self.layout.columns][..., None, :]
         self.gamma_first = half + _t(half)
         # K dN, for N = I + C Gamma and K its inverse.
@@ -98,14 +110,16 @@ class Woodbury:
         With `linear`, V counts as linear in the entries of L, as the expected and the average
         information need; `cross` must then be linearised too.
         """
-        cross, layout, m = self.cross, self.layout, len(self.layout.rows)
+        cross = self.cross
+        layout = self.layout
+        m = len(self.layout.rows)
         weighted = weights[:, None, None]
         psi = (weighted * np.eye(omega.shape[1]) - self.s @ omega) @ self.keep
         half = -traces(omega @ self.change, self.s_first)
         half -= traces(weighted * self.change, self.change) / 2
         half[m:, :m] += traces(psi @ cross.first, self.gamma_first)
-        own = np.einsum("nuv,ijnvu->ij", omega @ self.keep + self.gamma @ psi, cross.second)
-        half[m:, m:] += (own + cross.log_det_second @ weights) / 2
+        direct = np.einsum("nuv,ijnvu->ij", omega @ self.keep + self.gamma @ psi, cross.second)
+        half[m:, m:] += (direct + cross.log_det_second @ weights) / 2
         if not linear:
             slope = (_t(self.z) @ psi @ cross.value @ self.z).sum(axis=0)
             same_column = layout.columns[:, None] == layout.columns

@@ -107,7 +107,9 @@ def weighted_sum(summands: Iterable[tuple[Array, Expression]]) -> Expression:
 def take(expression: Expression, rows: Array) -> Expression:
     if isinstance(expression, Affine):
         return Affine({key: column[rows] for key, column in expression.columns.items()})
-    return Composite(expression.function, tuple(take(own, rows) for own in expression.arguments))
+    return Composite(
+        expression.function, tuple(take(argument, rows) for argument in expression.arguments)
+    )
 
 
 class Monomials:

@@ -27,7 +27,8 @@ class Curve:
 
     def scales(self, theta: Array) -> Array:
         size, angle = theta[self.parameters]
-        sine, flat = np.sin(angle), self.roughness == 0
+        sine = np.sin(angle)
+        flat = self.roughness == 0
         spread = np.sqrt(sine**2 + self.roughness * np.cos(angle) ** 2 + flat)
         return size * np.where(flat, 1.0, sine / spread)
 
@@ -72,7 +73,8 @@ class FactorLayout:
         """Turn (extended, m) scores and the Hessian of their sum into those of `theta`."""
         if not self.curves:
             return scores, hessian
-        jacobian, total = self.jacobian(theta), scores.sum(axis=1)
+        jacobian = self.jacobian(theta)
+        total = scores.sum(axis=1)
         hessian = jacobian.T @ hessian @ jacobian
         for k in (k for curve in self.curves for k in curve.parameters):
             step = 1e-5 * np.eye(len(theta))[k]

@@ -69,7 +69,8 @@ class Jet:
             value = self.value * other
             return self._scaled(value, other, known={id(self.value): value})
         value = self.value * other.value
-        left, right = self._scaled(value, other.value), other._scaled(np.zeros(()), self.value)
+        left = self._scaled(value, other.value)
+        right = other._scaled(np.zeros(()), self.value)
         product = left + right
         _add_cross(product.second, self, other)
         return product
@@ -149,10 +150,11 @@ class Jet:
 
 def combination(x: Jet, bases: Sequence[Array], coefficients: Sequence[Jet]) -> Jet:
     """Sum functions of `x` times `coefficients`; `bases` are the functions and their derivatives."""
-    weights = np.array(np.broadcast_arrays(*(own.value for own in coefficients)))
+    weights = np.array(np.broadcast_arrays(*(coefficient.value for coefficient in coefficients)))
     value, *slopes = (np.einsum("j...,j...->...", basis, weights) for basis in bases)
     result = x.chain(value, lambda: (slopes[0], slopes[-1]))
-    first, second = dict(result.first), None if result.second is None else dict(result.second)
+    first = dict(result.first)
+    second = None if result.second is None else dict(result.second)
     for j, coefficient in enumerate(coefficients):
         part = coefficient._scaled(value, bases[0][j])
         second = {} if second is None and part.second is not None else second
@@ -181,9 +183,11 @@ def numerical(
             *data,
         )
 
-    result, bends = Jet(at(0.0), {}, None), {}
+    result = Jet(at(0.0), {}, None)
+    bends = {}
     for i in (k for k, x in enumerate(jets) if x.first):
-        up, down = at(1, i), at(-1, i)
+        up = at(1, i)
+        down = at(-1, i)
         bends[i] = up + down - 2 * result.value
         derivatives = (up - down) / (2 * steps[i]), bends[i] / steps[i] ** 2
         result = result + jets[i].chain(np.zeros(()), functools.partial(tuple, derivatives))

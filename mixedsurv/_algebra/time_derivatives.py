@@ -42,8 +42,10 @@ def differentiate(samples: Sequence[Expression], step: Array) -> Derivatives:
         slope = weighted_sum([(0.5 / step, after), (-0.5 / step, before)])
         curvature = weighted_sum([(step**-2, after), (-2 * step**-2, middle), (step**-2, before)])
         return Derivatives(middle, slope, curvature)
-    arguments = zip(*(own.arguments for own in samples if isinstance(own, Composite)), strict=True)
-    a, *others = (differentiate(own, step) for own in arguments)
+    arguments = zip(
+        *(sample.arguments for sample in samples if isinstance(sample, Composite)), strict=True
+    )
+    a, *others = (differentiate(samples_of_one, step) for samples_of_one in arguments)
     if not others:
         first, second = (Composite(rule, (a.value,)) for rule in _RULES[middle.function])
         bend = multiply(second, multiply(a.slope, a.slope))

@@ -8,6 +8,7 @@ Gauss-Legendre on panels that follow both.
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -46,16 +47,23 @@ def _excess(w: Array) -> Array:
     return np.where(small, series, (np.expm1(safe) - safe) / safe**2)
 
 
-def _constants(kappa: float) -> tuple[float, float, float]:
+class _Constants(NamedTuple):
+    mean: float
+    spread: float
+    log_constant: float
+
+
+def _constants(kappa: float) -> _Constants:
     """Return the mean, deviation and log constant of ``x = sqrt(kappa) (W - log kappa)``."""
     if kappa > 100:
         e = 1 / kappa
         mean = -np.sqrt(e) * (1 / 2 + e / 12 - e**3 / 120)
         variance = 1 + e / 2 + e**2 / 6 - e**4 / 30
-        return mean, np.sqrt(variance), -HALF_LOG_2PI - e / 12 + e**3 / 360 - e**5 / 1260
+        constant = -HALF_LOG_2PI - e / 12 + e**3 / 360 - e**5 / 1260
+        return _Constants(mean, np.sqrt(variance), constant)
     mean = np.sqrt(kappa) * (special.digamma(kappa) - np.log(kappa))
     constant = (kappa - 0.5) * np.log(kappa) - kappa - special.gammaln(kappa)
-    return mean, np.sqrt(kappa * special.polygamma(1, kappa)), constant
+    return _Constants(mean, np.sqrt(kappa * special.polygamma(1, kappa)), constant)
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,8 @@ def integrate(slope: Array, precision: Array, angle: float, points: int = 10) ->
     sign = 1.0 if np.sin(angle) >= 0 else -1.0
     with np.errstate(divide="ignore"):
         kappa = float(np.clip(kappa_of(angle), 1e-7, 1e24))
-    q, (mean, spread, constant) = kappa**-0.5, _constants(kappa)
+    q = kappa**-0.5
+    mean, spread, constant = _constants(kappa)
     # In x = mean + spread * sign * s the log density is constant - x^2 excess(q x).
     h = precision[:, None] / spread**2
     a = sign * slope[:, None] / spread + h * mean

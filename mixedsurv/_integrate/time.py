@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -38,8 +39,14 @@ def time_nodes(start: Array, stop: Array, n_points: int, power: float, cuts: Arr
     return TimeNodes(np.repeat(interval, n_points), time.ravel(), weight.ravel())
 
 
-def split_at_breaks(start: Array, stop: Array, breaks: Array) -> tuple[Array, Array, Array]:
-    """Cut intervals at their (n, m) rising breaks; return each piece's interval, start and stop.
+class IntervalPieces(NamedTuple):
+    interval: Array  # which one each piece is of
+    start: Array
+    stop: Array
+
+
+def split_at_breaks(start: Array, stop: Array, breaks: Array) -> IntervalPieces:
+    """Cut intervals at their (n, m) rising breaks.
 
     Pieces keep just clear of the breaks, so that their ends have the values of their insides.
     """
@@ -48,7 +55,9 @@ def split_at_breaks(start: Array, stop: Array, breaks: Array) -> tuple[Array, Ar
     is_piece = upper > lower
     is_piece[:, 0] |= ~is_piece.any(axis=1)  # an interval that lies on a break
     interval, piece = np.nonzero(is_piece)
-    return interval, lower[interval, piece], np.maximum(upper, lower)[interval, piece]
+    return IntervalPieces(
+        interval, lower[interval, piece], np.maximum(upper, lower)[interval, piece]
+    )
 
 
 def area_stencil(time: Array, breaks: Array) -> list[tuple[Array, Array]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -9,6 +10,14 @@ from scipy import linalg
 from .._storage import stored
 from .._typing import Array
 from .newton import Evaluation, Objective
+
+
+class Plane(NamedTuple):
+    """The points ``theta = base + axes @ x``."""
+
+    base: Array
+    axes: Array
+    log_det: float  # of the map from x to the coefficients that are not held
 
 
 @stored("held")
@@ -40,24 +49,22 @@ class Held:
         constraint = self.constraint(natural, theta)
         return theta if constraint is None else constraint.start
 
-    def linear(self, transform: Array, shift: Array) -> tuple[Array, Array, float]:
-        """Write the coefficients ``shift + transform @ theta`` that obey as ``theta = base + axes @ x``.
-
-        Also return the log determinant of the map from x to the coefficients that are not held.
-        """
-        own = self.subset(self.places < len(shift))
-        rest = np.setdiff1d(np.arange(len(shift)), own.places)
-        rows = transform[own.places]
-        axes = np.linalg.qr(rows.T, mode="complete")[0][:, len(own) :]
-        base = np.linalg.lstsq(rows, own.values - shift[own.places], rcond=0)[0]
-        return base, axes, float(np.linalg.slogdet(transform[rest] @ axes)[1])
+    def linear(self, transform: Array, shift: Array) -> Plane:
+        """Return the `theta` whose coefficients ``shift + transform @ theta`` have these values."""
+        held = self.subset(self.places < len(shift))
+        rest = np.setdiff1d(np.arange(len(shift)), held.places)
+        rows = transform[held.places]
+        axes = np.linalg.qr(rows.T, mode="complete")[0][:, len(held) :]
+        base = np.linalg.lstsq(rows, held.values - shift[held.places], rcond=0)[0]
+        return Plane(base, axes, log_det=float(np.linalg.slogdet(transform[rest] @ axes)[1]))
 
 
 class Constraint:
     """``gap(theta) = 0``, solved for as many coordinates, the pivots, as it has equations."""
 
     def __init__(self, gap: Callable[[Array], Array], theta: Array, free: Array | None) -> None:
-        self.gap, self.support = gap, np.arange(len(theta))
+        self.gap = gap
+        self.support = np.arange(len(theta))
         self.support = np.flatnonzero(
             self._slopes(theta + 0.01 * np.cos(self.support + 1.0)).any(axis=0)
         )
@@ -83,7 +90,8 @@ class Constraint:
     def _solve(self, theta: Array, movable: Array) -> Array:
         """Take damped least-norm Newton steps, each coordinate weighted by `movable`; NaN if they fail."""
         for _ in range(100):
-            slopes, gap = self._slopes(theta) * movable, self.gap(theta)
+            slopes = self._slopes(theta) * movable
+            gap = self.gap(theta)
             if not np.isfinite(slopes.sum() + gap.sum()):
                 break
             sizes = np.linalg.norm(slopes, axis=1) + 1e-300
@@ -103,7 +111,8 @@ class Constraint:
 
     def tangent(self, theta: Array) -> Array:
         """Return the derivative of `expand`."""
-        slopes, tangent = self._slopes(theta), np.eye(len(theta))
+        slopes = self._slopes(theta)
+        tangent = np.eye(len(theta))
         tangent[self.pivots] -= np.linalg.solve(slopes[:, self.pivots], slopes)
         return tangent
 
@@ -116,7 +125,10 @@ class Constraint:
     def restrict(self, objective: Objective) -> Objective:
         def restricted(x: Array) -> Evaluation:
             theta = self.expand(x)
-            if np.isnan(theta).any() or not (inner := objective(theta)).finite:
+            if np.isnan(theta).any():
+                return Evaluation.impossible(len(x))
+            inner = objective(theta)
+            if not inner.finite:
                 return Evaluation.impossible(len(x))
             multipliers = np.linalg.solve(
                 self._slopes(theta)[:, self.pivots].T, inner.score[self.pivots]

@@ -13,13 +13,17 @@ def by_differences(
     function: Callable[[Array], float], x: Array, free: Array, step: float
 ) -> Evaluation:
     """Differentiate twice in the free coordinates, by central differences."""
-    centre, shifts = function(x), step * np.eye(len(x))
+    centre = function(x)
+    shifts = step * np.eye(len(x))
     if not np.isfinite(centre):
         return Evaluation.impossible(len(x))
-    score, hessian = np.zeros(len(x)), np.zeros((len(x), len(x)))
+    score = np.zeros(len(x))
+    hessian = np.zeros((len(x), len(x)))
     for i in np.flatnonzero(free):
-        up, down = function(x + shifts[i]), function(x - shifts[i])
-        score[i], hessian[i, i] = (up - down) / (2 * step), (up - 2 * centre + down) / step**2
+        up = function(x + shifts[i])
+        down = function(x - shifts[i])
+        score[i] = (up - down) / (2 * step)
+        hessian[i, i] = (up - 2 * centre + down) / step**2
     for i, j in combinations(np.flatnonzero(free), 2):
         both = shifts[i] + shifts[j]
         along = (function(x + both) - 2 * centre + function(x - both)) / step**2

@@ -32,7 +32,9 @@ class Driver:
     def __init__(self, max_iter: int, tol: float, verbose: int) -> None:
         check_count("max_iter", max_iter, 0)
         check_positive("tol", tol)
-        self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
         self.n_iter = 0
         self.hopeless: Callable[[Array], object] | None = (
             None  # of points from which no run returns
@@ -70,17 +72,14 @@ class Driver:
         hold: Hold | None = None,
     ) -> Optimum:
         """Maximise with the iterations that are left, or `most` of them."""
-        left, free = (
-            self.max_iter - self.n_iter,
-            np.ones(len(start), bool) if free is None else free,
-        )
-        active, constraint = free.copy(), hold(start, free) if hold else None
+        left = self.max_iter - self.n_iter
+        free = np.ones(len(start), bool) if free is None else free
+        active = free.copy()
+        constraint = hold(start, free) if hold else None
         if constraint is not None:
-            objective, start, active[constraint.pivots] = (
-                constraint.restrict(objective),
-                constraint.start,
-                False,
-            )
+            objective = constraint.restrict(objective)
+            start = constraint.start
+            active[constraint.pivots] = False
         with np.errstate(all="ignore"):
             optimum = maximize(
                 objective,
@@ -151,14 +150,14 @@ class Driver:
             start, still_free = snap(theta, information)
             if (still_free | ~free).all():
                 return Optimum(
-                    theta,
-                    np.nan,
-                    information,
-                    root.status,
-                    self.n_iter,
-                    root.direction,
-                    free,
-                    constraint,
+                    theta=theta,
+                    value=np.nan,
+                    information=information,
+                    status=root.status,
+                    n_iter=self.n_iter,
+                    direction=root.direction,
+                    free=free,
+                    constraint=constraint,
                 )
             free = free & still_free
 

@@ -27,13 +27,18 @@ class Reparameterized:
 
     def __call__(self, x: Array) -> Evaluation:
         theta = self.function(x)
-        if not np.isfinite(theta).all() or not (inner := self.objective(theta)).finite:
+        if not np.isfinite(theta).all():
             return Evaluation.impossible(len(x))
-        jacobian, steps = self.jacobian(x), 1e-4 * np.eye(len(x))
+        inner = self.objective(theta)
+        if not inner.finite:
+            return Evaluation.impossible(len(x))
+        jacobian = self.jacobian(x)
+        steps = 1e-4 * np.eye(len(x))
         information = jacobian.T @ inner.information @ jacobian
         for i, j in combinations_with_replacement(range(len(x)), 2):
             if i in self.curved or j in self.curved:
-                plus, minus = steps[i] + steps[j], steps[i] - steps[j]
+                plus = steps[i] + steps[j]
+                minus = steps[i] - steps[j]
                 f = self.function
                 bend = inner.score @ (f(x + plus) + f(x - plus) - f(x + minus) - f(x - minus))
                 information[i, j] = information[j, i] = information[i, j] - bend / 4e-8

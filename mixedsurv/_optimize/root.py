@@ -50,7 +50,13 @@ def find_root(
         if abs(step[free] @ score) < tol:
             if longest < _SETTLED_STEP:
                 return Optimum(
-                    theta + step, np.nan, information, Status.CONVERGED, n_iter, step, free
+                    theta=theta + step,
+                    value=np.nan,
+                    information=information,
+                    status=Status.CONVERGED,
+                    n_iter=n_iter,
+                    direction=step,
+                    free=free,
                 )
             n_flat += 1
         if n_flat > _PATIENCE or n_iter == max_iter:
@@ -60,7 +66,15 @@ def find_root(
         theta = theta + step * min(1.0, radius / longest)
         callback()
     status = Status.FLAT if n_flat > _PATIENCE else Status.MAX_ITER
-    return Optimum(theta, np.nan, information, status, n_iter, step, free)
+    return Optimum(
+        theta=theta,
+        value=np.nan,
+        information=information,
+        status=status,
+        n_iter=n_iter,
+        direction=step,
+        free=free,
+    )
 
 
 def _attracting_jacobian(equations: Equations, theta: Array, score: Array, free: Array) -> Array:

@@ -49,7 +49,8 @@ def slice_step(
     log_density: Callable[[float], float], x: float, width: float, rng: np.random.Generator
 ) -> float:
     """Draw by shrinking a randomly placed interval around `x` (Neal 2003)."""
-    level, lower = log_density(x) - rng.exponential(), x - width * rng.random()
+    level = log_density(x) - rng.exponential()
+    lower = x - width * rng.random()
     upper = lower + width
     while upper - lower > 1e-12:
         trial = rng.uniform(lower, upper)

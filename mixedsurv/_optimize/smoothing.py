@@ -12,7 +12,8 @@ import numpy as np
 from .._typing import Array
 from .newton import Evaluation, Objective, Optimum, Status
 
-_WEAKEST, _STRONGEST = np.log(0.1), np.log(1e8)
+_WEAKEST = np.log(0.1)
+_STRONGEST = np.log(1e8)
 _GAIN = 0.02  # a fall of the criterion that is worth a refit
 _ROUNDS = 15
 
@@ -54,7 +55,8 @@ class Smoothing:
         matrix = self.matrix
 
         def penalized(theta: Array) -> Evaluation:
-            at, pull = objective(theta), matrix @ theta
+            at = objective(theta)
+            pull = matrix @ theta
             return Evaluation(at.value - theta @ pull / 2, at.score - pull, at.information + matrix)
 
         return penalized if self.penalties else objective
@@ -64,11 +66,13 @@ class Smoothing:
 
     def _criterion(self, optimum: Optimum) -> Callable[[Array], float]:
         """Return the expansion's criterion as a function of the log strengths."""
-        axes, theta = optimum.tangent[:, optimum.active], optimum.theta
-        own = optimum.information[np.ix_(optimum.active, optimum.active)]
-        values, vectors = np.linalg.eigh(own - axes.T @ self.matrix @ axes)
+        axes = optimum.tangent[:, optimum.active]
+        theta = optimum.theta
+        penalized = optimum.information[np.ix_(optimum.active, optimum.active)]
+        values, vectors = np.linalg.eigh(penalized - axes.T @ self.matrix @ axes)
         information = vectors * np.maximum(values, 1e-8) @ vectors.T
-        score, value = axes.T @ self.matrix @ theta, self.log_likelihood(optimum)
+        score = axes.T @ self.matrix @ theta
+        value = self.log_likelihood(optimum)
         units = [replace(self, strengths=one).matrix for one in np.eye(len(self.penalties))]
         pulls = np.array([axes.T @ unit @ theta for unit in units])
         matrices = np.array([axes.T @ unit @ axes for unit in units])
@@ -86,9 +90,11 @@ class Smoothing:
         self, fit: Callable[["Smoothing", Array], Optimum], optimum: Optimum
     ) -> tuple["Smoothing", Optimum]:
         """Alternate choosing and fitting, from the `optimum` at the present strengths."""
-        best, reach = self, 8.0
+        best = self
+        reach = 8.0
         for _ in range(_ROUNDS if self.penalties and optimum.status is Status.CONVERGED else 0):
-            criterion, here = best._criterion(optimum), np.log(best.strengths)
+            criterion = best._criterion(optimum)
+            here = np.log(best.strengths)
             chosen = _search(criterion, here, reach)
             if criterion(chosen) > criterion(here) - _GAIN:
                 break
@@ -97,7 +103,8 @@ class Smoothing:
             if found.status is Status.CONVERGED and trial._criterion(found)(chosen) < criterion(
                 here
             ):
-                best, optimum = trial, found
+                best = trial
+                optimum = found
             else:
                 reach = np.abs(chosen - here).max() / 3
         return best, optimum
@@ -105,7 +112,8 @@ class Smoothing:
 
 def _search(criterion: Callable[[Array], float], start: Array, reach: float) -> Array:
     """Minimise along each coordinate in turn on ever finer grids; local minima are common."""
-    lower, upper = np.maximum(start - reach, _WEAKEST), np.minimum(start + reach, _STRONGEST)
+    lower = np.maximum(start - reach, _WEAKEST)
+    upper = np.minimum(start + reach, _STRONGEST)
     best = start
     for width in reach * np.array([1.0, 0.5, 0.1]):
         for axis in np.eye(len(start)):

@@ -14,7 +14,8 @@ from scipy.linalg import lapack
 
 from .._typing import Array
 
-_TRIES, _JUMP = 3, 2.0
+_TRIES = 3
+_JUMP = 2.0
 
 
 @dataclass(frozen=True)
