@@ -18,22 +18,22 @@ class FrailtyPosterior:
     """The covariance ``(prior^-1 + diag(information))^-1``, as ``B C B'`` with ``B^-1`` bidiagonal."""
 
     def __init__(self, variance: float, phi: float, gaps: Array, information: Array) -> None:
-        n, carry = len(gaps), carry_over(phi, gaps)
-        shock, predicted = variance * (1 - carry**2), np.full(n, variance)
+        n = len(gaps)
+        carry = carry_over(phi, gaps)
+        shock = variance * (1 - carry**2)
+        predicted = np.full(n, variance)
         for _ in range(100):  # Newton's method on the Riccati equation
             kept = 1 / (1 + predicted * information)
             source = shock + carry**2 * previous(information * (predicted * kept) ** 2)
-            last, (predicted,) = (
-                predicted,
-                Recursion([[(carry * previous(kept)) ** 2]], n).solve([source]),
-            )
+            last = predicted
+            (predicted,) = Recursion([[(carry * previous(kept)) ** 2]], n).solve([source])
             if not np.abs(predicted - last).max() > 1e-8 * variance:
                 break
         self.log_det = np.log1p(predicted * information)
         filtered = predicted / (1 + predicted * information)
         safe = np.where(predicted > 0, predicted, 1.0)
         self.back = carry * previous(filtered) / safe  # the slope of the row before on this one
-        self.own = filtered * following(np.where(gaps > 0, shock / safe, 1.0))
+        self.residual_variance = filtered * following(np.where(gaps > 0, shock / safe, 1.0))
         self._recursion = Recursion([[self.back]], n)
 
     def half(self, columns: Array, rows: slice) -> Array:
@@ -42,21 +42,25 @@ class FrailtyPosterior:
         The reach of the recursion doubles in each round, so short series take few rounds, and
         unlike a banded solve each round works on all columns at once.
         """
-        half, slope, reach = columns[rows].copy(), self.back[rows].copy(), 1
+        half = columns[rows].copy()
+        slope = self.back[rows].copy()
+        reach = 1
         while slope[reach:].any():
             half[reach:] += slope[reach:, None] * half[:-reach]
             slope[reach:] = slope[reach:] * slope[:-reach]
             reach *= 2
-        half *= np.sqrt(self.own[rows, None])
+        half *= np.sqrt(self.residual_variance[rows, None])
         return half
 
     def times(self, columns: Array) -> Array:
         return self._recursion.solve(
-            [self.own * self._recursion.solve([columns])[0]], backward=True
+            [self.residual_variance * self._recursion.solve([columns])[0]], backward=True
         )[0]
 
     def variances(self) -> Array:
-        return Recursion([[self.back**2]], len(self.own)).solve([self.own], backward=True)[0]
+        return Recursion([[self.back**2]], len(self.residual_variance)).solve(
+            [self.residual_variance], backward=True
+        )[0]
 
     def trace_with(self, carry: Array, scale: Array) -> Array:
         """By row, the trace of this covariance, scaled on both sides, times an AR(1) correlation."""

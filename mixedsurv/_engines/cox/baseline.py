@@ -68,7 +68,8 @@ class StepBaseline:
 
     def table(self) -> pd.DataFrame:
         """Tabulate the cumulative hazard of a predictor of 0, with a column per stratum."""
-        times, labels = np.unique(self.time), ["baseline"] if self.strata is None else self.strata
+        times = np.unique(self.time)
+        labels = ["baseline"] if self.strata is None else self.strata
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.at(np.arange(len(labels)), times[None]) * np.exp(-self.shift)
         return pd.DataFrame(values.T, pd.Index(times, name="time"), labels)

@@ -63,7 +63,8 @@ class FrailtyData:
     @cached_property
     def identity(self) -> Array:
         """The prior precision of the standardised effects, each unit's in its first leaf."""
-        diagonal, start = np.zeros((self.tree.n_leaves, sum(self.sizes))), 0
+        diagonal = np.zeros((self.tree.n_leaves, sum(self.sizes)))
+        start = 0
         for first, size in zip(self.tree.first_leaves, self.sizes, strict=True):
             diagonal[first, start : start + size] = 1.0
             start += size
@@ -74,8 +75,12 @@ class Curvature:
     """The binned information at one predictor, and its sums that do not depend on the prior."""
 
     def __init__(self, data: FrailtyData, partial: Partial) -> None:
-        self.data, self.partial, self.diagonal = data, partial, partial.expected
-        sets, x, z = data.sets, data.x, data.z
+        self.data = data
+        self.partial = partial
+        self.diagonal = partial.expected
+        sets = data.sets
+        x = data.x
+        z = data.z
         self.m = m = int(data.bins[-1]) + 1
         self._scaled = partial.hazard / np.sqrt(np.bincount(data.bins, sets.mass))[data.bins]
         dx = self.diagonal[:, None] * x
@@ -116,20 +121,34 @@ class Factorization:
     """The joint information of coefficients and effects under one prior."""
 
     def __init__(self, curvature: Curvature, prior: Prior) -> None:
-        data, m = curvature.data, curvature.m
-        self.curvature, self.data, self.prior = curvature, data, prior
-        zz, zg, dense, weights = curvature.zz, curvature.zg, curvature.dense, data.sets.weights
-        self.frailty, log_det = None, 0.0
+        data = curvature.data
+        m = curvature.m
+        self.curvature = curvature
+        self.data = data
+        self.prior = prior
+        zz = curvature.zz
+        zg = curvature.zg
+        dense = curvature.dense
+        weights = data.sets.weights
+        self.frailty = None
+        log_det = 0.0
         if data.gaps is not None:
             self.frailty = FrailtyPosterior(
                 prior.variance, prior.phi, data.gaps, curvature.diagonal
             )
-            q, log_det = data.z.width, weights @ self.frailty.log_det
-            zz, zg, dense = zz.copy(), zg.copy(), dense.copy()
+            q = data.z.width
+            log_det = weights @ self.frailty.log_det
+            zz = zz.copy()
+            zg = zg.copy()
+            dense = dense.copy()
             for rows in data.blocks:
-                half, leaf = self.frailty.half(curvature.columns, rows), data.z.leaf[rows]
-                own = LeafDesign(half[:, :q].copy(), leaf - leaf[0], leaf[-1] - leaf[0] + 1)
-                sums, leaves = own.sums(half).transpose(1, 0, 2), slice(leaf[0], leaf[-1] + 1)
+                half = self.frailty.half(curvature.columns, rows)
+                leaf = data.z.leaf[rows]
+                block_design = LeafDesign(
+                    half[:, :q].copy(), leaf - leaf[0], leaf[-1] - leaf[0] + 1
+                )
+                sums = block_design.sums(half).transpose(1, 0, 2)
+                leaves = slice(leaf[0], leaf[-1] + 1)
                 zz[leaves] -= sums[:, :, :q]
                 zg[leaves] -= sums[:, :, q:]
                 half *= np.sqrt(weights[rows, None])
@@ -149,11 +168,13 @@ class Factorization:
 
     def solve(self, pull: Array, on_beta: Array | float = 0.0) -> Effects:
         """Maximise ``pull' eta + on_beta' beta`` less the quadratic and the penalty."""
-        data, curvature, factor = self.data, self.curvature, self.prior.factor
-        own = np.zeros(len(pull)) if self.frailty is None else self.frailty.times(pull)
-        rest = pull - curvature.diagonal * own
+        data = self.data
+        curvature = self.curvature
+        factor = self.prior.factor
+        frailties = np.zeros(len(pull)) if self.frailty is None else self.frailty.times(pull)
+        rest = pull - curvature.diagonal * frailties
         by_leaf = data.z.sums(rest).T @ factor
-        right = np.r_[-curvature.to_bins(own), (data.sets.weights * rest) @ data.x + on_beta]
+        right = np.r_[-curvature.to_bins(frailties), (data.sets.weights * rest) @ data.x + on_beta]
         right -= np.tensordot(data.leaf_weights[:, None] * by_leaf, self.response, 2)
         dense = linalg.cho_solve((self.root, True), right, check_finite=False)
         paths = self.levels.solve(by_leaf[:, :, None])[:, :, 0] - self.response @ dense
@@ -163,12 +184,14 @@ class Factorization:
             taken = curvature.diagonal * (levels + data.x @ beta) + curvature.from_bins(
                 dense[: curvature.m]
             )
-            own = own - self.frailty.times(taken)
-        return Effects(beta, paths, own, levels + own)
+            frailties = frailties - self.frailty.times(taken)
+        return Effects(beta, paths, frailties, levels + frailties)
 
     def beta_directions(self) -> list[Effects]:
         """Return the coefficients' columns of the exact inverse, by refining the binned solution."""
-        data, curvature, columns = self.data, self.curvature, []
+        data = self.data
+        curvature = self.curvature
+        columns = []
         for unit in np.eye(data.x.shape[1]):
             effects = self.solve(np.zeros(len(data.x)), unit)
             for _ in range(0 if data.is_exact else 50):
@@ -176,7 +199,8 @@ class Factorization:
                 missed = (
                     curvature.times(eta) - curvature.partial.information_times(eta[:, None])[:, 0]
                 )
-                last, effects = effects, self.solve(missed, unit)
+                last = effects
+                effects = self.solve(missed, unit)
                 if np.abs(effects.beta - last.beta).max() <= 1e-8 * np.abs(last.beta).max():
                     break
             columns.append(effects)
@@ -184,7 +208,9 @@ class Factorization:
 
     def spread(self) -> "Spread":
         """Write the posterior as independent parts; those of different units share a column."""
-        data, curvature, factor = self.data, self.curvature, self.prior.factor
+        data = self.data
+        curvature = self.curvature
+        factor = self.prior.factor
         dense = linalg.solve_triangular(self.root, np.eye(len(self.root)), lower=True)
         paths = np.concatenate([-self.response @ dense.T, self.levels.path_roots()], axis=2)
         if self.frailty is None:
@@ -216,9 +242,11 @@ class Spread:
 
     def correlation_trace(self, phi: float) -> float:
         """Return the trace of the REML projection times the AR(1) correlation at another phi."""
-        data, frailty = self.factorization.data, self.factorization.frailty
+        data = self.factorization.data
+        frailty = self.factorization.frailty
         assert frailty is not None and data.gaps is not None and self.pulls is not None
-        diagonal, carry = self.factorization.curvature.diagonal, carry_over(phi, data.gaps)
+        diagonal = self.factorization.curvature.diagonal
+        carry = carry_over(phi, data.gaps)
         explained = correlation_form(carry, self.pulls - diagonal * self._frailties)
         return float(
             data.sets.weights @ (diagonal - frailty.trace_with(carry, diagonal) - explained)

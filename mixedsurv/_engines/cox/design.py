@@ -36,7 +36,14 @@ def frailty_data(episodes: Episodes, model: Model, roles: FrailtyRoles) -> Frail
     assert isinstance(spells, Spells)
     design = cox_design(model, sample.table, spells.row)
     weights = sample.weights_of(spells)
-    sets = RiskSets(spells.start, spells.stop, spells.event, episodes.stratum, weights, roles.efron)
+    sets = RiskSets(
+        entry=spells.start,
+        time=spells.stop,
+        event=spells.event,
+        stratum=episodes.stratum,
+        weights=weights,
+        efron=roles.efron,
+    )
 
     # The subject's level is left out where it has only the frailties.
     depth = len(model.levels)
@@ -60,4 +67,13 @@ def frailty_data(episodes: Episodes, model: Model, roles: FrailtyRoles) -> Frail
             "strata, or make them a cluster level."
         )
     z = LeafDesign(np.ascontiguousarray(design.z), leaf, outer.n_leaves)
-    return FrailtyData(sets, bins, design.x, design.offset, z, outer, model.dimensions, gaps)
+    return FrailtyData(
+        sets=sets,
+        bins=bins,
+        x=design.x,
+        offset=design.offset,
+        z=z,
+        tree=outer,
+        sizes=model.dimensions,
+        gaps=gaps,
+    )

@@ -29,7 +29,8 @@ class Mode:
         The paper's estimating equations say that its gradient vanishes at this mode's own prior.
         """
         curvature = self.factorization.curvature
-        data, pull = curvature.data, _working_pull(curvature, curvature.partial)
+        data = curvature.data
+        pull = _working_pull(curvature, curvature.partial)
         other = Factorization(curvature, prior)
         effects = other.solve(pull)
         fitted = (data.sets.weights * pull) @ (data.x @ effects.beta + effects.random)
@@ -42,10 +43,14 @@ def _working_pull(curvature: Curvature, partial: Partial) -> Array:
 
 def find_mode(curvature: Curvature, prior: Prior, tol: float) -> Mode:
     """Take Newton steps from where `curvature` was formed, refactoring only when they slow down."""
-    data, partial = curvature.data, curvature.partial
-    weights, factorization = data.sets.weights, Factorization(curvature, prior)
+    data = curvature.data
+    partial = curvature.partial
+    weights = data.sets.weights
+    factorization = Factorization(curvature, prior)
     # The penalty is dual' random, where dual is the prior precision times the effects.
-    dual, random, value = np.zeros(len(weights)), np.zeros(len(weights)), -np.inf
+    dual = np.zeros(len(weights))
+    random = np.zeros(len(weights))
+    value = -np.inf
     last_change = np.inf
     for _ in range(200):
         pull = _working_pull(factorization.curvature, partial)
@@ -56,7 +61,8 @@ def find_mode(curvature: Curvature, prior: Prior, tol: float) -> Mode:
         change = float(np.abs(step).max())
         if value == -np.inf and not change < 3:  # too far to trust, so start again from no effects
             partial = Partial(data.sets, data.offset)
-            factorization, value = Factorization(Curvature(data, partial), prior), partial.value
+            factorization = Factorization(Curvature(data, partial), prior)
+            value = partial.value
             continue
         size = min(1.0, 5 / max(change, 1e-300))
         for _ in range(30):
@@ -68,7 +74,9 @@ def find_mode(curvature: Curvature, prior: Prior, tol: float) -> Mode:
             size /= 2
         else:
             break
-        partial, value, (dual, random) = trial, trial_value, moved
+        partial = trial
+        value = trial_value
+        dual, random = moved
         # The second bound is for rounding, which stalls the steps in ill-conditioned problems.
         if change < tol or 0.9 * last_change < change < 1e-7:
             return Mode(effects, float(value), Factorization(Curvature(data, partial), prior))

@@ -10,7 +10,9 @@ from ..._storage import stored
 from ..._typing import Array
 from .curvature import Prior
 
-_SD, _ANGLE = -2, -1
+# Places in ``theta``.
+SD = -2
+ANGLE = -1
 
 
 @stored("frailty_model")
@@ -39,16 +41,18 @@ class FrailtyModel:
 
     @property
     def start(self) -> Array:
-        own = {"ar1": [0.7, 0.5], "independent": [0.5, 0.0], None: [0.0, 0.0]}[self.correlation]
-        return np.r_[self.model.parameters.start[self.n_fixed + 1 :], own]
+        of_frailties = {"ar1": [0.7, 0.5], "independent": [0.5, 0.0], None: [0.0, 0.0]}[
+            self.correlation
+        ]
+        return np.r_[self.model.parameters.start[self.n_fixed + 1 :], of_frailties]
 
     @property
     def free(self) -> Array:
-        own = [self.correlation is not None, self.correlation == "ar1"]
-        return np.r_[np.ones(len(self.start) - 2, bool), own]
+        of_frailties = [self.correlation is not None, self.correlation == "ar1"]
+        return np.r_[np.ones(len(self.start) - 2, bool), of_frailties]
 
     @property
-    def _own_terms(self) -> dict[str, str]:
+    def _frailty_terms(self) -> dict[str, str]:
         terms = {"variance": "log", "theta": "log", "phi": "correlation"}
         return dict(list(terms.items())[: {"ar1": 3, "independent": 1, None: 0}[self.correlation]])
 
@@ -59,25 +63,26 @@ class FrailtyModel:
     @property
     def names(self) -> list[tuple[str, str]]:
         names = zip(self.model.parameters.names, self._intercepts, strict=True)
-        shared = [(part, "variance" if own else term) for (part, term), own in names][1:]
-        return shared + [(str(self.subject), term) for term in self._own_terms]
+        shared = [
+            (part, "variance" if is_intercept else term) for (part, term), is_intercept in names
+        ][1:]
+        return shared + [(str(self.subject), term) for term in self._frailty_terms]
 
     @property
     def scales(self) -> list[str]:
-        return self.model.parameters.scales[1:] + list(self._own_terms.values())
+        return self.model.parameters.scales[1:] + list(self._frailty_terms.values())
 
     def prior(self, theta: Array) -> Prior:
-        return Prior(
-            factor_layout(self.levels).factor(theta), theta[_SD] ** 2, np.sin(theta[_ANGLE])
-        )
+        return Prior(factor_layout(self.levels).factor(theta), theta[SD] ** 2, np.sin(theta[ANGLE]))
 
     def natural(self, full: Array) -> Array:
         """Map the coefficients followed by ``theta`` to what `summary` shows."""
-        values = self.model.natural(np.r_[0.0, full[:_SD]])
+        values = self.model.natural(np.r_[0.0, full[:SD]])
         values[self._intercepts] **= 2
-        variance, phi = full[_SD] ** 2, np.sin(full[_ANGLE])
-        own = [variance, variance * (1 - phi**2), phi if full[_SD].real else np.nan]
-        return np.r_[values[1:], own[: len(self._own_terms)]]
+        variance = full[SD] ** 2
+        phi = np.sin(full[ANGLE])
+        of_frailties = [variance, variance * (1 - phi**2), phi if full[SD].real else np.nan]
+        return np.r_[values[1:], of_frailties[: len(self._frailty_terms)]]
 
     def variances(self, theta: Array) -> Array:
         """Like `natural`, with the coefficients at 0."""
@@ -92,20 +97,18 @@ class FrailtyModel:
         for level, placed in zip(self.model.levels, self.levels, strict=True):
             theta[placed.parameters] = level.standardized(of_levels[level.parameters])
         if self.correlation is not None:
-            theta[_SD] = np.sqrt(values[str(self.subject), "variance"]) or theta[_SD]
+            theta[SD] = np.sqrt(values[str(self.subject), "variance"]) or theta[SD]
             phi = values.get((str(self.subject), "phi"), np.nan)
             if abs(phi) < 1:
-                theta[_ANGLE] = np.arcsin(phi)
+                theta[ANGLE] = np.arcsin(phi)
         return theta
 
     def snap(self, theta: Array, information: Array) -> tuple[Array, Array]:
         theta, free = snap_levels(self.levels, theta, information)
-        for k, distance in ((_ANGLE, np.cos(theta[_ANGLE])), (_SD, theta[_SD])):
+        for k, distance in ((ANGLE, np.cos(theta[ANGLE])), (SD, theta[SD])):
             if abs(distance) < 0.03 and distance**2 * abs(information[k, k]) < 1e-5:
-                theta[k], free[k:] = (
-                    (np.sign(np.sin(theta[k])) * np.pi / 2 if k == _ANGLE else 0.0),
-                    False,
-                )
+                theta[k] = np.sign(np.sin(theta[k])) * np.pi / 2 if k == ANGLE else 0.0
+                free[k:] = False
         return theta, free & self.free
 
     def boundary(self, theta: Array) -> list[str]:
@@ -114,9 +117,9 @@ class FrailtyModel:
             for level in self.levels
             for t in level.boundary(theta)
         ]
-        if self.correlation and theta[_SD] == 0:
+        if self.correlation and theta[SD] == 0:
             found.append(f"{self.subject}: variance = 0")
-        elif abs(theta[_ANGLE]) == np.pi / 2:
-            kind = "1, so the frailty is shared" if theta[_ANGLE] > 0 else "-1"
+        elif abs(theta[ANGLE]) == np.pi / 2:
+            kind = "1, so the frailty is shared" if theta[ANGLE] > 0 else "-1"
             found.append(f"{self.subject}: phi = {kind}")
         return found

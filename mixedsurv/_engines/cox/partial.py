@@ -20,7 +20,9 @@ class RiskSets:
     def __init__(
         self, entry: Array, time: Array, event: Array, stratum: Array, weights: Array, efron: bool
     ) -> None:
-        self.event, self.weights, times = event, weights, np.unique(time[event])
+        self.event = event
+        self.weights = weights
+        times = np.unique(time[event])
 
         def key(values: Array) -> Array:
             return stratum * (len(times) + 1) + np.searchsorted(times, values, "right")
@@ -34,7 +36,8 @@ class RiskSets:
             of_group
         ]
         keys = keys[of_group]
-        self.stratum, self.time = keys // (len(times) + 1), times[keys % (len(times) + 1) - 1]
+        self.stratum = keys // (len(times) + 1)
+        self.time = times[keys % (len(times) + 1) - 1]
         self.first, self.last = (np.searchsorted(keys, k, "right") for k in (key(entry), stop))
         self.tied = (
             np.where(event, np.searchsorted(keys, stop), self.last) if self.gone.any() else None
@@ -46,7 +49,8 @@ class RiskSets:
 
     def over_rows(self, values: Array) -> Array:
         """Sum weighted values over each event's risk set."""
-        total, n = np.zeros(len(self.mass)), len(self.mass) + 1
+        total = np.zeros(len(self.mass))
+        n = len(self.mass) + 1
         leaving = np.bincount(self.last, self.weights * values, n)
         for first, factor in self._ranges():
             # From the end, where risk sets are small, so that they keep their precision.
@@ -64,14 +68,14 @@ class RiskSets:
 
     def over_bins(self, values: Array, bins: Array, rows: sparse.csr_array) -> Array:
         """Like `over_events` for each bin of events, and combined by a (units, n_rows) matrix."""
-        m, n = int(bins[-1]) + 1, len(self.first)
-        bins, starts = np.r_[bins, m - 1], np.searchsorted(bins, np.arange(m + 1))
+        m = int(bins[-1]) + 1
+        n = len(self.first)
+        starts = np.searchsorted(bins, np.arange(m + 1))
+        bins = np.r_[bins, m - 1]
         result = np.zeros((rows.shape[0], m))
         for first, factor in self._ranges():
-            cumulative, ends = (
-                np.r_[0.0, np.cumsum(factor * values)],
-                np.column_stack([self.last, first]),
-            )
+            cumulative = np.r_[0.0, np.cumsum(factor * values)]
+            ends = np.column_stack([self.last, first])
             places = (bins[ends].ravel(), np.arange(0, 2 * n + 1, 2))
             signs = np.tile([1.0, -1.0], n)
             partial = signs * (cumulative[ends] - cumulative[starts[bins[ends]]]).ravel()
@@ -82,7 +86,7 @@ class RiskSets:
             result -= whole
         return result
 
-    def own_events(self, values: Array, bins: Array) -> sparse.csr_array:
+    def events_in_bins(self, values: Array, bins: Array) -> sparse.csr_array:
         """Put each row's weighted event into its bin, (n_rows, bins), with its mean of `values`."""
         rows = np.flatnonzero(self.event)
         last = self.last[rows]
@@ -126,8 +130,8 @@ class Partial:
     @cached_property
     def value(self) -> float:
         sets = self.sets
-        own = (sets.weights * sets.event) @ (self.eta - self.shift)
-        return float(own + sets.mass @ np.log(self.hazard / sets.mass))
+        at_events = (sets.weights * sets.event) @ (self.eta - self.shift)
+        return float(at_events + sets.mass @ np.log(self.hazard / sets.mass))
 
     @cached_property
     def expected(self) -> Array:
@@ -145,22 +149,21 @@ class Partial:
         """
         sets = self.sets
         means = self.hazard / sets.mass * sets.over_rows(self.risk * (fixed + random))
-        cumulative, first = (
-            np.r_[0.0, np.cumsum(means)],
-            sets.last - 1 if sets.tied is None else sets.tied,
-        )
-        own = (
+        cumulative = np.r_[0.0, np.cumsum(means)]
+        first = sets.last - 1 if sets.tied is None else sets.tied
+        at_event = (
             sets.event
             * (cumulative[sets.last] - cumulative[first])
             / np.maximum(sets.last - first, 1)
         )
         return sets.weights * (
-            self.gradient * fixed - own + self.risk * sets.over_events(self.hazard * means)
+            self.gradient * fixed - at_event + self.risk * sets.over_events(self.hazard * means)
         )
 
     def information_times(self, columns: Array) -> Array:
         """Multiply (n_rows, m) columns by minus the Hessian."""
-        sets, product = self.sets, self.expected[:, None] * columns
+        sets = self.sets
+        product = self.expected[:, None] * columns
         for column, out in zip(columns.T, product.T, strict=True):
             out -= self.risk * sets.over_events(
                 self.hazard**2 / sets.mass * sets.over_rows(self.risk * column)

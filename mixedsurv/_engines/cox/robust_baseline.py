@@ -37,7 +37,7 @@ class RobustBaseline:
         per_event = partial.hazard / sets.mass
         at_risk = by_group @ sparse.diags_array(sets.weights * partial.risk, format="csr")
         moves = -sets.over_bins(per_event * partial.hazard, bins, sparse.csr_array(at_risk))
-        moves += (by_group @ sets.own_events(per_event, bins)).toarray()
+        moves += (by_group @ sets.events_in_bins(per_event, bins)).toarray()
 
         stratum = sets.stratum[np.searchsorted(bins, np.arange(bins[-1] + 1))]
         so_far = (stratum[:, None] == stratum) & np.tri(len(stratum), dtype=bool).T

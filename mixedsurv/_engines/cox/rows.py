@@ -54,59 +54,66 @@ class FrailtyRows:
                         "number, or drop the column to predict each subject's next episode."
                     )
         levels = [
-            units(level.grouping, own.index)
-            for level, own in zip(fit.spec.levels, fit.effects, strict=True)
+            units(level.grouping, effects_of_level.index)
+            for level, effects_of_level in zip(fit.spec.levels, fit.effects, strict=True)
         ]
-        own_order = None if order is None else np.nan_to_num(order[rows])
+        row_order = None if order is None else np.nan_to_num(order[rows])
         return cls(
-            rows,
-            cox_design(fit.spec.model, table, rows),
-            levels,
-            subject,
-            own_order,
-            effects != "fixed",
+            rows=rows,
+            design=cox_design(fit.spec.model, table, rows),
+            units=levels,
+            subject=subject,
+            order=row_order,
+            varies=effects != "fixed",
         )
 
     def parts(self, fit: FrailtyEstimate) -> tuple[Array, list[Array]]:
         """Return the predictor from what is known of the levels, and each one's loadings on what is not."""
-        mean, loadings, levels = self.design.offset + self.design.x @ fit.beta, [], fit.spec.levels
+        mean = self.design.offset + self.design.x @ fit.beta
+        loadings = []
+        levels = fit.spec.levels
         for level, start, known, unit in zip(
             levels, effect_starts(levels), fit.effects, self.units, strict=False
         ):
-            z, own = (
-                self.design.z[:, start : start + level.size],
-                np.linalg.solve(level.basis, known.to_numpy().T).T,
-            )
-            mean += (unit >= 0) * (z * own[unit]).sum(axis=1)
-            loadings.append((unit < 0)[:, None] * self.varies * z @ level.factor(fit.theta))
+            z = self.design.z[:, start : start + level.size]
+            whitened = np.linalg.solve(level.basis, known.to_numpy().T).T
+            is_known = unit >= 0
+            mean += np.where(is_known, (z * whitened[unit]).sum(axis=1), 0.0)
+            is_open = ~is_known & self.varies
+            loadings.append(np.where(is_open[:, None], z, 0.0) @ level.factor(fit.theta))
         return mean, loadings
 
     def predictor(self, fit: FrailtyEstimate) -> tuple[Array, Array]:
         """Return the predictor's mean and its unexplained variance."""
-        (mean, loadings), prior = self.parts(fit), fit.spec.prior(fit.theta)
-        variance = sum(((own**2).sum(axis=1) for own in loadings), np.zeros(len(mean)))
+        mean, loadings = self.parts(fit)
+        prior = fit.spec.prior(fit.theta)
+        variance = sum(((loading**2).sum(axis=1) for loading in loadings), np.zeros(len(mean)))
         if fit.history is not None:
             forecast, rest = fit.history.forecast(
                 self.subject, self.order, prior.variance, prior.phi
             )
-            mean, variance = mean + forecast, variance + rest * self.varies
+            mean = mean + forecast
+            if self.varies:
+                variance = variance + rest
         return mean, variance
 
     def draw(self, fit: FrailtyEstimate, frame: Frame, rng: np.random.RandomState) -> Array:
         """Draw the predictor. A known subject's episodes are drawn one by one, given the fitted ones."""
-        (eta, loadings), prior = self.parts(fit), fit.spec.prior(fit.theta)
-        for level, own in zip(fit.spec.levels, loadings, strict=True):
+        eta, loadings = self.parts(fit)
+        prior = fit.spec.prior(fit.theta)
+        for level, loading in zip(fit.spec.levels, loadings, strict=True):
             units = unit_numbers(frame, level.grouping, self.rows)
-            eta += (own * rng.standard_normal(own.shape)[units]).sum(axis=1)
+            eta += (loading * rng.standard_normal(loading.shape)[units]).sum(axis=1)
         if fit.history is None or not self.varies:
             return eta
         subject = unit_numbers(frame, fit.roles.groupings[-1], self.rows)
         sort = np.lexsort([np.arange(len(eta)) if self.order is None else self.order, subject])
         gaps = 1 if self.order is None else np.abs(np.diff(self.order[sort], prepend=0)).astype(int)
-        memory = (np.diff(subject[sort], prepend=-1) == 0) * prior.phi**gaps
-        noise, path = rng.standard_normal(len(eta)), np.empty(len(eta))
-        path[sort] = Recursion([[memory]], len(eta)).solve([np.sqrt(1 - memory**2) * noise[sort]])[
-            0
-        ]
+        follows = np.diff(subject[sort], prepend=-1) == 0
+        memory = np.where(follows, prior.phi**gaps, 0.0)
+        noise = rng.standard_normal(len(eta))
+        path = np.empty(len(eta))
+        shocks = np.sqrt(1 - memory**2) * noise[sort]
+        path[sort] = Recursion([[memory]], len(eta)).solve([shocks])[0]
         forecast, rest = fit.history.forecast(self.subject, self.order, prior.variance, prior.phi)
         return eta + forecast + np.sqrt(rest) * np.where(self.subject < 0, path, noise)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..._optimize.constraint import Held
+from ..._optimize.constraint import Held, Plane
 from ..._optimize.diagnosis import diagnose, inverse_information
 from ..._optimize.driver import Driver
+from ..._optimize.newton import Optimum
 from ..._typing import Array
 from .curvature import FrailtyData
 from .mode import Mode, null_curvature
@@ -35,71 +36,94 @@ class FrailtySolution:
 def solve_frailty(
     spec: FrailtyModel, data: FrailtyData, driver: Driver, reml: bool, theta: Array, held: Held
 ) -> FrailtySolution:
-    own, x = slice(1, spec.n_fixed + 1), data.x - data.x.mean(axis=0)
-    base, axes, log_det = held.linear(
-        spec.model.parameters.transform[own, own], np.zeros(spec.n_fixed)
+    slopes = slice(1, spec.n_fixed + 1)
+    plane = held.linear(spec.model.parameters.transform[slopes, slopes], np.zeros(spec.n_fixed))
+    centred = replace(data, x=data.x - data.x.mean(axis=0))
+    plain = plain_cox(_on_plane(centred, plane), driver)
+    solution = _without_effects(spec, centred, plane, plain, theta)
+    if not spec.free.any():
+        return solution
+
+    finite, lost = _finite_part(plane, plain, solution)
+    fitter = FrailtyFitter(
+        spec,
+        null_curvature(_on_plane(centred, finite), finite.axes.T @ solution.beta),
+        driver,
+        held.subset(held.places >= spec.n_fixed),
+    )
+    optimum = fitter.restricted(theta) if reml else fitter.maximum_likelihood(theta)
+    mode = fitter.mode(optimum.theta)
+    partial = mode.factorization.curvature.partial
+    columns = mode.factorization.beta_directions()
+    n_free = len(columns)
+    inverse = np.reshape([column.beta for column in columns], (n_free, n_free))
+    covariance = finite.axes @ inverse @ finite.axes.T + 1e12 * lost @ lost.T
+    randoms = finite.axes @ np.reshape([column.random for column in columns], (n_free, len(data.x)))
+    value = mode.integrated
+    if reml:
+        optimum = replace(optimum, information=fitter.restricted_information(mode, optimum))
+        value += (
+            n_free * np.log(2 * np.pi) / 2 + plane.log_det - mode.factorization.log_det_beta / 2
+        )
+    return FrailtySolution(
+        beta=finite.base + finite.axes @ mode.effects.beta,
+        theta=optimum.theta,
+        covariance=linalg.block_diag(covariance, inverse_information(optimum)),
+        value=value,
+        failure=solution.failure or diagnose(optimum, spec.names, spec.variances),
+        partial=partial,
+        mode=mode,
+        influence=_influence(partial, centred.x, covariance, randoms),
+        design_key=solution.design_key,
     )
 
-    def restricted() -> FrailtyData:
-        return replace(data, x=x @ axes, offset=data.offset + x @ base)
 
-    plain, key = plain_cox(restricted(), driver), (axes.shape[1], log_det)
-    failure = diagnose(
-        plain, spec.names, lambda gamma: spec.natural(np.r_[base + axes @ gamma, theta])
+def _on_plane(data: FrailtyData, plane: Plane) -> FrailtyData:
+    """Move the held coefficients into the offset."""
+    return replace(data, x=data.x @ plane.axes, offset=data.offset + data.x @ plane.base)
+
+
+def _without_effects(
+    spec: FrailtyModel, data: FrailtyData, plane: Plane, plain: Optimum, theta: Array
+) -> FrailtySolution:
+    def natural(free: Array) -> Array:
+        return spec.natural(np.r_[plane.base + plane.axes @ free, theta])
+
+    beta = plane.base + plane.axes @ plain.theta
+    partial = Partial(data.sets, data.offset + data.x @ beta)
+    covariance = plane.axes @ inverse_information(plain) @ plane.axes.T
+    return FrailtySolution(
+        beta=beta,
+        theta=theta,
+        covariance=linalg.block_diag(covariance, np.zeros((len(theta), len(theta)))),
+        value=plain.value,
+        failure=diagnose(plain, spec.names, natural),
+        partial=partial,
+        mode=None,
+        influence=_influence(partial, data.x, covariance, np.zeros((len(beta), 1))),
+        design_key=(plane.axes.shape[1], plane.log_det),
     )
-    beta, value, mode = base + axes @ plain.theta, plain.value, None
-    partial, variances = (
-        Partial(data.sets, data.offset + x @ beta),
-        np.zeros((len(theta), len(theta))),
-    )
-    covariance, randoms = axes @ inverse_information(plain) @ axes.T, np.zeros((len(beta), 1))
-    if spec.free.any():
-        # Directions in which the coefficients are infinite stay where the plain fit left them.
-        curvature, directions = np.linalg.eigh(plain.information)
-        finite = curvature > (1e-3 if failure else 0)
-        lost, axes = axes @ directions[:, ~finite], axes @ directions[:, finite]
-        base = base + lost @ lost.T @ beta
-        fitter = FrailtyFitter(
-            spec,
-            null_curvature(restricted(), axes.T @ beta),
-            driver,
-            held.subset(held.places >= len(beta)),
-        )
-        optimum = (fitter.restricted if reml else fitter.maximum_likelihood)(theta)
-        theta, mode = optimum.theta, fitter.mode(optimum.theta)
-        beta, partial, columns = (
-            base + axes @ mode.effects.beta,
-            mode.factorization.curvature.partial,
-            mode.factorization.beta_directions(),
-        )
-        inverse = np.reshape([column.beta for column in columns], (len(columns), len(columns)))
-        covariance = axes @ inverse @ axes.T + 1e12 * lost @ lost.T
-        randoms = axes @ np.reshape([column.random for column in columns], (len(columns), len(x)))
-        if reml:
-            optimum = replace(optimum, information=fitter.restricted_information(mode, optimum))
-        failure, variances = (
-            failure or diagnose(optimum, spec.names, spec.variances),
-            inverse_information(optimum),
-        )
-        value = mode.integrated + reml * (
-            len(columns) * np.log(2 * np.pi) / 2 + log_det - mode.factorization.log_det_beta / 2
-        )
+
+
+def _finite_part(plane: Plane, plain: Optimum, solution: FrailtySolution) -> tuple[Plane, Array]:
+    """Hold the directions of infinite coefficients where the plain fit left them; return them too."""
+    curvature, directions = np.linalg.eigh(plain.information)
+    is_finite = curvature > (1e-3 if solution.failure else 0)
+    lost = plane.axes @ directions[:, ~is_finite]
+    base = plane.base + lost @ lost.T @ solution.beta
+    return plane._replace(base=base, axes=plane.axes @ directions[:, is_finite]), lost
+
+
+def _influence(
+    partial: Partial, x: Array, covariance: Array, randoms: Array
+) -> Callable[[], Array]:
+    """Put off the rows' influences, which only a sandwich needs."""
 
     def influence() -> Array:
         rows = [
             partial.influence(x @ row, random)
             for row, random in zip(covariance, randoms, strict=True)
         ]
-        return np.reshape(rows, (len(beta), len(x)))
+        return np.reshape(rows, (len(covariance), len(x)))
 
-    return FrailtySolution(
-        beta,
-        theta,
-        linalg.block_diag(covariance, variances),
-        value,
-        failure,
-        partial,
-        mode,
-        influence,
-        key,
-    )
+    return influence

@@ -13,23 +13,22 @@ from ..._optimize.newton import Evaluation, Optimum
 from ..._typing import Array
 from .curvature import Curvature, Factorization, FrailtyData, Prior
 from .mode import Mode, find_mode
-from .parameters import FrailtyModel
+from .parameters import ANGLE, SD, FrailtyModel
 from .partial import Partial
 
 _STEP = 1e-3
-_SD, _ANGLE = -2, -1
 
 
 def plain_cox(data: FrailtyData, driver: Driver) -> Optimum:
     """Fit the coefficients without random effects."""
 
     def objective(beta: Array) -> Evaluation:
-        own, weighted = (
-            Partial(data.sets, data.offset + data.x @ beta),
-            data.x.T * data.sets.weights,
-        )
+        likelihood = Partial(data.sets, data.offset + data.x @ beta)
+        weighted = data.x.T * data.sets.weights
         return Evaluation(
-            own.value, weighted @ own.gradient, weighted @ own.information_times(data.x)
+            likelihood.value,
+            weighted @ likelihood.gradient,
+            weighted @ likelihood.information_times(data.x),
         )
 
     return driver.run("no frailty", objective, np.zeros(data.x.shape[1]))
@@ -41,7 +40,9 @@ class FrailtyFitter:
     def __init__(
         self, spec: FrailtyModel, curvature: Curvature, driver: Driver, held: Held
     ) -> None:
-        self.spec, self.curvature, self.driver = spec, curvature, driver
+        self.spec = spec
+        self.curvature = curvature
+        self.driver = driver
         self.hold = partial(held.constraint, spec.variances)
 
     def mode(self, theta: Array, tol: float = 1e-9) -> Mode:
@@ -84,31 +85,33 @@ class FrailtyFitter:
         They equal it for a covariance that is linear in the parameters. So the levels move along
         straight lines, and what the bend in phi adds is taken off.
         """
-        theta, centre = optimum.theta, self.spec.prior(optimum.theta)
+        theta = optimum.theta
+        centre = self.spec.prior(optimum.theta)
 
         def log_det(x: Array) -> float:
             factor = np.zeros_like(centre.factor)
             change = self.spec.prior(x).factor - centre.factor
             start = 0
             for level in self.spec.levels:
-                own = slice(start, start := start + level.size)
-                half = centre.factor[own, own] @ (centre.factor[own, own] / 2 + change[own, own]).T
+                block = slice(start, start + level.size)
+                start = block.stop
+                root = centre.factor[block, block]
+                half = root @ (root / 2 + change[block, block]).T
                 values, axes = np.linalg.eigh(half + half.T)
-                factor[own, own] = axes * np.sqrt(np.maximum(values, 0))
-            prior = Prior(factor, theta[_SD] * (2 * x[_SD] - theta[_SD]), np.sin(x[_ANGLE]))
+                factor[block, block] = axes * np.sqrt(np.maximum(values, 0))
+            prior = Prior(factor, theta[SD] * (2 * x[SD] - theta[SD]), np.sin(x[ANGLE]))
             other = Factorization(mode.factorization.curvature, prior)
             return (other.log_det + other.log_det_beta) / 2
 
-        near = np.abs(theta[:_ANGLE][optimum.free[:_ANGLE] & (theta[:_ANGLE] != 0)]).min(
-            initial=1.0
-        )
+        scales = theta[:ANGLE]
+        near = np.abs(scales[optimum.free[:ANGLE] & (scales != 0)]).min(initial=1.0)
         found = by_differences(log_det, theta, optimum.free, float(np.clip(near / 10, 1e-4, _STEP)))
         information = found.information
-        if optimum.free[_ANGLE]:
+        if optimum.free[ANGLE]:
             spread = mode.factorization.spread()
             down, middle, up = (
-                spread.correlation_trace(np.sin(theta[_ANGLE] + h)) for h in (-_STEP, 0, _STEP)
+                spread.correlation_trace(np.sin(theta[ANGLE] + h)) for h in (-_STEP, 0, _STEP)
             )
-            information[_ANGLE, _ANGLE] += centre.variance * (up - 2 * middle + down) / _STEP**2 / 2
-            information[[_SD, _ANGLE], [_ANGLE, _SD]] += 2 * found.score[_ANGLE] / theta[_SD]
+            information[ANGLE, ANGLE] += centre.variance * (up - 2 * middle + down) / _STEP**2 / 2
+            information[[SD, ANGLE], [ANGLE, SD]] += 2 * found.score[ANGLE] / theta[SD]
         return optimum.constraint.project(information, theta) if optimum.constraint else information

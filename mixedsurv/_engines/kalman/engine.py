@@ -9,7 +9,7 @@ from scipy import linalg
 from ..._data.dataset import Dataset
 from ..._data.measurements import ProcessRoles, require_repeats
 from ..._messages import check_choice
-from ..._optimize.constraint import Held
+from ..._optimize.constraint import Held, Plane
 from ..._optimize.diagnosis import diagnose, inverse_information
 from ..._optimize.newton import Optimum
 from ..._spec.model import Model
@@ -53,20 +53,18 @@ class KalmanEngine:
 
         # Held coefficients move into the offset.
         p = spec.n_fixed
-        base, axes, log_det = held.linear(
-            model.parameters.transform[:p, :p], model.parameters.shift[:p]
-        )
-        free_rows = replace(rows, x=rows.x @ axes, offset=rows.offset + rows.x @ base)
+        plane = held.linear(model.parameters.transform[:p, :p], model.parameters.shift[:p])
+        free_rows = replace(rows, x=rows.x @ plane.axes, offset=rows.offset + rows.x @ plane.base)
         likelihood = spec.likelihood(free_rows, sample.weights, is_reml)
         with settings.driver() as driver, np.errstate(all="ignore"):
             fitter = ProcessFitter(spec, free_rows, likelihood, driver)
             optimum = self._search(fitter, settings, held.subset(held.places >= p))
-            estimate, covariance = _estimate(fitter, optimum, base, axes, settings.sandwich)
+            estimate, covariance = _estimate(fitter, optimum, plane, settings.sandwich)
 
         fit = ProcessFit(estimate, roles, rows, next(iter(data.hierarchy.labels.values()), None))
         n_rows = float(sample.weights_of(sample.records["response"]).sum())
         log_likelihood = optimum.value - n_rows * np.log(spec.unit)
-        design_key = (axes.shape[1], log_det, float(free_rows.offset.sum()))
+        design_key = (plane.axes.shape[1], plane.log_det, float(free_rows.offset.sum()))
         return Solution(
             fit=fit,
             names=spec.names,
@@ -75,7 +73,7 @@ class KalmanEngine:
             theta=np.r_[estimate.beta, optimum.theta],
             covariance=covariance,
             held=held,
-            log_likelihood=log_likelihood + log_det if is_reml else log_likelihood,
+            log_likelihood=log_likelihood + plane.log_det if is_reml else log_likelihood,
             n_parameters=len(model.parameters) + spec.n_free - len(held),
             n_units=n_rows,
             n_iter=optimum.n_iter,
@@ -101,7 +99,7 @@ class KalmanEngine:
 
 
 def _estimate(
-    fitter: ProcessFitter, optimum: Optimum, base: Array, axes: Array, sandwich: Sandwich | None
+    fitter: ProcessFitter, optimum: Optimum, plane: Plane, sandwich: Sandwich | None
 ) -> tuple[ProcessEstimate, Array]:
     """Also return the covariance of all coefficients, the log scale and theta."""
     log_scale = float(optimum.theta[0])
@@ -114,7 +112,13 @@ def _estimate(
             theta, fitter.spec.n_free, profile.beta, log_scale
         )
         covariance = sandwich.covariance(covariance @ scores)
-    beta = base + axes @ profile.beta
-    estimate = ProcessEstimate(fitter.spec, theta, beta, axes @ of_free_beta @ axes.T, log_scale)
-    widen = linalg.block_diag(axes, np.eye(len(optimum.theta)))
+    beta = plane.base + plane.axes @ profile.beta
+    estimate = ProcessEstimate(
+        spec=fitter.spec,
+        theta=theta,
+        beta=beta,
+        beta_covariance=plane.axes @ of_free_beta @ plane.axes.T,
+        log_scale=log_scale,
+    )
+    widen = linalg.block_diag(plane.axes, np.eye(len(optimum.theta)))
     return estimate, widen @ covariance @ widen.T

@@ -6,6 +6,7 @@ the Riccati equation alternates the two, and settles in a few rounds for any len
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +18,30 @@ from ..._families.process import Process
 from ..._typing import Array
 
 
+class _Dependence(NamedTuple):
+    """What a derivative of the state's mean depends on."""
+
+    on_slope: Array
+    on_surprise: Array
+    past: Array
+
+
 class Filter:
     """Rows are sorted by leaf and time. Those not `observed` are only predicted."""
 
     def __init__(
         self, process: Process, time: Array, leaf: Array, observed: Array | float = 1.0
     ) -> None:
-        self.process, self.time, self.leaf, self.observed = process, time, leaf, observed
-        self.n_rows, self.n_free = len(time), process.n_free
-        self.steps = steps = process.steps(time, 1.0 * (np.diff(leaf, prepend=-1) == 0))
-        noise, shock = steps.noise.value, [entry.value for entry in steps.shock]
+        self.process = process
+        self.time = time
+        self.leaf = leaf
+        self.observed = observed
+        self.n_rows = len(time)
+        self.n_free = process.n_free
+        follows = np.diff(leaf, prepend=-1) == 0
+        self.steps = steps = process.steps(time, follows.astype(float))
+        noise = steps.noise.value
+        shock = [entry.value for entry in steps.shock]
         # Start from the steady gain of a random walk, which is stable.
         spread = (shock[0] + np.sqrt(shock[0] * (shock[0] + 4 * noise))) / 2
         state = [spread, 0 * spread]
@@ -46,10 +61,8 @@ class Filter:
         self.variance = self.state[0] + steps.noise
         gain = [(entry * self.variance**-1 * observed).map(previous) for entry in self.state[:2]]
         self.pull = [gain[0] * steps.follows + gain[1] * steps.drift, gain[1] * steps.memory]
-        self.closed[0][0], self.closed[1][0] = (
-            steps.follows - self.pull[0].value,
-            -self.pull[1].value,
-        )
+        self.closed[0][0] = steps.follows - self.pull[0].value
+        self.closed[1][0] = -self.pull[1].value
         self.means = Recursion(self.closed, self.n_rows)
 
     def _pull(self, level: Array, slope: Array) -> list[Array]:
@@ -58,10 +71,13 @@ class Filter:
         return [steps.follows * level + steps.drift.value * slope, steps.memory.value * slope]
 
     def _riccati(self, before: list[Jet]) -> list[Jet]:
-        steps, (a, b, c) = self.steps, before
+        steps = self.steps
+        a, b, c = before
         inverse = (a + steps.noise) ** -1
         kept = steps.noise * inverse
-        a, b, c = a * kept, b * kept, c - b * b * inverse
+        c = c - b * b * inverse
+        a = a * kept
+        b = b * kept
         moved = b + steps.drift * c
         level = a * steps.follows + steps.drift * (b + moved)
         carried = (level, steps.memory * moved, steps.memory * steps.memory * c)
@@ -69,7 +85,8 @@ class Filter:
 
     def innovations(self, columns: Array, n_free: int = 0) -> Jet:
         """Return each of (m, rows) columns less its prediction from earlier rows."""
-        steps, before = self.steps, previous(columns)
+        steps = self.steps
+        before = previous(columns)
 
         def step(state: list[Jet]) -> list[Jet]:
             surprise = before - state[0]
@@ -82,7 +99,8 @@ class Filter:
         return columns - self.means.differentiate(step, values, n_free)[0]
 
     def cross_products(self, columns: Array) -> CrossProducts:
-        k, n = self.n_free, int(self.leaf[-1]) + 1
+        k = self.n_free
+        n = int(self.leaf[-1]) + 1
         white = self.innovations(columns, k) * self.variance**-0.5
         log_variance = self.variance.log()
         value = LeafDesign(np.ascontiguousarray(white.value.T), self.leaf, n)
@@ -90,8 +108,10 @@ class Filter:
             LeafDesign(np.ascontiguousarray(white.first[i].T), self.leaf, n) for i in range(k)
         ]
         shape = (n, len(columns), len(columns))
-        first, second = np.empty((k, *shape)), np.empty((k, k, *shape))
-        log_first, log_second = np.empty((k, n)), np.empty((k, k, n))
+        first = np.empty((k, *shape))
+        second = np.empty((k, k, *shape))
+        log_first = np.empty((k, n))
+        log_second = np.empty((k, k, n))
         for i in range(k):
             first[i] = _symmetric(value.sums(slopes[i].values))
             log_first[i] = np.bincount(self.leaf, log_variance.first[i])
@@ -102,7 +122,12 @@ class Filter:
             log_second[i, j] = log_second[j, i] = np.bincount(self.leaf, log_variance.second[i, j])
         log_det = np.bincount(self.leaf, log_variance.value)
         return CrossProducts(
-            _symmetric(value.sums(value.values)) / 2, first, second, log_det, log_first, log_second
+            value=_symmetric(value.sums(value.values)) / 2,
+            first=first,
+            second=second,
+            log_det=log_det,
+            log_det_first=log_first,
+            log_det_second=log_second,
         )
 
     def _adjoint(self, columns: Array) -> tuple[Array, list[Array]]:
@@ -113,7 +138,8 @@ class Filter:
     def smooth(self, columns: Array) -> tuple[Array, Array]:
         """Return the process's mean given each of (m, rows) columns as data, and its variance."""
         innovation, adjoint = self._adjoint(columns)
-        a, b = self.state[0].value, self.state[1].value
+        a = self.state[0].value
+        b = self.state[1].value
         # The transposed recursion runs on the distinct entries with the off-diagonal one doubled.
         spreading = Recursion(congruence(self.closed), self.n_rows)
         seen = spreading.solve([self.observed / self.variance.value, 0.0, 0.0], backward=True)
@@ -130,7 +156,8 @@ class Filter:
             self.innovations(change).value / np.sqrt(self.variance.value)
             for change in self._covariance_changes(solved)
         ]
-        second, log_second = np.empty_like(cross.second), np.empty_like(cross.log_det_second)
+        second = np.empty_like(cross.second)
+        log_second = np.empty_like(cross.log_det_second)
         for i, j in combinations_with_replacement(range(self.n_free), 2):
             products = LeafDesign(moved[i].T.copy(), self.leaf, len(cross.value)).sums(moved[j].T)
             second[i, j] = second[j, i] = _symmetric(products)
@@ -164,24 +191,29 @@ class Filter:
 
     def _fisher(self, i: int, j: int) -> Array:
         """Return each row's expected information, from the covariances of the means' derivatives."""
-        steps, variance, before = self.steps, self.variance, previous(self.variance.value)
-        memory, pull, closed = steps.memory.value, self.pull[1].value, np.array(self.closed)
+        steps = self.steps
+        variance = self.variance
+        before = previous(self.variance.value)
+        memory = steps.memory.value
+        pull = self.pull[1].value
+        closed = np.array(self.closed)
         slope = previous(Recursion([[memory**2]], self.n_rows).solve([pull**2 * before])[0])
 
-        def inputs(k: int) -> tuple[Array, Array, Array]:
-            """How derivative k depends on the slope's mean and on the innovation, and on its past."""
+        def inputs(k: int) -> _Dependence:
             on_slope = np.array([x.first.get(k, 0 * memory) for x in (steps.drift, steps.memory)])
             on_surprise = np.array([x.first[k] for x in self.pull])
             sources = on_slope * memory * slope + on_surprise * pull * before
             with_slope = Recursion(list(closed * memory), self.n_rows).solve(list(sources))
-            return (
-                on_slope,
-                on_surprise,
-                np.einsum("abn,bn->an", closed, previous(np.array(with_slope))),
-            )
+            past = np.einsum("abn,bn->an", closed, previous(np.array(with_slope)))
+            return _Dependence(on_slope, on_surprise, past)
 
-        (s, e, p), (s2, e2, p2) = inputs(i), inputs(j)
-        sources = s[:, None] * (s2 * slope + p2) + p[:, None] * s2 + e[:, None] * e2 * before
+        first = inputs(i)
+        second = inputs(j)
+        sources = (
+            first.on_slope[:, None] * (second.on_slope * slope + second.past)
+            + first.past[:, None] * second.on_slope
+            + first.on_surprise[:, None] * second.on_surprise * before
+        )
         both = np.einsum("abn,cdn->acbdn", closed, closed).reshape(4, 4, -1)
         level = Recursion(list(both), self.n_rows).solve(list(sources.reshape(4, -1)))[0]
         return (level + variance.first[i] * variance.first[j] / variance.value / 2) / variance.value

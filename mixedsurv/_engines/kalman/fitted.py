@@ -31,7 +31,7 @@ def linear_rows(
             f"Column {roles.time!r} is negative in rows {some(records.row[time < 0])}, but the process "
             "starts at time 0. Subtract the time at which it starts, such as the earliest visit."
         )
-    return LinearRows.of(spec.model, "response", table, records, time)
+    return LinearRows.of(model=spec.model, name="response", table=table, records=records, time=time)
 
 
 @stored("process_fit")

@@ -34,14 +34,16 @@ class Profile:
 
     def with_scale(self, log_scale: float) -> Evaluation:
         """Evaluate in the log scale followed by theta, at a scale that need not be the best."""
-        gap, slopes = log_scale - self.log_scale, np.r_[1.0, -self.log_scale_slope]
-        ratio, own = np.exp(-2 * gap), self.evaluation
+        gap = log_scale - self.log_scale
+        slopes = np.r_[1.0, -self.log_scale_slope]
+        ratio = np.exp(-2 * gap)
+        profiled = self.evaluation
         pull = self.dof * (ratio - 1)
-        information = np.pad(own.information + pull * self.log_scale_bend, (1, 0))
+        information = np.pad(profiled.information + pull * self.log_scale_bend, (1, 0))
         information += 2 * self.dof * ratio * np.outer(slopes, slopes)
         return Evaluation(
-            own.value - self.dof * gap - pull / 2,
-            np.r_[0.0, own.score] + pull * slopes,
+            profiled.value - self.dof * gap - pull / 2,
+            np.r_[0.0, profiled.score] + pull * slopes,
             information,
         )
 
@@ -60,18 +62,19 @@ class ProfiledLikelihood:
         layout: FactorLayout,
         reml: bool,
     ) -> None:
-        n, p = len(weights), x.shape[1]
+        n = len(weights)
+        p = x.shape[1]
         self.basis, coordinates = compress(np.column_stack([x, y, z]), leaf, n)
-        self.xy, self.z = coordinates[:, :, : p + 1].copy(), coordinates[:, :, p + 1 :].copy()
-        self.time, self.leaf, self.weights, self.layout, self.reml = (
-            time,
-            leaf,
-            weights,
-            layout,
-            reml,
-        )
+        self.xy = coordinates[:, :, : p + 1].copy()
+        self.z = coordinates[:, :, p + 1 :].copy()
+        self.time = time
+        self.leaf = leaf
+        self.weights = weights
+        self.layout = layout
+        self.reml = reml
         counts = np.bincount(leaf, minlength=n)
-        self.dof = float(weights @ counts) - reml * p
+        self.n_rows = float(weights @ counts)
+        self.dof = self.n_rows - p if reml else self.n_rows
         self.blocks = [rows_of(leaf, *leaves) for leaves in Tree.flat(n).cut(counts, _BLOCK_ROWS)]
         plain = LeafDesign(self.basis, leaf, n).sums(self.basis).transpose(1, 0, 2)
         self._plain = CrossProducts.constant(plain.copy(), np.zeros(n))
@@ -105,15 +108,19 @@ class ProfiledLikelihood:
 
     def profile(self, theta: Array, n_free: int, algorithm: str = "nr") -> Profile:
         """Evaluate with the observed ("nr"), expected ("fs") or average ("ai") information."""
-        linear, dof, weights = algorithm != "nr", self.dof, self.weights
+        linear = algorithm != "nr"
+        dof = self.dof
+        weights = self.weights
         parts = self.woodbury(theta, n_free, linear)
         parts.differentiate()
-        total, slopes = self._total(parts.s), self._total(parts.s_first)
+        total = self._total(parts.s)
+        slopes = self._total(parts.s_first)
         root = np.linalg.cholesky(total[:-1, :-1])
         inverse = np.zeros_like(total)
         inverse[:-1, :-1] = np.linalg.inv(total[:-1, :-1])
         residual = np.eye(len(total))[-1] - inverse @ total[:, -1]
-        rss, pulls = residual @ total @ residual, slopes @ residual
+        rss = residual @ total @ residual
+        pulls = slopes @ residual
         rss_first = pulls @ residual / rss
 
         def second(outer: Array, log_det: float) -> Array:
@@ -121,12 +128,17 @@ class ProfiledLikelihood:
             return parts.second(omega, log_det * weights, linear)
 
         rss_second = (second(np.outer(residual, residual), 0) - 2 * pulls @ inverse @ pulls.T) / rss
-        relative = self.reml * inverse @ slopes
-        det = weights @ parts.log_det + 2 * self.reml * np.log(np.diag(root)).sum()
+        log_rss_second = rss_second - np.outer(rss_first, rss_first)
+        det = weights @ parts.log_det
+        restriction = np.zeros_like(inverse)
+        if self.reml:  # the fixed effects' information joins the determinant
+            det += 2 * np.log(np.diag(root)).sum()
+            restriction = inverse
+        relative = restriction @ slopes
         det_first = parts.log_det_first @ weights + np.einsum("kpp->k", relative)
-        det_second = second(self.reml * inverse, 1) - traces(relative, relative)
+        det_second = second(restriction, 1) - traces(relative, relative)
         if algorithm == "nr":
-            information = det_second + dof * (rss_second - np.outer(rss_first, rss_first))
+            information = det_second + dof * log_rss_second
         elif algorithm == "fs":
             information = -det_second - np.outer(det_first, det_first) / dof
         else:
@@ -139,16 +151,24 @@ class ProfiledLikelihood:
         )
         covariance = rss / dof * inverse[:-1, :-1]
         log_scale = float(np.log(rss / dof) / 2)
-        slope, bend = (
-            np.pad(v / 2, held) for v in (rss_first, rss_second - np.outer(rss_first, rss_first))
+
+        return Profile(
+            evaluation=evaluation,
+            beta=-residual[:-1],
+            beta_covariance=covariance,
+            log_scale=log_scale,
+            log_scale_slope=np.pad(rss_first / 2, held),
+            log_scale_bend=np.pad(log_rss_second / 2, held),
+            dof=dof,
         )
-        return Profile(evaluation, -residual[:-1], covariance, log_scale, slope, bend, dof)
 
     def subject_scores(self, theta: Array, n_free: int, beta: Array, log_scale: float) -> Array:
         """Return each subject's weighted score in the fixed effects, the log scale and theta."""
-        parts, precision = self.woodbury(theta, n_free), np.exp(-2 * log_scale)
+        parts = self.woodbury(theta, n_free)
+        precision = np.exp(-2 * log_scale)
         parts.differentiate()
-        x, residual = self.xy[:, :, :-1], self.xy @ np.r_[-beta, 1.0]
+        x = self.xy[:, :, :-1]
+        residual = self.xy @ np.r_[-beta, 1.0]
         omega = precision * residual[:, :, None] * residual[:, None, :]
         if self.reml:
             omega += x @ np.linalg.inv(self._total(parts.s)[:-1, :-1]) @ x.swapaxes(1, 2)
@@ -161,12 +181,8 @@ class ProfiledLikelihood:
 
     def at(self, theta: Array, beta: Array, log_scale: float) -> float:
         """Return the ordinary log-likelihood, with nothing maximised out."""
-        parts, residual = self.woodbury(theta), np.r_[-beta, 1.0]
+        parts = self.woodbury(theta)
+        residual = np.r_[-beta, 1.0]
         rss = residual @ self._total(parts.s) @ residual * np.exp(-2 * log_scale)
-        n_rows = self.dof + self.reml * len(beta)
-        return (
-            -float(
-                self.weights @ parts.log_det + rss + n_rows * (np.log(2 * np.pi) + 2 * log_scale)
-            )
-            / 2
-        )
+        constant = self.n_rows * (np.log(2 * np.pi) + 2 * log_scale)
+        return -float(self.weights @ parts.log_det + rss + constant) / 2

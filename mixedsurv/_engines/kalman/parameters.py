@@ -13,7 +13,9 @@ from ..._storage import stored
 from ..._typing import Array
 from .likelihood import ProfiledLikelihood
 
-_ANGLE, _ALPHA = -2, -1
+# Places in ``theta``.
+ANGLE = -2
+ALPHA = -1
 
 PROCESS_TERMS = {"iou": ("alpha", "tau", "omega"), "brownian": ("phi",), None: ()}
 
@@ -63,36 +65,44 @@ class ProcessModel:
     def likelihood(self, rows: LinearRows, weights: Array, reml: bool) -> ProfiledLikelihood:
         x, z, y = (v / self.unit for v in (rows.x, rows.z, rows.response - rows.offset))
         return ProfiledLikelihood(
-            x, z, y, rows.time, rows.leaf, weights, factor_layout(self.levels), reml
+            x=x,
+            z=z,
+            y=y,
+            time=rows.time,
+            leaf=rows.leaf,
+            weights=weights,
+            layout=factor_layout(self.levels),
+            reml=reml,
         )
 
     def natural(self, full: Array) -> Array:
-        p, scale = self.n_fixed, np.exp(full[self.n_fixed])
-        values = self.model.natural(np.r_[full[:p], 0.0, scale * full[p + 1 : _ANGLE]])
-        noise = np.cos(full[_ANGLE]) ** 2
-        values[p] *= scale * np.sqrt(noise) if full[_ANGLE].real != np.pi / 2 else 0.0
-        alpha = np.exp(full[_ALPHA])
+        p = self.n_fixed
+        scale = np.exp(full[self.n_fixed])
+        values = self.model.natural(np.r_[full[:p], 0.0, scale * full[p + 1 : ANGLE]])
+        noise = np.cos(full[ANGLE]) ** 2
+        values[p] *= scale * np.sqrt(noise) if full[ANGLE].real != np.pi / 2 else 0.0
+        alpha = np.exp(full[ALPHA])
         omega = (
-            (self.unit * scale * np.sin(full[_ANGLE])) ** 2
-            / variance_at_one(alpha)
-            / self.time_unit
+            (self.unit * scale * np.sin(full[ANGLE])) ** 2 / variance_at_one(alpha) / self.time_unit
         )
         alpha = alpha / self.time_unit
         terms = [alpha, alpha * np.sqrt(omega), omega]
-        if full[_ANGLE].real == 0:
+        if full[ANGLE].real == 0:
             terms = [np.nan, 0.0, 0.0]
-        elif full[_ALPHA].real == BROWNIAN:
+        elif full[ALPHA].real == BROWNIAN:
             terms = [np.inf, np.inf, omega]
-        elif full[_ALPHA].real == STRAIGHT:
+        elif full[ALPHA].real == STRAIGHT:
             terms = [0.0, 0.0, np.inf]
         return np.r_[values, terms[3 - len(PROCESS_TERMS[self.process]) :]]
 
     def standardized(self, natural: Array) -> Array:
         """Return ``theta`` for natural values, a little inside any boundary; tau is ignored."""
-        own, p = len(self.model.parameters), self.n_fixed
-        log_alpha, share = BROWNIAN, 0.0
+        alpha_place = len(self.model.parameters)
+        p = self.n_fixed
+        log_alpha = BROWNIAN
+        share = 0.0
         if self.process == "iou":
-            alpha = np.nan_to_num(natural[own] * self.time_unit, nan=3.0)
+            alpha = np.nan_to_num(natural[alpha_place] * self.time_unit, nan=3.0)
             log_alpha = float(np.log(np.clip(alpha, 1e-3, 1e4)))
         if self.process:
             omega = min(natural[-1] * self.time_unit / self.unit**2, 1e6)
@@ -104,26 +114,28 @@ class ProcessModel:
 
     def snap(self, theta: Array, information: Array) -> tuple[Array, Array]:
         theta, free = snap_levels(self.levels, theta, information)
-        nearest = np.round(theta[_ANGLE] / (np.pi / 2))
-        distance = theta[_ANGLE] - nearest * np.pi / 2
-        if abs(distance) < 0.03 and distance**2 * abs(information[_ANGLE, _ANGLE]) < 1e-5:
-            theta[_ANGLE], free[_ANGLE] = nearest % 2 * np.pi / 2, False
-            free[_ALPHA] = theta[_ANGLE] != 0
-        if free[_ALPHA] and abs(information[_ALPHA, _ALPHA]) < 1e-4:
-            theta[_ALPHA], free[_ALPHA] = BROWNIAN if theta[_ALPHA] > 1 else STRAIGHT, False
+        nearest = np.round(theta[ANGLE] / (np.pi / 2))
+        distance = theta[ANGLE] - nearest * np.pi / 2
+        if abs(distance) < 0.03 and distance**2 * abs(information[ANGLE, ANGLE]) < 1e-5:
+            theta[ANGLE] = nearest % 2 * np.pi / 2
+            free[ANGLE] = False
+            free[ALPHA] = theta[ANGLE] != 0
+        if free[ALPHA] and abs(information[ALPHA, ALPHA]) < 1e-4:
+            theta[ALPHA] = BROWNIAN if theta[ALPHA] > 1 else STRAIGHT
+            free[ALPHA] = False
         return theta, free
 
     def boundary(self, theta: Array) -> list[str]:
         found = [text for level in self.levels for text in level.boundary(theta)]
-        if self.process and theta[_ANGLE] == 0:
+        if self.process and theta[ANGLE] == 0:
             return [
                 *found,
                 f"process: {PROCESS_TERMS[self.process][-1]} = 0, so there is no process",
             ]
-        if theta[_ANGLE] == np.pi / 2:
+        if theta[ANGLE] == np.pi / 2:
             found.append("response: sigma = 0")
-        if self.process == "iou" and theta[_ALPHA] == BROWNIAN:
+        if self.process == "iou" and theta[ALPHA] == BROWNIAN:
             found.append("process: alpha = inf, so it is Brownian motion with phi = omega")
-        if theta[_ALPHA] == STRAIGHT:
+        if theta[ALPHA] == STRAIGHT:
             found.append("process: alpha = 0, so it is a random slope")
         return found

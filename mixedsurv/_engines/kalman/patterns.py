@@ -13,7 +13,8 @@ _FEWEST = 3  # two points always correlate perfectly, and say next to nothing of
 def covariance_pattern(
     estimate: ProcessEstimate, rows: LinearRows, window: float | None
 ) -> pd.DataFrame:
-    time, y = rows.time * estimate.spec.time_unit, rows.response - rows.offset
+    time = rows.time * estimate.spec.time_unit
+    y = rows.response - rows.offset
     window = float(np.ptp(time)) / 20 or 1.0 if window is None else window
     check_positive("window", window)
     residual = y - rows.x @ np.linalg.lstsq(rows.x, y)[0]
@@ -27,7 +28,8 @@ def covariance_pattern(
         first_variance=variance[first],
         covariance=estimate.covariance(rows, rows.take(first)),
     )
-    bins, later = data.groupby("bin"), data[first != np.arange(len(first))].groupby("bin")
+    bins = data.groupby("bin")
+    later = data[first != np.arange(len(first))].groupby("bin")
     means = later.mean()
     observed = later[["residual", "first_residual"]].corr()["first_residual"]
     correlation = np.nan

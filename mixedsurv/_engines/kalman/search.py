@@ -19,11 +19,9 @@ from ..._spec.linear_rows import LinearRows
 from ..._spec.names import read_values
 from ..._typing import Array
 from .likelihood import ProfiledLikelihood
-from .parameters import ProcessModel
+from .parameters import ALPHA, ANGLE, ProcessModel
 
 PARAMETERIZATIONS = ("auto", "at", "ao", "lnat", "lnao", "isat", "isao")
-
-_ANGLE, _ALPHA = -2, -1
 
 
 def read_schedule(algorithm: Any) -> list[tuple[str, int]]:
@@ -57,11 +55,13 @@ class ProcessFitter:
         return np.arange(-len(self.likelihood.layout.rows), 2) < n_free
 
     def _settle(self, stage: str, theta: Array, n_free: int) -> Optimum:
-        objective, free = self._objective(n_free), self._free(n_free)
+        objective = self._objective(n_free)
+        free = self._free(n_free)
         return self.driver.run_to_boundary(stage, objective, theta, self.spec.snap, free)
 
     def _plain_start(self) -> Array:
-        start, p = self.spec.model.parameters.start, self.spec.n_fixed
+        start = self.spec.model.parameters.start
+        p = self.spec.n_fixed
         return np.r_[start[p + 1 :] / np.exp(start[p]), 0.0, BROWNIAN]
 
     def start(self, given: Any) -> Array:
@@ -78,25 +78,32 @@ class ProcessFitter:
         )
         # Let the process explain half of the residual variance and some of that between subjects.
         theta = np.where(np.abs(plain.theta) < 0.1, theta / 4, 0.6 * plain.theta)
-        theta[_ANGLE:] = 1.0, 1.5 if self.spec.process == "iou" else BROWNIAN
+        theta[ANGLE:] = 1.0, 1.5 if self.spec.process == "iou" else BROWNIAN
         return theta
 
     def _from_moments(self) -> Array:
         """Regress products of residuals, within a row, with the row before and with the first."""
-        rows, spec, layout = self.rows, self.spec, self.likelihood.layout
+        rows = self.rows
+        spec = self.spec
+        layout = self.likelihood.layout
         y = (rows.response - rows.offset) / spec.unit
         residuals = y - rows.x @ np.linalg.lstsq(rows.x, y)[0]
-        own, first = np.arange(len(y)), np.searchsorted(rows.leaf, rows.leaf)
-        i, j = np.tile(own, 3), np.r_[own, np.maximum(own - 1, first), first]
+        row = np.arange(len(y))
+        first = np.searchsorted(rows.leaf, rows.leaf)
+        i = np.tile(row, 3)
+        j = np.r_[row, np.maximum(row - 1, first), first]
         effects = rows.z[i] * rows.z[j] / spec.unit**2
         fits = []
         for log_alpha in (-1.0, 0.5, 2.0, 3.5) if spec.process == "iou" else (BROWNIAN,):
             shape = Process(np.pi / 2, log_alpha).covariance(rows.time[i], rows.time[j])
-            design = np.column_stack([effects, shape * bool(spec.process), i == j])
+            if not spec.process:
+                shape = np.zeros_like(shape)
+            design = np.column_stack([effects, shape, i == j])
             weights, error = optimize.nnls(design, residuals[i] * residuals[j])
             fits.append((error, log_alpha, np.maximum(weights, 0.02 * residuals.var())))
         _, log_alpha, variances = min(fits, key=lambda fit: fit[0])
-        share, noise = variances[-2] * bool(spec.process), variances[-1]
+        share = variances[-2] if spec.process else 0.0
+        noise = variances[-1]
         factor = np.diag(np.sqrt(variances[:-2] / (share + noise)))
         return np.r_[
             factor[layout.rows, layout.columns], np.arctan(np.sqrt(share / noise)), log_alpha
@@ -138,10 +145,8 @@ class ProcessFitter:
             theta, free = self.spec.snap(x[1:], information[1:, 1:])
             return np.r_[x[0], theta], np.r_[True, free]
 
-        free, hold = (
-            np.r_[True, self._free(self.spec.n_free)],
-            partial(held.constraint, self._natural),
-        )
+        free = np.r_[True, self._free(self.spec.n_free)]
+        hold = partial(held.constraint, self._natural)
         return self.driver.run_to_boundary(
             "fitting", objective, self._with_scale(theta), snap, free, hold
         )
@@ -150,7 +155,8 @@ class ProcessFitter:
         self, theta: Array, parameterization: str, schedule: Sequence[tuple[str, int]]
     ) -> Array:
         """Iterate in the coordinates and with the information that the user chose."""
-        n_free, driver = self.spec.n_free, self.driver
+        n_free = self.spec.n_free
+        driver = self.driver
         coordinates = (
             _Coordinates(parameterization, theta)
             if n_free == 2 and parameterization != "auto"
@@ -181,14 +187,14 @@ class ProcessFitter:
             return best
         inside = self._from_moments()
         candidates = [best, self._settle("no process", self._plain_start(), 0)]
-        candidates.append(self._settle("Brownian limit", np.r_[inside[:_ALPHA], BROWNIAN], 1))
+        candidates.append(self._settle("Brownian limit", np.r_[inside[:ALPHA], BROWNIAN], 1))
         for log_alpha in (0.0, 3.0):
-            candidates.append(self._settle("other start", np.r_[inside[:_ALPHA], log_alpha], 2))
+            candidates.append(self._settle("other start", np.r_[inside[:ALPHA], log_alpha], 2))
         return replace(simplest_best(candidates), n_iter=self.driver.n_iter)
 
     @staticmethod
     def _knows_alpha(optimum: Optimum) -> bool:
-        if optimum.status is not Status.CONVERGED or not optimum.free[_ALPHA]:
+        if optimum.status is not Status.CONVERGED or not optimum.free[ALPHA]:
             return False
         variance = np.linalg.pinv(optimum.information[np.ix_(optimum.free, optimum.free)])[-1, -1]
         return bool(0 < variance < 0.25)
@@ -198,9 +204,11 @@ class _Coordinates:
     """The paper's parameterisations, relative to sigma, in units of their start values."""
 
     def __init__(self, name: str, theta: Array) -> None:
-        self.form, self.by_tau = name[:-2], name.endswith("t")
-        self.alpha, self.ratio = np.exp(theta[_ALPHA]), np.tan(theta[_ANGLE]) ** 2
-        self.start = np.r_[theta[:_ANGLE] / np.cos(theta[_ANGLE]), 1.0, float(self.form != "ln")]
+        self.form = name[:-2]
+        self.by_tau = name.endswith("t")
+        self.alpha = np.exp(theta[ALPHA])
+        self.ratio = np.tan(theta[ANGLE]) ** 2
+        self.start = np.r_[theta[:ANGLE] / np.cos(theta[ANGLE]), 1.0, float(self.form != "ln")]
 
     def __call__(self, x: Array) -> Array:
         growth = {"": x[-1], "ln": np.exp(x[-1]), "is": x[-1] ** -0.5}[self.form]

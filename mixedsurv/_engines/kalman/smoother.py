@@ -58,20 +58,29 @@ class ProcessEstimate:
         return effects + self.scale**2 * self.process.covariance(a.time, b.time)
 
     def draw(self, rows: LinearRows, rng: np.random.RandomState) -> Array:
-        order, n = np.lexsort([rows.time, rows.leaf]), len(rows.leaf)
-        own = np.sqrt(self.process.noise) * rng.standard_normal(n)
-        own[order] += self.process.draw(
-            rows.time[order], 1.0 * (np.diff(rows.leaf[order], prepend=-1) == 0), rng
-        )
+        order = np.lexsort([rows.time, rows.leaf])
+        n = len(rows.leaf)
+        deviations = np.sqrt(self.process.noise) * rng.standard_normal(n)
+        follows = np.diff(rows.leaf[order], prepend=-1) == 0
+        deviations[order] += self.process.draw(rows.time[order], follows.astype(float), rng)
         effects = rng.standard_normal(rows.z.shape)[rows.leaf] @ self.factor.T
-        return rows.offset + rows.x @ self.beta + (rows.z * effects).sum(axis=1) + self.scale * own
+        return (
+            rows.offset
+            + rows.x @ self.beta
+            + (rows.z * effects).sum(axis=1)
+            + self.scale * deviations
+        )
 
     def forecast(self, rows: LinearRows) -> Forecast:
         """Predict every row from those with a response; leaves are numbered without gaps."""
         order = np.lexsort([rows.time, rows.leaf])
-        rows, back = rows.take(order), np.argsort(order)
-        leaf, n, p = rows.leaf, int(rows.leaf[-1]) + 1, len(self.beta)
-        observed, fixed = ~np.isnan(rows.response), rows.offset + rows.x @ self.beta
+        rows = rows.take(order)
+        back = np.argsort(order)
+        leaf = rows.leaf
+        n = int(rows.leaf[-1]) + 1
+        p = len(self.beta)
+        observed = ~np.isnan(rows.response)
+        fixed = rows.offset + rows.x @ self.beta
         z = rows.z @ self.factor
         q = z.shape[1]
         # The residual and the fixed design are smoothed alike: the second gives beta's share.
@@ -84,7 +93,8 @@ class ProcessEstimate:
         )
         posterior = np.linalg.inv(np.eye(q) + products[:, :, :q])
         solved = posterior @ products[:, :, q:]
-        effects, on_beta = solved[:, :, 0], solved[:, :, 1:]
+        effects = solved[:, :, 0]
+        on_beta = solved[:, :, 1:]
         rest = z - smooth[:q].T
         leverage = (
             rows.x
@@ -102,5 +112,11 @@ class ProcessEstimate:
         )
         a, b, c, d, e = (values[back] for values in by_row)
         return Forecast(
-            a, b, c, d, e, effects @ self.factor.T, self.factor @ posterior @ self.factor.T
+            fixed=a,
+            fixed_variance=b,
+            random=c,
+            process=d,
+            variance=e,
+            effects=effects @ self.factor.T,
+            effect_covariance=self.factor @ posterior @ self.factor.T,
         )

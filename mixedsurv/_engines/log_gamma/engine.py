@@ -44,7 +44,13 @@ class LogGammaEngine:
         scales = [*model.parameters.scales, "log"]
         held = settings.held(spec.names[:-1], scales)  # kappa has its own argument
         with settings.driver() as driver:
-            fitter = SkewFitter(spec, likelihood, driver, held, self.algorithm == "gauss_newton")
+            fitter = SkewFitter(
+                spec=spec,
+                likelihood=likelihood,
+                driver=driver,
+                held=held,
+                outer_product=self.algorithm == "gauss_newton",
+            )
             normal = fitter.with_angle(_start(spec, settings), 0.0)
             found = fitter.solve(normal, self.skew, self.kappa, self.scale)
 
@@ -67,7 +73,6 @@ class LogGammaEngine:
             subjects=data.hierarchy.labels[spec.level.name],
         )
         kernel = likelihood.kernel(theta)
-        by_finer_rule = kernel.posterior(points=20).log_integral - kernel.posterior().log_integral
         optimum = replace(found.optimum, n_iter=driver.n_iter)
         direction = {1: "negative", -1: "positive", 0: "none"}[int(spec.direction(theta))]
         return Solution(
@@ -86,7 +91,7 @@ class LogGammaEngine:
             boundary=spec.boundary(theta) if self.kappa is None else spec.level.boundary(theta),
             effects=[_effects(fit, kernel)],
             facts=self._facts(spec, direction),
-            integration_error=abs(float(data.sample.weights @ by_finer_rule)),
+            integration_error=_integration_error(kernel),
             attributes={"skew_": direction},
         )
 
@@ -114,8 +119,21 @@ def _start(spec: SkewModel, settings: Settings) -> Array:
     return theta
 
 
+def _integration_error(kernel: Kernel) -> float:
+    """Return how far the log-likelihood moves under a rule with twice the nodes."""
+    change = kernel.posterior(points=20).log_integral - kernel.posterior().log_integral
+    return abs(float(kernel.data.weights @ change))
+
+
 def _effects(fit: SkewFit, kernel: Kernel) -> LevelEffects:
     level = fit.spec.level
     means, errors = effect_moments(kernel, level.basis)
     covariance = level.covariance(fit.theta)
-    return LevelEffects(level.name, level.effects, fit.subjects, means, errors, covariance)
+    return LevelEffects(
+        level=level.name,
+        names=level.effects,
+        units=fit.subjects,
+        means=means,
+        errors=errors,
+        covariance=covariance,
+    )

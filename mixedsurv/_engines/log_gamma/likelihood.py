@@ -7,6 +7,7 @@ log residual deviations, the entries of ``L`` and the shape's angle, in that ord
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,15 @@ from ..._storage import stored
 from ..._typing import Array
 
 _ANGLE_STEP = 1e-3
+
+
+class OutcomeArrays(NamedTuple):
+    """One outcome's rows, standardised."""
+
+    x: Array
+    y: Array
+    z: Array
+    leaf: Array
 
 
 @stored("subject_sums")
@@ -36,27 +46,27 @@ class SubjectSums:
     weights: Array
 
     @classmethod
-    def of(
-        cls, outcomes: Sequence[tuple[Array, Array, Array, Array]], weights: Array
-    ) -> "SubjectSums":
-        """Summarise ``(x, y, z, leaf)`` of each outcome."""
-        n, products, xs, rest = len(weights), [], [], []
+    def of(cls, outcomes: Sequence[OutcomeArrays], weights: Array) -> "SubjectSums":
+        n = len(weights)
+        products = []
+        xs = []
+        rest = []
         for x, y, z, leaf in outcomes:
             basis, coordinates = compress(np.column_stack([x, y, z]), leaf, n)
             products.append(LeafDesign(basis, leaf, n).sums(basis).transpose(1, 0, 2))
             xs.append(coordinates[:, :, : x.shape[1]])
             rest.append(coordinates[:, :, x.shape[1] :])
         outcome = np.repeat(np.arange(len(xs)), [part.shape[1] for part in products])
-        counts = np.array([np.bincount(leaf, minlength=n) for *_, leaf in outcomes])
+        counts = np.array([np.bincount(rows.leaf, minlength=n) for rows in outcomes])
         joined = np.concatenate(rest, axis=1)
         return cls(
-            block_diagonal(products),
-            outcome,
-            counts,
-            block_diagonal(xs),
-            joined[..., 0],
-            joined[..., 1:],
-            weights,
+            products=block_diagonal(products),
+            outcome=outcome,
+            counts=counts,
+            x=block_diagonal(xs),
+            y=joined[..., 0],
+            z=joined[..., 1:],
+            weights=weights,
         )
 
 
@@ -64,18 +74,34 @@ def _form(a: Array, matrices: Array, b: Array) -> Array:
     return np.einsum("nu,...nuv,nv->...n", a, matrices, b, optimize=matrices.ndim > 3)
 
 
+class GivenSkewed(NamedTuple):
+    """The effects given the skewed component ``s``: their mean is ``mean + slope * s``."""
+
+    mean: Array
+    slope: Array
+    covariance: Array
+
+
 class Kernel:
     """The model at one parameter vector, given the skewed component."""
 
     def __init__(self, data: SubjectSums, layout: FactorLayout, carrier: int, theta: Array) -> None:
-        p, k = data.x.shape[2], len(data.counts)
-        self.data, self.angle, log_sigma = data, theta[-1], theta[p : p + k]
+        p = data.x.shape[2]
+        k = len(data.counts)
+        self.data = data
+        self.angle = theta[-1]
+        log_sigma = theta[p : p + k]
         scaled = data.products * np.exp(-2 * log_sigma)[data.outcome]
-        own = (data.outcome == np.arange(k)[:, None])[:, None, None, :] * scaled
-        second = 4 * np.eye(k)[:, :, None, None, None] * own
+        by_outcome = (data.outcome == np.arange(k)[:, None])[:, None, None, :] * scaled
+        second = 4 * np.eye(k)[:, :, None, None, None] * by_outcome
         log_det = 2 * (log_sigma + HALF_LOG_2PI) @ data.counts
         cross = CrossProducts(
-            scaled, -2 * own, second, log_det, 2.0 * data.counts, np.zeros((k, k, len(scaled)))
+            value=scaled,
+            first=-2 * by_outcome,
+            second=second,
+            log_det=log_det,
+            log_det_first=2.0 * data.counts,
+            log_det_second=np.zeros((k, k, len(scaled))),
         )
         self.factor = layout.factor(theta)
         self.loading = self.factor[:, carrier].copy()
@@ -85,7 +111,8 @@ class Kernel:
             layout, rows=layout.rows[~self.skewed], columns=layout.columns[~self.skewed]
         )
         self.parts = Woodbury(cross, data.z, normal, self.factor)
-        self.residual, self.direction = data.y - data.x @ theta[:p], data.z @ self.loading
+        self.residual = data.y - data.x @ theta[:p]
+        self.direction = data.z @ self.loading
         self.slope = _form(self.residual, self.parts.s, self.direction)
         self.precision = np.maximum(_form(self.direction, self.parts.s, self.direction), 0)
         self.base = -(self.parts.log_det + _form(self.residual, self.parts.s, self.residual)) / 2
@@ -93,11 +120,11 @@ class Kernel:
     def posterior(self, shift: float = 0.0, points: int = 10) -> SkewPosterior:
         return integrate(self.slope, self.precision, self.angle + shift, points)
 
-    def effects_given_skewed(self) -> tuple[Array, Array, Array]:
-        """Return the effects' mean at ``s = 0``, its slope in ``s``, and their covariance."""
+    def effects_given_skewed(self) -> GivenSkewed:
         gain = self.factor @ self.parts.gain
         mean, pull = (np.einsum("nqu,nu->nq", gain, v) for v in (self.residual, self.direction))
-        return mean, self.loading - pull, self.factor @ self.parts.posterior @ self.factor.T
+        covariance = self.factor @ self.parts.posterior @ self.factor.T
+        return GivenSkewed(mean, self.loading - pull, covariance)
 
 
 @dataclass(frozen=True)
@@ -127,57 +154,97 @@ class LogGammaLikelihood:
     ) -> tuple[Evaluation, Array]:
         """Return an evaluation with each subject's weighted score, (p, n)."""
         kernel = self.kernel(theta)
-        data, layout, parts, weights = self.data, self.layout, kernel.parts, self.data.weights
-        parts.differentiate()
-        posterior, p, n = kernel.posterior(), data.x.shape[2], len(weights)
-        moments = posterior.moments()
-        in_covariance = np.r_[layout.parameters[~kernel.skewed], p + np.arange(len(data.counts))]
-        in_mean = np.r_[np.arange(p), layout.parameters[kernel.skewed]]
-        # The residual is r - s d. It falls by column j of `design` times s ** power[j] per unit.
-        r, d = kernel.residual, kernel.direction
-        design = np.concatenate([data.x, data.z[:, :, layout.rows[kernel.skewed]]], axis=2)
-        power = 1 * (in_mean >= p)
-        pulled = parts.s @ design
-        by_power = np.zeros((3, len(theta), n))  # a subject's score is a quadratic in s
-        by_power[power, in_mean] = np.einsum("nuj,nu->jn", pulled, r)
-        by_power[power + 1, in_mean] = -np.einsum("nuj,nu->jn", pulled, d)
-        moved_r, moved_d = (np.einsum("knuv,nv->knu", parts.s_first, v) for v in (r, d))
-        by_power[0, in_covariance] = -(parts.log_det_first + (moved_r * r).sum(axis=2)) / 2
-        by_power[1, in_covariance] = (moved_r * d).sum(axis=2)
-        by_power[2, in_covariance] = -(moved_d * d).sum(axis=2) / 2
-        scores = by_power[0] + (by_power[1:] * moments[:, None]).sum(axis=0)
-
+        weights = self.data.weights
+        derivatives = _Derivatives(kernel, self.layout, len(theta))
+        scores = derivatives.scores()
         hessian = np.zeros((len(theta), len(theta)))
         if shape:
-            up, down = kernel.posterior(_ANGLE_STEP), kernel.posterior(-_ANGLE_STEP)
-            scores[-1] = (up.log_integral - down.log_integral) / (2 * _ANGLE_STEP)
-            change = weights * (up.moments() - down.moments()) / (2 * _ANGLE_STEP)
-            hessian[-1] = hessian[:, -1] = np.einsum("apn,an->p", by_power[1:], change)
-            bend = up.log_integral - 2 * posterior.log_integral + down.log_integral
-            hessian[-1, -1] = weights @ bend / _ANGLE_STEP**2
-        value = float(weights @ (kernel.base + posterior.log_integral))
+            derivatives.fill_angle(scores, hessian)
+        value = float(weights @ (kernel.base + derivatives.posterior.log_integral))
         if outer_product:
-            return Evaluation(
-                value, scores @ weights, (scores * weights) @ scores.T
-            ), scores * weights
+            information = (scores * weights) @ scores.T
+        else:
+            derivatives.fill_expected_hessian(hessian)
+            information = -(hessian + derivatives.score_covariance())
+        return Evaluation(value, scores @ weights, information), scores * weights
 
-        raw = weights * np.vstack([np.ones(n), moments])
-        mean = r - moments[0][:, None] * d
+
+class _Derivatives:
+    """Given the skewed component ``s``, a subject's score is a quadratic in it.
+
+    The residual is ``r - s d``. It falls by column j of `design` times ``s ** power[j]`` per unit.
+    The score and the Hessian follow from the posterior of ``s``, by Louis's identity.
+    """
+
+    def __init__(self, kernel: Kernel, layout: FactorLayout, n_parameters: int) -> None:
+        data = kernel.data
+        parts = kernel.parts
+        parts.differentiate()
+        p = data.x.shape[2]
+        r = kernel.residual
+        d = kernel.direction
+        self.kernel = kernel
+        self.weights = data.weights
+        self.posterior = kernel.posterior()
+        self.moments = self.posterior.moments()
+        self.in_covariance = np.r_[
+            layout.parameters[~kernel.skewed], p + np.arange(len(data.counts))
+        ]
+        self.in_mean = np.r_[np.arange(p), layout.parameters[kernel.skewed]]
+        self.design = np.concatenate([data.x, data.z[:, :, layout.rows[kernel.skewed]]], axis=2)
+        self.power = np.where(self.in_mean < p, 0, 1)
+        self.pulled = parts.s @ self.design
+        self.moved_r = np.einsum("knuv,nv->knu", parts.s_first, r)
+        self.moved_d = np.einsum("knuv,nv->knu", parts.s_first, d)
+
+        by_power = np.zeros((3, n_parameters, len(data.weights)))
+        by_power[self.power, self.in_mean] = np.einsum("nuj,nu->jn", self.pulled, r)
+        by_power[self.power + 1, self.in_mean] = -np.einsum("nuj,nu->jn", self.pulled, d)
+        by_power[0, self.in_covariance] = (
+            -(parts.log_det_first + (self.moved_r * r).sum(axis=2)) / 2
+        )
+        by_power[1, self.in_covariance] = (self.moved_r * d).sum(axis=2)
+        by_power[2, self.in_covariance] = -(self.moved_d * d).sum(axis=2) / 2
+        self.by_power = by_power
+
+    def scores(self) -> Array:
+        """Return each subject's score, (p, n), with 0 for the angle."""
+        return self.by_power[0] + (self.by_power[1:] * self.moments[:, None]).sum(axis=0)
+
+    def fill_angle(self, scores: Array, hessian: Array) -> None:
+        """Write the angle's derivatives, which are central differences."""
+        up = self.kernel.posterior(_ANGLE_STEP)
+        down = self.kernel.posterior(-_ANGLE_STEP)
+        scores[-1] = (up.log_integral - down.log_integral) / (2 * _ANGLE_STEP)
+        change = self.weights * (up.moments() - down.moments()) / (2 * _ANGLE_STEP)
+        hessian[-1] = hessian[:, -1] = np.einsum("apn,an->p", self.by_power[1:], change)
+        bend = up.log_integral - 2 * self.posterior.log_integral + down.log_integral
+        hessian[-1, -1] = self.weights @ bend / _ANGLE_STEP**2
+
+    def fill_expected_hessian(self, hessian: Array) -> None:
+        """Write the posterior mean of the Hessian given ``s``, in all but the angle."""
+        weights = self.weights
+        moments = self.moments
+        power = self.power
+        d = self.kernel.direction
+        raw = weights * np.vstack([np.ones(len(weights)), moments])
+        mean = self.kernel.residual - moments[0][:, None] * d
         spread = (moments[1] - moments[0] ** 2)[:, None, None] * d[:, :, None] * d[:, None, :]
         omega = weights[:, None, None] * (mean[:, :, None] * mean[:, None, :] + spread)
-        hessian[np.ix_(in_covariance, in_covariance)] = -parts.second(omega, weights) / 2
-        inner = design.swapaxes(1, 2) @ pulled
-        hessian[np.ix_(in_mean, in_mean)] = -np.einsum(
-            "nij,ijn->ij", inner, raw[power[:, None] + power]
-        )
-        mixed = sum(
-            sign * np.tensordot(moved, design * raw[power + extra].T[:, None, :], 2)
-            for sign, moved, extra in ((1, moved_r, 0), (-1, moved_d, 1))
-        )
-        hessian[np.ix_(in_covariance, in_mean)] = mixed
-        hessian[np.ix_(in_mean, in_covariance)] = np.transpose(mixed)
-        centred = np.array([posterior.nodes, posterior.nodes**2]) - moments[:, :, None]
-        covariance = weights * np.einsum("ank,bnk->abn", centred * posterior.weights, centred)
-        carried = np.einsum("abn,bpn->apn", covariance, by_power[1:])
-        hessian += np.tensordot(by_power[1:], carried, axes=([0, 2], [0, 2]))
-        return Evaluation(value, scores @ weights, -hessian), scores * weights
+        of_covariance = -self.kernel.parts.second(omega, weights) / 2
+        inner = self.design.swapaxes(1, 2) @ self.pulled
+        of_mean = -np.einsum("nij,ijn->ij", inner, raw[power[:, None] + power])
+        mixed = np.tensordot(self.moved_r, self.design * raw[power].T[:, None, :], 2)
+        mixed -= np.tensordot(self.moved_d, self.design * raw[power + 1].T[:, None, :], 2)
+        hessian[np.ix_(self.in_covariance, self.in_covariance)] = of_covariance
+        hessian[np.ix_(self.in_mean, self.in_mean)] = of_mean
+        hessian[np.ix_(self.in_covariance, self.in_mean)] = mixed
+        hessian[np.ix_(self.in_mean, self.in_covariance)] = mixed.T
+
+    def score_covariance(self) -> Array:
+        """Return the posterior covariance of the score given ``s``, summed over subjects."""
+        posterior = self.posterior
+        centred = np.array([posterior.nodes, posterior.nodes**2]) - self.moments[:, :, None]
+        covariance = self.weights * np.einsum("ank,bnk->abn", centred * posterior.weights, centred)
+        carried = np.einsum("abn,bpn->apn", covariance, self.by_power[1:])
+        return np.tensordot(self.by_power[1:], carried, axes=([0, 2], [0, 2]))

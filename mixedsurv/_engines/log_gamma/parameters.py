@@ -13,7 +13,7 @@ from ..._spec.linear_rows import LinearRows
 from ..._spec.model import Model
 from ..._storage import stored
 from ..._typing import Array
-from .likelihood import LogGammaLikelihood, SubjectSums
+from .likelihood import LogGammaLikelihood, OutcomeArrays, SubjectSums
 
 DIRECTIONS = {"negative": (1.0,), "positive": (-1.0,), "auto": (1.0, -1.0)}
 
@@ -52,8 +52,8 @@ class SkewModel:
         order = [k for k in range(level.size) if k not in last] + last
         inverse = np.linalg.inv(level.basis)
         sizes = sum(
-            ((own.z @ inverse / model.outcomes[name].predictor.unit) ** 2).mean(axis=0)
-            for name, own in rows.items()
+            ((outcome_rows.z @ inverse / model.outcomes[name].predictor.unit) ** 2).mean(axis=0)
+            for name, outcome_rows in rows.items()
         )
         basis = np.diag(np.asarray(sizes) ** -0.5)[:, order]
         return cls(model, replace(level, basis=basis), level.size - len(skewed))
@@ -81,13 +81,19 @@ class SkewModel:
     ) -> tuple[LogGammaLikelihood, float]:
         """Return the likelihood of standardised responses, and what turns it into the natural one."""
         change = np.linalg.solve(self.model.levels[0].basis, self.level.basis)
-        parts, constant = [], 0.0
-        for name, own in rows.items():
+        parts = []
+        constant = 0.0
+        for name, outcome_rows in rows.items():
             unit = self.model.outcomes[name].predictor.unit
             parts.append(
-                (own.x / unit, (own.response - own.offset) / unit, own.z @ change / unit, own.leaf)
+                OutcomeArrays(
+                    x=outcome_rows.x / unit,
+                    y=(outcome_rows.response - outcome_rows.offset) / unit,
+                    z=outcome_rows.z @ change / unit,
+                    leaf=outcome_rows.leaf,
+                )
             )
-            constant -= np.log(unit) * weights[own.leaf].sum()
+            constant -= np.log(unit) * weights[outcome_rows.leaf].sum()
         return self.likelihood(SubjectSums.of(parts, weights)), float(constant)
 
     def likelihood(self, sums: SubjectSums) -> LogGammaLikelihood:
@@ -120,7 +126,8 @@ class SkewModel:
         theta = np.where(free, theta, 0.0)
         distance = abs(np.cos(theta[-1]))
         if has_angle and distance < 0.03 and distance**2 * abs(information[-1, -1]) < 1e-5:
-            theta[-1], free[-1] = np.sign(np.sin(theta[-1])) * np.pi / 2, False
+            theta[-1] = np.sign(np.sin(theta[-1])) * np.pi / 2
+            free[-1] = False
         return theta, free
 
     def boundary(self, theta: Array) -> list[str]:
@@ -128,9 +135,7 @@ class SkewModel:
             0.0: "inf, so the effects are normal",
             np.pi / 2: "0, so the skewed component is exponential",
         }
-        own = (
-            [f"{self.level.name}: kappa = {limits[abs(theta[-1])]}"]
-            if abs(theta[-1]) in limits
-            else []
-        )
-        return self.level.boundary(theta) + own
+        found = self.level.boundary(theta)
+        if abs(theta[-1]) in limits:
+            found = [*found, f"{self.level.name}: kappa = {limits[abs(theta[-1])]}"]
+        return found

@@ -30,7 +30,8 @@ def effect_moments(kernel: Kernel, basis: Array) -> tuple[Array, Array]:
 def draw_effects(kernel: Kernel, basis: Array, n_draws: int, rng: np.random.RandomState) -> Array:
     """Draw the skewed component by inverting its distribution, then the rest given it; (n, draws, q)."""
     mean, slope, covariance = kernel.effects_given_skewed()
-    posterior, (n, q) = kernel.posterior(points=40), mean.shape
+    posterior = kernel.posterior(points=40)
+    n, q = mean.shape
     # One interpolation serves all subjects, each on its own stretch of the axis.
     levels = np.cumsum(posterior.weights, axis=1) - posterior.weights / 2
     uniform = np.clip(rng.uniform(size=(n, n_draws)), levels[:, :1], levels[:, -1:])
@@ -81,7 +82,8 @@ class SkewedEffects:
 
     @classmethod
     def of_population(cls, kernel: Kernel, varies: bool) -> "SkewedEffects":
-        slope, root = varies * kernel.loading[None], varies * kernel.factor[None]
+        slope = varies * kernel.loading[None]
+        root = varies * kernel.factor[None]
         return cls(
             0 * slope,
             slope,
@@ -105,4 +107,10 @@ class SkewedEffects:
             of_normal = np.einsum("nq,nqr,nr->n", z, self.covariance[subject], z)
             of_skewed = ((means - mean[:, None]) ** 2 * weights).sum(axis=1)
             law = stats.norm(means, np.sqrt(of_normal + line.sigma**2)[:, None])
-            yield Predictive(rows.positions[which], mean, of_normal + of_skewed, law, weights)
+            yield Predictive(
+                positions=rows.positions[which],
+                mean=mean,
+                variance=of_normal + of_skewed,
+                law=law,
+                weights=weights,
+            )

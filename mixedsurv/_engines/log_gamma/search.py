@@ -45,8 +45,10 @@ class SkewFitter:
         """Maximise; `expand` maps coordinates whose last is ``log kappa`` to theta."""
 
         def objective(outer_product: bool) -> Objective:
-            own = partial(self.likelihood, outer_product=outer_product, shape=bool(free[-1]))
-            return own if expand is None else Reparameterized(own, expand, [len(theta) - 1])
+            likelihood = partial(self.likelihood, outer_product=outer_product, shape=bool(free[-1]))
+            if expand is None:
+                return likelihood
+            return Reparameterized(likelihood, expand, [len(theta) - 1])
 
         def snap(x: Array, information: Array) -> tuple[Array, Array]:
             return self.spec.snap(x, information, has_angle=expand is None)
@@ -68,7 +70,8 @@ class SkewFitter:
 
     def _inside(self, theta: Array) -> Array:
         """Make the skewed component's scale positive, and leave any boundary."""
-        start, level = theta.copy(), self.spec.level
+        start = theta.copy()
+        level = self.spec.level
         start[level.parameters[level.columns == self.spec.carrier]] *= np.copysign(
             1, theta[self.spec.diagonal]
         )
@@ -111,10 +114,12 @@ class SkewFitter:
         self, theta: Array, sign: float, kappa: float | None, scale: float
     ) -> SkewSolution:
         """Fit in ``log kappa``, which then also sets the skewed component's variance."""
-        place, unit = self.spec.diagonal, np.abs(self.spec.level.basis[:, self.spec.carrier]).max()
+        place = self.spec.diagonal
+        unit = np.abs(self.spec.level.basis[:, self.spec.carrier]).max()
 
         def expand(x: Array) -> Array:
-            full, shape = x.copy(), float(np.exp(x[-1].real))
+            full = x.copy()
+            shape = float(np.exp(x[-1].real))
             full[place] = scale * np.sqrt(special.polygamma(1, shape)) / unit
             full[-1] = sign * angle_of(shape)
             return full
@@ -123,7 +128,8 @@ class SkewFitter:
         variance = (start[place] * unit / scale) ** 2
         start[-1] = np.log(kappa or (1 + np.sqrt(1 + 4 * variance)) / (2 * variance))
         free = np.arange(len(theta)) != place
-        free[-1], start[place] = kappa is None, 1.0
+        free[-1] = kappa is None
+        start[place] = 1.0
         optimum = self._run("fixed scale", start, free, expand)
         jacobian = Reparameterized(self.likelihood, expand, []).jacobian(optimum.theta)
         return SkewSolution(optimum, expand, jacobian @ inverse_information(optimum) @ jacobian.T)

@@ -57,12 +57,12 @@ class Record:
 
     def __add__(self, other: "Record") -> "Record":
         return Record(
-            np.vstack([self.theta, other.theta]),
-            np.vstack([self.strengths, other.strengths]),
-            np.r_[self.deviance, other.deviance],
-            self.effect_sums + other.effect_sums,
-            self.accepted + other.accepted,
-            self.n_iter + other.n_iter,
+            theta=np.vstack([self.theta, other.theta]),
+            strengths=np.vstack([self.strengths, other.strengths]),
+            deviance=np.r_[self.deviance, other.deviance],
+            effect_sums=self.effect_sums + other.effect_sums,
+            accepted=self.accepted + other.accepted,
+            n_iter=self.n_iter + other.n_iter,
         )
 
 
@@ -78,7 +78,7 @@ class _Point:
 
     def where(self, leaves: Array, other: "_Point") -> "_Point":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return _Point(*(np.where(leaves, own, theirs) for own, theirs in pairs))
+        return _Point(*(np.where(leaves, ours, theirs) for ours, theirs in pairs))
 
 
 @dataclass(frozen=True)
@@ -97,8 +97,10 @@ class Target:
     def blocks(self) -> dict[str, Array]:
         """The parameters that are updated together."""
         model = self.prior.model
-        hazards = {own.name: own.parameters for own in model.survival_outcomes}
-        markers = [own.parameters for own in model.outcomes.values() if own.name not in hazards]
+        hazards = {outcome.name: outcome.parameters for outcome in model.survival_outcomes}
+        markers = [
+            outcome.parameters for outcome in model.outcomes.values() if outcome.name not in hazards
+        ]
         return {
             "markers": np.concatenate(markers),
             "variances": self.prior.variance_places,
@@ -107,11 +109,12 @@ class Target:
 
     @cached_property
     def terms(self) -> list[Term]:
-        tree, sample = self.sample.tree, self.sample
-        own = build_terms(
+        tree = self.sample.tree
+        sample = self.sample
+        of_outcomes = build_terms(
             self.prior.model, sample.table, sample.records, tree.n_leaves, self.plan.time_points
         )
-        return [*own, *priors(tree, self.prior.model.levels)]
+        return [*of_outcomes, *priors(tree, self.prior.model.levels)]
 
     def at(self, theta: Array, z: Array) -> _Point:
         coefficients = Coefficients(self.terms, self.prior.model.layout, theta)
@@ -135,18 +138,21 @@ class Reference:
         problem = Problem(model, target.sample)
         axes = problem.request(target.plan.with_axes())
         blocks = [
-            own for shard in problem.shards for own in shard.likelihood(axes).placements(theta)
+            block for shard in problem.shards for block in shard.likelihood(axes).placements(theta)
         ]
-        self.theta, self.extended = theta, model.layout.extend(theta)
-        self.matrix = np.concatenate([own.matrix for own in blocks], axis=1)
-        self.motion = np.concatenate([np.asarray(own.motion) for own in blocks], axis=1)
+        self.theta = theta
+        self.extended = model.layout.extend(theta)
+        self.matrix = np.concatenate([block.matrix for block in blocks], axis=1)
+        self.motion = np.concatenate([np.asarray(block.motion) for block in blocks], axis=1)
         self.stretch = np.vstack(
-            [s.reshape(-1, s.shape[2]) for own in blocks for s in own.stretches]
+            [s.reshape(-1, s.shape[2]) for block in blocks for s in block.stretches]
         )
         self.expansion = problem.likelihood(target.plan.rough())(theta)
         self._selection: Shard | None = None
         if target.sample.selection:
-            self._selection = Shard(model, target.sample, 0, (), 1)
+            self._selection = Shard(
+                model=model, sample=target.sample, number=0, extra=(), n_threads=1
+            )
             self._request = replace(problem.request(target.plan), selection=True)
             self._of_selection = self._selection.evaluate(self._request, theta)
 
@@ -173,32 +179,38 @@ class _Block:
 
     @classmethod
     def of(cls, name: str, target: Target, reference: Reference) -> "_Block":
-        places, coupling = target.blocks[name], reference.expansion.information.copy()
+        places = target.blocks[name]
+        coupling = reference.expansion.information.copy()
         square = np.ix_(places, places)
         values, axes = np.linalg.eigh(coupling[square])
         coupling[square] = axes * (np.abs(values) + (4.0 if name == "variances" else 0.01)) @ axes.T
-        own = [k for k, penalty in enumerate(target.penalties) if penalty.places[0] in places]
+        smooths = [k for k, penalty in enumerate(target.penalties) if penalty.places[0] in places]
         matrices = [
-            precision([target.penalties[k]], np.ones(1), len(coupling))[square] for k in own
+            precision([target.penalties[k]], np.ones(1), len(coupling))[square] for k in smooths
         ]
         return cls(
-            places,
-            name == "variances",
-            coupling[square] + target.prior.precision[square],
-            coupling[places],
-            np.array(own, int),
-            np.array(matrices).reshape(len(own), len(places), len(places)),
+            places=places,
+            is_variances=name == "variances",
+            curvature=coupling[square] + target.prior.precision[square],
+            coupling=coupling[places],
+            smooths=np.array(smooths, int),
+            penalties=np.array(matrices).reshape(len(smooths), len(places), len(places)),
         )
 
 
 class _Chain:
     def __init__(self, target: Target, state: ChainState) -> None:
-        self.target, self.model, self.tree = target, target.prior.model, target.sample.tree
-        self.reference, self.steps = Reference(target, state.reference), list(state.steps)
-        self.theta, self.strengths = state.theta, state.strengths
+        self.target = target
+        self.model = target.prior.model
+        self.tree = target.sample.tree
+        self.reference = Reference(target, state.reference)
+        self.steps = list(state.steps)
+        self.theta = state.theta
+        self.strengths = state.strengths
         self.rng = np.random.default_rng()
         self.rng.bit_generator.state = state.generator
-        self.point, self.offset = target.at(state.theta, state.z), self._offset(state.theta)
+        self.point = target.at(state.theta, state.z)
+        self.offset = self._offset(state.theta)
         placement = self._placement(self.offset).swapaxes(0, 1)
         deviation = state.z.T[:, :, None] - placement[:, :, :1]
         self.u = np.linalg.solve(placement[:, :, 1:], deviation)[:, :, 0]  # (n_leaves, q)
@@ -210,13 +222,15 @@ class _Chain:
         return self.model.layout.extend(theta) - self.reference.extended
 
     def _placement(self, offset: Array) -> Array:
-        matrix, motion = self.reference.matrix, self.reference.motion
+        matrix = self.reference.matrix
+        motion = self.reference.motion
         return matrix + (motion.reshape(matrix.size, -1) @ offset).reshape(matrix.shape)
 
-    def _update_level(self, level: int, own: slice, placement: Array) -> Array:
+    def _update_level(self, level: int, effects: slice, placement: Array) -> Array:
         """Propose for all units of a level at once, and accept unit by unit."""
-        units, first = self.tree.units[level], self.tree.first_leaves[level]
-        root = placement[:, :, 1:][:, :, own]
+        units = self.tree.units[level]
+        first = self.tree.first_leaves[level]
+        root = placement[:, :, 1:][:, :, effects]
 
         def by_unit(values: Array) -> Array:
             return values if len(first) == len(units) else np.add.reduceat(values, first)
@@ -229,45 +243,55 @@ class _Chain:
         trial = self.target.at(self.theta, self.point.z + np.einsum("qnc,nc->qn", root, move))
         chance = proposal.acceptance(by_unit(trial.value - self.point.value), gradient(trial))
         taken = (self.rng.random(len(chance)) < chance)[units]
-        self.u[taken, own] += move[taken]
+        self.u[taken, effects] += move[taken]
         self.point = trial.where(taken, self.point)
         return chance
 
+    def _expand(
+        self,
+        block: _Block,
+        velocity: Array,
+        surrogate: Surrogate,
+        theta: Array,
+        offset: Array,
+        point: _Point,
+    ) -> tuple[float, Array]:
+        """Return the log density over the surrogate's integral, and its whitened gradient."""
+        reference = self.reference
+        volumes = 1 + reference.stretch @ offset
+        x = theta[block.places]
+        shrink = (self.target.prior.precision @ theta)[block.places] + surrogate.penalty @ x
+        value = point.value.sum() + np.log(np.abs(volumes)).sum() - x @ shrink / 2
+        value = value - np.log(surrogate.lower.diagonal()).sum() - surrogate.log_integral
+        score = (
+            point.score.sum(axis=1)
+            + point.gradient.ravel() @ velocity
+            + 1 / volumes @ reference.stretch
+        )
+        if block.is_variances and self.model.layout.curves:
+            score = score @ self.model.layout.jacobian(theta)
+        score = (score[: len(theta)] - reference.selection_score(theta))[block.places] - shrink
+        return value, surrogate.whiten(score)[None]
+
     def _update_block(self, block: _Block, step: Array, velocity: Array, wander: bool) -> Array:
         """`velocity`, (q * n_leaves, p), says how the effects follow the parameters."""
-        places, reference, prior = block.places, self.reference, self.target.prior
+        places = block.places
+        reference = self.reference
+        prior = self.target.prior
         others = self.theta.copy()
         others[places] = 0.0
         pull = reference.expansion.score[places] + block.coupling @ (reference.theta - others)
         here = Surrogate(block.curvature, block.penalties, pull, self.strengths[block.smooths])
 
-        def with_strengths(own: Array) -> Array:
+        def with_strengths(of_block: Array) -> Array:
             strengths = self.strengths.copy()
-            strengths[block.smooths] = own
+            strengths[block.smooths] = of_block
             return strengths
 
-        def expand(
-            theta: Array, offset: Array, point: _Point, own: Surrogate
-        ) -> tuple[float, Array]:
-            """Return the log density over the surrogate's integral, and its whitened gradient."""
-            volumes, x = 1 + reference.stretch @ offset, theta[places]
-            shrink = (prior.precision @ theta)[places] + own.penalty @ x
-            value = point.value.sum() + np.log(np.abs(volumes)).sum() - x @ shrink / 2
-            score = (
-                point.score.sum(axis=1)
-                + point.gradient.ravel() @ velocity
-                + 1 / volumes @ reference.stretch
-            )
-            if block.is_variances and self.model.layout.curves:
-                score = score @ self.model.layout.jacobian(theta)
-            score = (score[: len(theta)] - reference.selection_score(theta))[places] - shrink
-            return value - np.log(own.lower.diagonal()).sum() - own.log_integral, own.whiten(score)[
-                None
-            ]
-
-        value, gradient = expand(self.theta, self.offset, self.point, here)
+        value, gradient = self._expand(block, velocity, here, self.theta, self.offset, self.point)
         proposal = NewtonProposal.draw(gradient, step, self.rng, 0.6 if block.is_variances else 3.0)
-        theta, there = self.theta.copy(), here
+        theta = self.theta.copy()
+        there = here
         if wander:
             there = here.wander(
                 lambda k, s: prior.log_strength_density(block.smooths[k], with_strengths(s)),
@@ -277,23 +301,26 @@ class _Chain:
         log_prior = prior.log_variance_density(theta) if block.is_variances else self.log_prior
         if log_prior == -np.inf:
             return np.zeros(1)
-        offset, z = self._offset(theta), self.point.z
+        offset = self._offset(theta)
+        z = self.point.z
         trial = self.target.at(theta, z + (velocity @ (offset - self.offset)).reshape(z.shape))
-        (found, gradient), log_selection = (
-            expand(theta, offset, trial, there),
-            reference.log_selection(theta),
-        )
+        found, gradient = self._expand(block, velocity, there, theta, offset, trial)
+        log_selection = reference.log_selection(theta)
         gain = found - value + log_prior - self.log_prior - log_selection + self.log_selection
         chance = proposal.acceptance(gain, gradient)
         if self.rng.random() < chance[0]:
-            self.theta, self.offset, self.point = theta, offset, trial
+            self.theta = theta
+            self.offset = offset
+            self.point = trial
             self.strengths = with_strengths(there.strengths)
-            self.log_prior, self.log_selection = log_prior, log_selection
+            self.log_prior = log_prior
+            self.log_selection = log_selection
         return chance
 
     def _iterate(self, adapting: int | None) -> list[float]:
         """Update everything once; return the mean chances of acceptance, ordered like the steps."""
-        starts, placement = effect_starts(self.model.levels), self._placement(self.offset)
+        starts = effect_starts(self.model.levels)
+        placement = self._placement(self.offset)
         chances: list[float] = []
 
         def note(chance: Array, tune: bool = True) -> None:
@@ -306,8 +333,8 @@ class _Chain:
         basis = np.column_stack([np.ones(len(self.u)), self.u])[:, None, :]
         velocity = (basis @ self.reference.motion).reshape(self.u.size, -1)
         squares = [
-            self.theta[own.places] @ own.matrix @ self.theta[own.places]
-            for own in self.target.penalties
+            self.theta[penalty.places] @ penalty.matrix @ self.theta[penalty.places]
+            for penalty in self.target.penalties
         ]
         self.strengths = self.target.prior.draw_strengths(
             np.array(squares), self.strengths, self.rng
@@ -319,46 +346,69 @@ class _Chain:
         return chances
 
     def run(self, n_draws: int, thin: int, adapt: bool) -> tuple[ChainState, Record]:
-        thetas, strengths = (
-            np.empty((n_draws, len(self.theta))),
-            np.empty((n_draws, len(self.strengths))),
-        )
-        deviance, sums = np.empty(n_draws), np.zeros((2, *self.point.z.shape))
-        accepted, basis = np.zeros(len(self.steps)), self.model.effect_basis
+        thetas = np.empty((n_draws, len(self.theta)))
+        strengths = np.empty((n_draws, len(self.strengths)))
+        deviance = np.empty(n_draws)
+        sums = np.zeros((2, *self.point.z.shape))
+        accepted = np.zeros(len(self.steps))
+        basis = self.model.effect_basis
         for draw in range(n_draws):
             for _ in range(thin):
                 accepted += self._iterate(draw if adapt else None)
-            thetas[draw], strengths[draw] = self.theta, self.strengths
+            thetas[draw] = self.theta
+            strengths[draw] = self.strengths
             deviance[draw] = -2 * (self.point.of_data.sum() - self.log_selection)
             effects = self.model.layout.factor(self.theta) @ self.point.z
             sums[0] += effects
             sums[1] += (basis @ effects) ** 2
         generator = dict(self.rng.bit_generator.state)
         state = ChainState(
-            self.theta, self.point.z, self.strengths, self.reference.theta, self.steps, generator
+            theta=self.theta,
+            z=self.point.z,
+            strengths=self.strengths,
+            reference=self.reference.theta,
+            steps=self.steps,
+            generator=generator,
         )
-        return state, Record(thetas, strengths, deviance, sums, accepted, n_draws * thin)
+        return state, Record(
+            theta=thetas,
+            strengths=strengths,
+            deviance=deviance,
+            effect_sums=sums,
+            accepted=accepted,
+            n_iter=n_draws * thin,
+        )
 
 
 def first_states(
     target: Target, theta: Array, strengths: Array, seeds: Sequence[Any]
 ) -> list[ChainState]:
     """Scatter chains around an estimate, each with its own stream of random numbers."""
-    theta, states = target.prior.inside(theta), []
+    theta = target.prior.inside(theta)
+    states = []
     reference = Reference(target, theta)
     values, axes = np.linalg.eigh(
         reference.expansion.information + precision(target.penalties, strengths, len(theta))
     )
     for rng in map(np.random.default_rng, seeds):
-        own = target.prior.inside(
+        scattered = target.prior.inside(
             theta + axes @ (rng.standard_normal(len(theta)) / np.sqrt(abs(values) + 25))
         )
-        offset = target.prior.model.layout.extend(own) - reference.extended
+        offset = target.prior.model.layout.extend(scattered) - reference.extended
         z = reference.matrix[:, :, 0] + reference.motion[:, :, 0] @ offset
         z += np.einsum("qnc,nc->qn", reference.matrix[:, :, 1:], _by_unit_noise(target, rng))
         steps = [np.full(len(first), 0.8) for first in target.sample.tree.first_leaves]
         steps += [np.full(1, 0.5) for _ in target.blocks]
-        states.append(ChainState(own, z, strengths, theta, steps, dict(rng.bit_generator.state)))
+        states.append(
+            ChainState(
+                theta=scattered,
+                z=z,
+                strengths=strengths,
+                reference=theta,
+                steps=steps,
+                generator=dict(rng.bit_generator.state),
+            )
+        )
     return states
 
 

@@ -104,12 +104,15 @@ class Chains:
 
     def effect_moments(self, basis: Array) -> tuple[Array, Array]:
         """Return the mean of ``L @ z`` and the standard deviation of the natural effects, (q, n)."""
-        mean, squares = np.mean([own.effect_sums / len(own.theta) for own in self.records], axis=0)
+        mean, squares = np.mean(
+            [record.effect_sums / len(record.theta) for record in self.records], axis=0
+        )
         return mean, np.sqrt(np.maximum(squares - (basis @ mean) ** 2, 0))
 
     def dic(self, target: Target) -> tuple[float, float]:
         """Return the DIC given the effects, and its effective number of parameters."""
-        model, theta = target.prior.model, self.theta.mean(axis=(0, 1))
+        model = target.prior.model
+        theta = self.theta.mean(axis=(0, 1))
         z = np.linalg.solve(model.layout.factor(theta), self.effect_moments(model.effect_basis)[0])
         selection = (
             Reference(target, theta).log_selection(theta) if target.sample.selection else 0.0
@@ -128,14 +131,18 @@ def run_chains(
     target: Target, chains: Chains, schedule: Schedule, n_jobs: int | None, verbose: int
 ) -> Chains:
     """Run each leg for all chains in parallel; a chain's draws do not depend on where it runs."""
-    states, records, legs = chains.states, chains.records, list(schedule.legs())
+    states = chains.states
+    records = chains.records
+    legs = list(schedule.legs())
     total = len(states) * (schedule.n_warmup + schedule.n_draws * schedule.thin)
     with (
         Parallel(n_jobs, max_nbytes=None) as parallel,
         progress_bar("iterations", total) if verbose else nullcontext() as bar,
     ):
         for k, (n_draws, thin, adapt) in enumerate(legs):
-            results = parallel(delayed(target.advance)(own, n_draws, thin, adapt) for own in states)
+            results = parallel(
+                delayed(target.advance)(state, n_draws, thin, adapt) for state in states
+            )
             states, new = (list(side) for side in zip(*results, strict=True))
             if not adapt:
                 records = [a + b for a, b in zip(records, new, strict=True)] if records else new

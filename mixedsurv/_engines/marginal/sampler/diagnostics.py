@@ -20,7 +20,8 @@ def _normal_scores(draws: Array) -> Array:
 
 def _variances(draws: Array) -> tuple[Array, Array]:
     """Return the variance within chains, and the estimate that includes that between them."""
-    within, n = draws.var(axis=1, ddof=1).mean(axis=0), draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean(axis=0)
+    n = draws.shape[1]
     return within, within * (n - 1) / n + draws.mean(axis=1).var(axis=0, ddof=1)
 
 
@@ -29,14 +30,17 @@ def r_hat(draws: Array) -> Array:
     halves = _halves(draws)
     folded = np.abs(halves - np.median(halves, axis=(0, 1)))
     with np.errstate(all="ignore"):
-        ratios = [np.divide(*_variances(_normal_scores(own))[::-1]) for own in (halves, folded)]
+        ratios = [
+            np.divide(*_variances(_normal_scores(values))[::-1]) for values in (halves, folded)
+        ]
     return np.sqrt(np.nan_to_num(np.max(ratios, axis=0), nan=np.inf, posinf=np.inf))
 
 
 def effective_size(draws: Array) -> Array:
     """Return the bulk effective sample size, by Geyer's initial monotone sequence."""
     scores = _normal_scores(_halves(draws))
-    (m, n, p), (within, total) = scores.shape, _variances(scores)
+    m, n, p = scores.shape
+    within, total = _variances(scores)
     spectrum = fft.rfft(scores - scores.mean(axis=1, keepdims=True), 2 * n, axis=1)
     covariances = fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :n].mean(axis=0) / n
     correlations = 1 - (within - covariances) / np.maximum(total, 1e-300)

@@ -10,6 +10,7 @@ import pandas as pd
 from ...._messages import check_positive, some
 from ...._optimize.errors import NoMode
 from ...._optimize.smoothing import precision
+from ...._spec.model import Model
 from ...._spec.priors import Prior, ScalePrior
 from ...._typing import Array
 from ...._workers import one_blas_thread
@@ -22,7 +23,9 @@ from .chain import Target, first_states
 from .chains import Chains, Pointwise, Schedule, run_chains
 from .diagnostics import effective_size, r_hat
 
-WORST_R_HAT, FEWEST_DRAWS, LOWEST_ACCEPTANCE = 1.05, 100, 0.2
+WORST_R_HAT = 1.05
+FEWEST_DRAWS = 100
+LOWEST_ACCEPTANCE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,24 +89,58 @@ def _posterior_key(task: Task, prior: Prior) -> str:
 
 def _failure(diagnostics: pd.DataFrame, acceptance: pd.Series) -> str | None:
     problems = []
-    if (bad := diagnostics.r_hat[diagnostics.r_hat > WORST_R_HAT]).size:
+    bad = diagnostics.r_hat[diagnostics.r_hat > WORST_R_HAT]
+    if bad.size:
         problems.append(f"R-hat is up to {bad.max():.2f} for {some(bad.nlargest(9).index)}")
-    if (bad := diagnostics.ess[diagnostics.ess < FEWEST_DRAWS]).size:
+    bad = diagnostics.ess[diagnostics.ess < FEWEST_DRAWS]
+    if bad.size:
         problems.append(
             f"the effective sample size is down to {bad.min():.0f} for {some(bad.nsmallest(9).index)}"
         )
-    if (bad := acceptance[acceptance < LOWEST_ACCEPTANCE]).size:
+    bad = acceptance[acceptance < LOWEST_ACCEPTANCE]
+    if bad.size:
         problems.append(f"the acceptance rate is down to {bad.min():.2f} for {some(bad.index)}")
     remedy = ". Raise n_draws, thin or n_warmup, or fit again with warm_start=True to add draws."
     return "; ".join(problems) + remedy if problems else None
 
 
+def _diagnostics(model: Model, natural: Array, chains: Chains) -> pd.DataFrame:
+    everything = np.concatenate([natural, chains.strengths**-0.5], axis=2)
+    names = model.parameters.names + tau_names(model)
+    index = pd.MultiIndex.from_tuples(names, names=["part", "term"])
+    columns = {"r_hat": r_hat(everything), "ess": effective_size(everything)}
+    return pd.DataFrame(columns, index).sort_index()
+
+
+def _acceptance(target: Target, chains: Chains) -> pd.Series:
+    steps = [f"effects of {level.name}" for level in target.prior.model.levels] + list(
+        target.blocks
+    )
+    rates = np.mean([record.accepted / record.n_iter for record in chains.records], axis=0)
+    return pd.Series(rates, steps, name="acceptance")
+
+
+def _sampling_facts(
+    prior: Prior, natural: Array, diagnostics: pd.DataFrame, acceptance: pd.Series
+) -> dict[str, str]:
+    scales = f"{prior.scales.kind}{list(prior.scales.values)}"
+    ess = diagnostics.ess
+    return {
+        "Method": "posterior sampling, {} chains of {} draws".format(*natural.shape),
+        "Priors": f"{scales}; coefficients' sd {prior.coefficient_sd:g}",
+        "Acceptance": ", ".join(f"{name} {rate:.2f}" for name, rate in acceptance.items()),
+        "R-hat": f"at most {diagnostics.r_hat.max():.3f}",
+        "Effective sample size": f"at least {ess.min():.0f}, median {ess.median():.0f}",
+    }
+
+
 def _summarize(task: Task, target: Target, chains: Chains) -> Solution:
     problem = task.problem
-    model, parameters = problem.model, problem.model.parameters
+    model = problem.model
     draws: Array = np.vstack(list(chains.theta))
-    theta, covariance = draws.mean(axis=0), np.cov(draws.T)
-    natural = np.array([model.natural(own) for own in draws]).reshape(chains.theta.shape)
+    theta = draws.mean(axis=0)
+    covariance = np.cov(draws.T)
+    natural = np.array([model.natural(draw) for draw in draws]).reshape(chains.theta.shape)
     plan, check = problem.settle(target.plan, theta)
 
     strengths = np.exp(np.log(chains.strengths).mean(axis=(0, 1)))
@@ -111,15 +148,8 @@ def _summarize(task: Task, target: Target, chains: Chains) -> Solution:
     information = problem.likelihood(plan.rough())(theta).information
     lost = np.diag(np.linalg.pinv(information + penalty, hermitian=True) @ penalty)
 
-    everything = np.concatenate([natural, chains.strengths**-0.5], axis=2)
-    index = pd.MultiIndex.from_tuples(parameters.names + tau_names(model), names=["part", "term"])
-    diagnostics = pd.DataFrame(
-        {"r_hat": r_hat(everything), "ess": effective_size(everything)}, index
-    )
-    diagnostics = diagnostics.sort_index()
-    steps = [f"effects of {level.name}" for level in model.levels] + list(target.blocks)
-    rates = np.mean([record.accepted / record.n_iter for record in chains.records], axis=0)
-    acceptance = pd.Series(rates, steps, name="acceptance")
+    diagnostics = _diagnostics(model, natural, chains)
+    acceptance = _acceptance(target, chains)
     dic, p_dic = chains.dic(target)
     pointwise = Pointwise.of(problem, plan, chains.theta, chains.spread_draws())
     waic, p_waic = pointwise.waic()
@@ -132,13 +162,7 @@ def _summarize(task: Task, target: Target, chains: Chains) -> Solution:
     }
     if model.smooths:
         attributes["smoothing_"] = smoothing_table(model, lost, strengths)
-    prior = target.prior
-    facts = {
-        "Method": "posterior sampling, {} chains of {} draws".format(*natural.shape),
-        "Priors": f"{prior.scales.kind}{list(prior.scales.values)}; coefficients' sd {prior.coefficient_sd:g}",
-        "Acceptance": ", ".join(f"{name} {rate:.2f}" for name, rate in acceptance.items()),
-        "R-hat": f"at most {diagnostics.r_hat.max():.3f}",
-        "Effective sample size": f"at least {diagnostics.ess.min():.0f}, median {diagnostics.ess.median():.0f}",
+    facts = _sampling_facts(target.prior, natural, diagnostics, acceptance) | {
         "DIC": f"{dic:.1f} ({p_dic:.1f} effective parameters, given the effects)",
         "WAIC": f"{waic:.1f} ({p_waic:.1f} effective parameters, effects integrated out)",
     }
