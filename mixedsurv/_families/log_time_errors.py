@@ -35,10 +35,13 @@ def _logistic_log_hazard(w: Jet) -> Jet:
 
 def _prentice(w: Array, q: Array | float) -> Array:
     """Return the generalised gamma's log hazard and cumulative hazard, for q away from 0."""
-    k, qw = q**-2.0, np.clip(q * w, -600, 200)
+    k = q**-2.0
+    qw = np.clip(q * w, -600, 200)
     x = k * np.exp(qw)
-    upper, lower = special.gammaincc(k, x), special.gammainc(k, x)
-    survival, rest = np.where(q > 0, upper, lower), np.where(q > 0, lower, upper)
+    upper = special.gammaincc(k, x)
+    lower = special.gammainc(k, x)
+    survival = np.where(q > 0, upper, lower)
+    rest = np.where(q > 0, lower, upper)
     cumulative = np.where(survival > 0.5, -np.log1p(-rest), -np.log(np.maximum(survival, 1e-300)))
     stirling = np.where(
         k > 100,
@@ -53,7 +56,8 @@ def _generalized_gamma(which: int, w: Array, q: Array) -> Array:
     value = _prentice(w, np.where(near, _NEAR_NORMAL, q))[which]
     if near.any():  # the gamma functions lose precision here, so interpolate through the normal
         normal = (_normal_log_hazard, _normal_cumulative_hazard)[which](Jet(w, {}, None)).value
-        left, x = _prentice(w, -_NEAR_NORMAL)[which], q / _NEAR_NORMAL
+        left = _prentice(w, -_NEAR_NORMAL)[which]
+        x = q / _NEAR_NORMAL
         value = np.where(
             near, normal + x * (value - left) / 2 + x * x * ((value + left) / 2 - normal), value
         )

@@ -7,7 +7,7 @@ point, and neither limit of alpha changes the process's size.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,8 @@ _LEAST_NOISE = 1e-8  # keeps tied times, and time 0, invertible
 def _decay(log_alpha: Jet, gap: Array) -> tuple[Jet, Jet]:
     """Return ``m = 1 - exp(-x)`` and the integral of its square, for ``x = alpha * gap``."""
     x = np.exp(log_alpha.value) * gap
-    m, slope = -np.expm1(-x), x * np.exp(-x)
+    m = -np.expm1(-x)
+    slope = x * np.exp(-x)
     # The closed form cancels for small x, where its series in m does not.
     series = m**3 * np.polyval(1 / np.arange(14, 2, -1), m)
     area = np.where(m < 0.05, series, x - m - m**2 / 2)
@@ -44,6 +45,12 @@ class Steps:
     follows: Array  # 0 at a subject's first row, which starts from time 0
 
 
+class _Variances(NamedTuple):
+    noise: Jet
+    size: Jet  # omega / alpha
+    log_alpha: Jet
+
+
 @dataclass(frozen=True)
 class Process:
     """The process at one parameter value, to be differentiated in its first `n_free` parameters."""
@@ -52,24 +59,25 @@ class Process:
     log_alpha: float
     n_free: int = 0
 
-    def _variances(self) -> tuple[Jet, Jet, Jet]:
-        """Return the noise variance, ``omega / alpha`` and ``log alpha``."""
-        angle = Jet.variable(np.array([self.angle]), 0, 2 * (self.n_free > 0))
-        log_alpha = Jet.variable(np.array([self.log_alpha]), 1, 2 * (self.n_free > 1))
-        slope, bend = np.sin(2 * angle.value), 2 * np.cos(2 * angle.value)
+    def _variances(self) -> _Variances:
+        angle = Jet.variable(np.array([self.angle]), 0, 2 if self.n_free > 0 else 0)
+        log_alpha = Jet.variable(np.array([self.log_alpha]), 1, 2 if self.n_free > 1 else 0)
+        slope = np.sin(2 * angle.value)
+        bend = 2 * np.cos(2 * angle.value)
         share = angle.chain(np.sin(angle.value) ** 2, lambda: (slope, bend))
         noise = angle.chain(np.cos(angle.value) ** 2 + _LEAST_NOISE, lambda: (-slope, -bend))
         m, area = _decay(log_alpha, np.ones(1))
-        return noise, share * (area + m * m * 0.5) ** -1, log_alpha
+        return _Variances(noise, share * (area + m * m * 0.5) ** -1, log_alpha)
 
     @property
     def noise(self) -> float:
-        return float(self._variances()[0].value[0])
+        return float(self._variances().noise.value[0])
 
     def steps(self, time: Array, follows: Array) -> Steps:
         noise, size, log_alpha = self._variances()
         m, area = _decay(log_alpha, time - follows * np.roll(time, 1))
-        memory, square = 1 - m, m * m * 0.5
+        memory = 1 - m
+        square = m * m * 0.5
         # A first row also gets what the slope's stationary distribution at time 0 brings.
         first = 1 - follows
         shock = (
@@ -78,23 +86,28 @@ class Process:
             (m - square) * follows + first / 2,
         )
         a, b, c = (size * entry for entry in shock)
-        return Steps(m * follows, memory * follows, (a, b, c), noise, follows)
+        return Steps(
+            drift=m * follows,
+            memory=memory * follows,
+            shock=(a, b, c),
+            noise=noise,
+            follows=follows,
+        )
 
     def draw(self, time: Array, follows: Array, rng: np.random.RandomState) -> Array:
         """Draw the process, without the noise, at times that rise within subjects."""
         steps = self.steps(time, follows)
         a, b, c = (entry.value for entry in steps.shock)
-        (first, second), gain = (
-            rng.standard_normal((2, len(time))),
-            b / np.sqrt(np.maximum(a, 1e-300)),
-        )
+        first, second = rng.standard_normal((2, len(time)))
+        gain = b / np.sqrt(np.maximum(a, 1e-300))
         shocks = [np.sqrt(a) * first, gain * first + np.sqrt(np.maximum(c - gain**2, 0)) * second]
         matrix: list[list[Any]] = [[steps.follows, steps.drift.value], [0.0, steps.memory.value]]
         return Recursion(matrix, len(time)).solve(shocks)[0]
 
     def covariance(self, s: Array, t: Array) -> Array:
         """Return the covariance of the process between times `s` and `t`, elementwise."""
-        early, fixed = np.minimum(s, t), Process(self.angle, self.log_alpha)
+        early = np.minimum(s, t)
+        fixed = Process(self.angle, self.log_alpha)
         variance, with_slope, _ = fixed.steps(early, np.zeros(len(early))).shock
         return variance.value - with_slope.value * np.expm1(-np.exp(self.log_alpha) * np.abs(s - t))
 

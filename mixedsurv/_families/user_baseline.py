@@ -42,20 +42,21 @@ class UserBaseline:
         """Check the functions at the start values, and learn how strongly each argument acts."""
         wanted = wanted_by(family)
         self = cls(
-            TimeBasis(UserDefined.name, np.zeros(0)),
-            family,
-            outcome,
-            power,
-            (1.0,) * len(wanted),
-            1.0,
+            basis=TimeBasis(UserDefined.name, np.zeros(0)),
+            family=family,
+            outcome=outcome,
+            power=power,
+            units=(1.0,) * len(wanted),
+            risk_sign=1.0,
         )
         start = [
             self.guess(time, rate),
-            *(own.start + 0 * time for own in wanted),
+            *(parameter.start + 0 * time for parameter in wanted),
             *(0 * time for _ in family.predictors),
         ]
         for function in filter(None, (family.cumulative_hazard, family.hazard, family.log_hazard)):
-            call, slopes = self._wrap(function), []
+            call = self._wrap(function)
+            slopes = []
             centre = call.check(*start, time)
             if function is not family.log_hazard and not (centre > 0).all():
                 raise ValueError(
@@ -63,7 +64,9 @@ class UserBaseline:
                     "or give start values as ancillary={name: value}."
                 )
             for k in range(1 + len(wanted)):
-                moved = call.check(*(v + 1e-11 * (j == k) for j, v in enumerate(start)), time)
+                nudged = list(start)
+                nudged[k] = nudged[k] + 1e-11
+                moved = call.check(*nudged, time)
                 slopes.append(
                     (moved - centre) / 1e-11 / (1 if function is family.log_hazard else centre)
                 )
@@ -73,7 +76,8 @@ class UserBaseline:
     @property
     def ancillaries(self) -> list[Wanted]:
         return [
-            replace(own, unit=u) for own, u in zip(wanted_by(self.family), self.units, strict=True)
+            replace(parameter, unit=u)
+            for parameter, u in zip(wanted_by(self.family), self.units, strict=True)
         ]
 
     @property

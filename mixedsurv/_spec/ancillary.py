@@ -55,17 +55,18 @@ def add_ancillaries(
     if dispersion is not None:
         dispersion.refuse_strata()
     built: list[Ancillary] = []
-    for own in wanted:
+    for parameter in wanted:
         if dispersion is not None and not built:
-            prefix = f"log_{own.name}." if own.scale == "log" else f"{own.name}."
-            guess = np.full(table.n_rows, own.start)
+            prefix = f"log_{parameter.name}." if parameter.scale == "log" else f"{parameter.name}."
+            guess = np.full(table.n_rows, parameter.start)
             built.append(builder.predictor(part, dispersion, table, time, guess, prefix=prefix)[0])
         else:
-            start, unit = (own.start - shift) / own.unit, np.full((1, 1), own.unit)
+            start = (parameter.start - shift) / parameter.unit
+            unit = np.full((1, 1), parameter.unit)
             places = builder.parameters.add(
-                [(part, own.name)], unit, shift=shift, start=start, scale=own.scale
+                [(part, parameter.name)], unit, shift=shift, start=start, scale=parameter.scale
             )
-            built.append(Scalar(int(places[0]), shift, own.unit))
+            built.append(Scalar(int(places[0]), shift, parameter.unit))
     return tuple(built)
 
 

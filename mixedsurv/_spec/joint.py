@@ -101,7 +101,15 @@ def _markers(arguments: Any) -> tuple[list[Response], list[MeasuredSpec]]:
         # One formula for all markers is meant for those that have a sigma.
         applies = sigma is not None and (family.is_normal or isinstance(arguments.sigma, Mapping))
         dispersion = Formula.parse(sigma) if applies else None
-        specs.append(MeasuredSpec(response.name, formula, arguments.time, given, dispersion))
+        specs.append(
+            MeasuredSpec(
+                name=response.name,
+                formula=formula,
+                time=arguments.time,
+                family=given,
+                dispersion=dispersion,
+            )
+        )
     return responses, specs
 
 
@@ -124,7 +132,13 @@ def _hazards(arguments: Any, causes: dict[str, Any], formulas: list[Formula]) ->
             formula = _with_smooth_baseline(formula, arguments, part)
         hazards.append(
             SurvivalSpec(
-                name, part, formula, arguments.time, baseline, arguments.df, arguments.knots
+                name=name,
+                baseline_part=part,
+                formula=formula,
+                time=arguments.time,
+                baseline=baseline,
+                df=arguments.df,
+                knots=arguments.knots,
             )
         )
     return hazards
@@ -182,13 +196,15 @@ def _with_smooth_baseline(formula: Formula, arguments: Any, part: str) -> Formul
         )
     check_count("df", arguments.df, most=MAX_SMOOTH_SIZE - 1)
     term = SmoothTerm((Factor(arguments.time, "lookup"),), (max(arguments.df + 1, SIZE),), (), part)
-    if any(own.factors == term.factors for own in formula.smooths):
+    if any(smooth.factors == term.factors for smooth in formula.smooths):
         return formula
     return replace(formula, smooths=(*formula.smooths, term))
 
 
 def _varies(codes: Array, subject: Array) -> bool:
-    codes, subject, last = codes[codes >= 0], subject[codes >= 0], np.zeros(subject.max() + 1, int)
+    last = np.zeros(subject.max() + 1, int)
+    subject = subject[codes >= 0]
+    codes = codes[codes >= 0]
     last[subject] = codes
     return bool((last[subject] != codes).any())
 
@@ -211,4 +227,10 @@ def _default_survival(
     spelled = [quote(m.name) if m.name in frame.names else m.name for m in markers]
     factors += [Factor(f"value({marker})", "python") for marker in spelled]
     text = " + ".join(quote(f.text) if f.kind == "lookup" else f.text for f in factors)
-    return Formula(text, None, text, (INTERCEPT, *((factor,) for factor in factors)), ())
+    return Formula(
+        text=text,
+        response=None,
+        fixed_text=text,
+        terms=(INTERCEPT, *((factor,) for factor in factors)),
+        bars=(),
+    )

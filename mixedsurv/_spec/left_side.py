@@ -35,7 +35,8 @@ def response_sources(response: Response, frame: Frame) -> list[str]:
 
 def _typed_roles(text: str) -> dict[str, str]:
     """Split a left side into its parts by role."""
-    if (call := call_pieces(text, "cbind")) is not None:
+    call = call_pieces(text, "cbind")
+    if call is not None:
         if len(call[0]) != 2 or call[1]:
             raise ValueError(
                 f"Cannot read the response {text!r}. Write Binomial(successes, trials)."
@@ -49,7 +50,8 @@ def _typed_roles(text: str) -> dict[str, str]:
         ("Surv", ("time", "event"), ("entry", "lower")),
         ("Binomial", ("response", "trials"), ()),
     ):
-        if (call := call_pieces(text, function)) is not None:
+        call = call_pieces(text, function)
+        if call is not None:
             typed = dict(zip(roles, call[0], strict=False)) | call[1]
             if len(call[0]) > 2 or not set(roles) <= set(typed) <= {*roles, *options}:
                 usage = ", ".join([*roles, *(f"{option}=..." for option in options)])

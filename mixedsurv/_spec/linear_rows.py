@@ -29,7 +29,8 @@ class LinearRows:
     def of(
         cls, model: Model, name: str, table: Table, records: Records, time: Array | None = None
     ) -> "LinearRows":
-        predictor, n = model.outcomes[name].predictor, len(records.row)
+        predictor = model.outcomes[name].predictor
+        n = len(records.row)
         eta = predictor.expression(model, table.take(records.row), None)
         assert isinstance(eta, Affine) and isinstance(records, Measurements)
 
@@ -43,7 +44,14 @@ class LinearRows:
         x = matrix([Coefficient((int(k),)) for k in predictor.parameters])
         z = matrix([Coefficient((), k) for k in range(model.layout.size)])
         time = np.zeros(n) if time is None else time
-        return cls(records.leaf, time, eta.columns[Coefficient()], x, z, records.response)
+        return cls(
+            leaf=records.leaf,
+            time=time,
+            offset=eta.columns[Coefficient()],
+            x=x,
+            z=z,
+            response=records.response,
+        )
 
     def take(self, rows: Array) -> "LinearRows":
         return LinearRows(*(getattr(self, f.name)[rows] for f in fields(self)))

@@ -86,7 +86,13 @@ class MeasuredSpec:
         builder.describe(self.name)
         guess = np.zeros(table.n_rows)
         predictor, _ = builder.predictor(self.name, self.formula, table, self.time, guess)
-        return MeasuredOutcome(self.name, predictor, self.family, (), np.zeros(0))
+        return MeasuredOutcome(
+            name=self.name,
+            predictor=predictor,
+            family=self.family,
+            ancillary=(),
+            categories=np.zeros(0),
+        )
 
     def _responses(self, family: Family, records: Measurements) -> Array:
         """Return the responses on the scale of the mean."""
@@ -197,7 +203,13 @@ class _Inputs:
         outcome = self.outcome
         units = [outcome.predictor.unit, *(ancillary.unit for ancillary in outcome.ancillary)]
         units += [1.0] * len(outcome.extra_predictors)
-        return UserFunction(function, outcome.family, outcome.name, tuple(units), n_first)
+        return UserFunction(
+            function=function,
+            family=outcome.family,
+            outcome=outcome.name,
+            units=tuple(units),
+            n_first=n_first,
+        )
 
     def time_for(self, function: Callable[..., Any]) -> list[Array]:
         if not takes_time(function):

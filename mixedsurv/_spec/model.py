@@ -75,7 +75,8 @@ class Model:
     ) -> "Model":
         builder = Builder(LevelBuilder(groupings, covariance), name_outcomes, time_unit)
         for spec in specs:
-            records, terms = sample.records[spec.name], spec.formula.terms
+            records = sample.records[spec.name]
+            terms = spec.formula.terms
             plain = {f.text for term in terms for f in term if f.kind == "lookup"} & set(
                 sample.table.columns
             )
@@ -172,7 +173,9 @@ class Model:
         """Whether hazards have no spline and no function of time, so that few nodes integrate them."""
         predictors = [p for outcome in self.outcomes.values() for p in outcome.predictors]
         designs = [
-            (p.time, own) for p in predictors for own in (p.design, *(r.design for r in p.random))
+            (p.time, design)
+            for p in predictors
+            for design in (p.design, *(r.design for r in p.random))
         ]
         return (
             not self.smooths
@@ -195,7 +198,7 @@ class Model:
         return list({other.name: other for other in reached}.values())
 
     def effect(self, level: str, name: str) -> int:
-        k = [own.name for own in self.levels].index(level)
+        k = [candidate.name for candidate in self.levels].index(level)
         return effect_starts(self.levels)[k] + self.levels[k].effects.index(name)
 
     def breaks(self, outcome: str, table: Table, start: Array, stop: Array) -> Array:

@@ -109,7 +109,8 @@ def _with_needs(
 ) -> Response:
     """Add the columns that an outcome's records need, its own and those of what it links to."""
     specs = reached[response.name]
-    own, clock = specs[0], response.is_survival or specs[0].time is not None
+    target = specs[0]
+    clock = response.is_survival or specs[0].time is not None
 
     def variables(spec: Any) -> list[str]:
         # An outcome with a time of its own lends it to those that it links to.
@@ -117,14 +118,14 @@ def _with_needs(
             name for f in spec.formulas for name in f.variables if name != spec.time or not clock
         ]
 
-    direct = variables(own) + ([own.time] if own.time and not response.is_survival else [])
+    direct = variables(target) + ([target.time] if target.time and not response.is_survival else [])
     borrowed = [name for spec in specs[1:] for name in variables(spec) if name not in direct]
     for spec in specs:
         for link in spec.links:
             linked = reached[link.outcome][0]
             if link.kind not in ("value", "predictor") and (linked.time is None or not clock):
                 raise ValueError(
-                    f"{link.kind}({link.outcome}) needs time= on both {link.outcome!r} and {own.name!r}."
+                    f"{link.kind}({link.outcome}) needs time= on both {link.outcome!r} and {target.name!r}."
                 )
     used = {g.name for spec in specs for f in spec.formulas for g in f.groupings}
     depth = max(
@@ -137,5 +138,5 @@ def _with_needs(
         keys=tuple(key for level in levels[:depth] for key in level.keys),
         users=()
         if response.columns
-        else tuple(name for name, chain in reached.items() if any(s is own for s in chain[1:])),
+        else tuple(name for name, chain in reached.items() if any(s is target for s in chain[1:])),
     )

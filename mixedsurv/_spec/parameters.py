@@ -39,7 +39,8 @@ class Parameters:
         scale: str = "identity",
     ) -> Array:
         """Append parameters, and return their places."""
-        n, places = len(names), len(self) + np.arange(len(names))
+        n = len(names)
+        places = len(self) + np.arange(len(names))
         self.names += names
         self.scales += [scale] * n
         if n:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, reduce
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -132,7 +132,8 @@ class Predictor:
     def expression(self, context: Context, table: Table, time: Array | None) -> Expression:
         """Return the predictor, without the baseline, for the rows of `table` at `time`."""
         table = table.with_column(self.time, time)
-        design, ones = self.design.matrix(table), np.ones(table.n_rows)
+        design = self.design.matrix(table)
+        ones = np.ones(table.n_rows)
         summands: list[Expression] = [Affine.known(self.center * ones)]
 
         @cache
@@ -165,6 +166,26 @@ class Leading:
 
     names: Sequence[tuple[str, str]]
     columns: Array
+
+
+class _ProductSize(NamedTuple):
+    """The centre and size of a product of links, and the unit of the named effects beside them."""
+
+    center: float
+    size: float
+    effect_unit: float
+
+
+@dataclass(frozen=True)
+class _PlainFit:
+    """The least-squares start of the columns that multiply nothing latent."""
+
+    columns: Array
+    white: Array
+    places: Array
+    center: float
+    unit: float
+    residuals: Array
 
 
 @dataclass
@@ -216,80 +237,120 @@ class Builder:
         def names(columns: list[int]) -> list[tuple[str, str]]:
             return [(part, prefix + design.names[k]) for k in columns]
 
-        own = by_latents.pop((True, ()), [])
-        plain = np.hstack([leading.columns, matrix[:, own]])
-        labels = [*leading.names, *names(own)]
-        white = whitening(plain, [term for _, term in labels], f"the formula for {part!r}")
-        constant = spanning_weights(plain, white, np.ones(len(plain))) if standardize else None
-        center = 0.0 if constant is None else float(guess.mean())
-        unit = float(guess.std()) or 1.0 if standardize else 1.0
-        start = (plain @ white).T @ (guess - center) / len(plain)
-        residuals = guess - center - plain @ white @ start
-        shift = 0.0 if constant is None else center * constant
-        places = self.parameters.add(labels, unit * white, shift=shift, start=start / unit)
-        groups = [ColumnGroup((), np.array(own, int), unit * white, places)]
+        plain_columns = by_latents.pop((True, ()), [])
+        plain = self._add_plain(
+            part,
+            np.hstack([leading.columns, matrix[:, plain_columns]]),
+            [*leading.names, *names(plain_columns)],
+            guess,
+            standardize,
+        )
+        unit = plain.unit
+        groups = [ColumnGroup((), np.array(plain_columns, int), unit * plain.white, plain.places)]
         if offsets:
             groups.append(
                 ColumnGroup((), np.array(offsets), np.eye(len(offsets)), np.zeros(0, int))
             )
 
-        sd = 0.7 * float(residuals.std()) / unit if standardize else 0.5
+        sd = 0.7 * float(plain.residuals.std()) / unit if standardize else 0.5
         for (estimated, latents), columns in by_latents.items():
-            values, labels = matrix[:, columns], names(columns)
-            middle, size, effect_unit = self._magnitude(
-                latents, unit / np.sqrt((values**2).mean()), sd
-            )
-            if not estimated:
-                basis = effect_unit * np.eye(len(columns))
-                groups.append(ColumnGroup(latents, np.array(columns), basis, np.zeros(0, int)))
-                continue
-            basis = (
-                unit / size * whitening(values, [t for _, t in labels], f"the formula for {part!r}")
-            )
-            is_loading = any(isinstance(latent, NamedEffect) for latent in latents)
-            own_places = self.parameters.add(labels, basis / effect_unit, start=0.5 * is_loading)
-            # Centring a link moves the plain coefficients, if they can absorb it.
-            absorbed = spanning_weights(plain, white, values) if middle else None
-            if absorbed is not None:
-                self.parameters.transform[np.ix_(places, own_places)] = -middle * absorbed @ basis
-            middle = 0.0 if absorbed is None else middle
-            groups.append(ColumnGroup(latents, np.array(columns), basis, own_places, middle))
+            labels = names(columns) if estimated else None
+            groups.append(self._add_latent(part, latents, columns, matrix, labels, plain, sd))
 
-        mains = [
-            MainEffect(design.factors(column), matrix[:, column], int(place))
-            for group in groups
-            # From the end, because a baseline's parameters lead the first group.
-            for column, place in zip(group.columns[::-1], group.parameters[::-1], strict=False)
-        ]
         smoother = SmoothBuilder(
-            self.parameters, self.magnitudes, table, time if running else None, unit, mains
+            parameters=self.parameters,
+            links=self.magnitudes,
+            table=table,
+            time=time if running else None,
+            unit=unit,
+            coefficients=_main_effects(design, matrix, groups),
         )
-        shared = [term.margins for term in formula.smooths if not term.by]
-        smooths = tuple(
-            smooth
-            for term in formula.smooths
-            for smooth in smoother.build(term, part, prefix, term.margins in shared)
-        )
+        smooths = tuple(smoother.build_all(formula.smooths, part, prefix))
         random = tuple(self._bars(part, formula, table, unit, sd, prefix))
         built = Predictor(
-            design, tuple(groups), random, time, len(leading.names), center, unit, smooths
+            design=design,
+            groups=tuple(groups),
+            random=random,
+            time=time,
+            n_leading=len(leading.names),
+            center=plain.center,
+            unit=unit,
+            smooths=smooths,
         )
         if smooths:
             self._check_smooths(built, leading, table, part)
-        return built, residuals
+        return built, plain.residuals
+
+    def _add_plain(
+        self,
+        part: str,
+        columns: Array,
+        labels: list[tuple[str, str]],
+        guess: Array,
+        standardize: bool,
+    ) -> _PlainFit:
+        white = whitening(columns, [term for _, term in labels], f"the formula for {part!r}")
+        center = 0.0
+        unit = 1.0
+        shift: Array | float = 0.0
+        if standardize:
+            unit = float(guess.std()) or 1.0
+            constant = spanning_weights(columns, white, np.ones(len(columns)))
+            if constant is not None:
+                center = float(guess.mean())
+                shift = center * constant
+        start = (columns @ white).T @ (guess - center) / len(columns)
+        return _PlainFit(
+            columns=columns,
+            white=white,
+            places=self.parameters.add(labels, unit * white, shift=shift, start=start / unit),
+            center=center,
+            unit=unit,
+            residuals=guess - center - columns @ white @ start,
+        )
+
+    def _add_latent(
+        self,
+        part: str,
+        latents: tuple[Latent, ...],
+        columns: list[int],
+        matrix: Array,
+        labels: list[tuple[str, str]] | None,
+        plain: _PlainFit,
+        sd: float,
+    ) -> ColumnGroup:
+        """Bind columns that multiply links or named effects; without labels they get no coefficients."""
+        values = matrix[:, columns]
+        product = self._magnitude(latents, plain.unit / np.sqrt((values**2).mean()), sd)
+        if labels is None:
+            basis = product.effect_unit * np.eye(len(columns))
+            return ColumnGroup(latents, np.array(columns), basis, np.zeros(0, int))
+        white = whitening(values, [term for _, term in labels], f"the formula for {part!r}")
+        basis = plain.unit / product.size * white
+        is_loading = any(isinstance(latent, NamedEffect) for latent in latents)
+        start = 0.5 if is_loading else 0.0
+        places = self.parameters.add(labels, basis / product.effect_unit, start=start)
+        # Centring a link moves the plain coefficients, if they can absorb it.
+        absorbed = spanning_weights(plain.columns, plain.white, values) if product.center else None
+        if absorbed is None:
+            return ColumnGroup(latents, np.array(columns), basis, places)
+        self.parameters.transform[np.ix_(plain.places, places)] = -product.center * absorbed @ basis
+        return ColumnGroup(latents, np.array(columns), basis, places, center=product.center)
 
     def _check_smooths(
         self, predictor: Predictor, leading: Leading, table: Table, part: str
     ) -> None:
         """Refuse a smooth whose straight part repeats other terms, as in ``x + s(x)``."""
-        rng, design = np.random.default_rng(0), predictor.design.matrix(table)
+        rng = np.random.default_rng(0)
+        design = predictor.design.matrix(table)
 
         @cache
         def stand_in(latent: Latent) -> Array:
-            own = self.magnitudes[latent] if isinstance(latent, Link) else _STANDARD
-            return rng.normal(own.center, own.size, table.n_rows)
+            magnitude = self.magnitudes[latent] if isinstance(latent, Link) else _STANDARD
+            return rng.normal(magnitude.center, magnitude.size, table.n_rows)
 
-        columns, names = [leading.columns], [term for _, term in leading.names]
+        columns = [leading.columns]
+        names = [term for _, term in leading.names]
         for group in predictor.groups:
             if len(group.parameters):
                 product = reduce(np.multiply, map(stand_in, group.latents), np.ones(table.n_rows))
@@ -300,24 +361,23 @@ class Builder:
             names += [smooth.name[1]] * columns[-1].shape[1]
         whitening(np.hstack(columns), names, f"the formula for {part!r} (a smooth includes a line)")
 
-    def _magnitude(
-        self, latents: tuple[Latent, ...], unit: float, sd: float
-    ) -> tuple[float, float, float]:
-        """Return the centre and size of the product of links, and the unit of the named effects."""
+    def _magnitude(self, latents: tuple[Latent, ...], unit: float, sd: float) -> _ProductSize:
         links = [self.magnitudes[latent] for latent in latents if isinstance(latent, Link)]
         effect_unit = 1.0
         for latent in latents:
             if isinstance(latent, NamedEffect):
                 effect_unit *= self.levels.add_named(latent.grouping.name, latent.name, unit, sd)
         if len(links) == len(latents) == 1:
-            return links[0].center, links[0].size, effect_unit
-        return 0.0, float(np.prod([np.hypot(own.center, own.size) for own in links])), effect_unit
+            return _ProductSize(links[0].center, links[0].size, effect_unit)
+        size = np.prod([np.hypot(link.center, link.size) for link in links])
+        return _ProductSize(0.0, float(size), effect_unit)
 
     def _bars(
         self, part: str, formula: Formula, table: Table, unit: float, sd: float, prefix: str
     ) -> list[RandomPart]:
-        parts, owned = [], f"{part}." * self.name_outcomes + prefix
-        for bar in filter(lambda own: own.terms, formula.bars):
+        parts = []
+        qualifier = f"{part}.{prefix}" if self.name_outcomes else prefix
+        for bar in filter(lambda bar: bar.terms, formula.bars):
             design, matrix = Design.fit(
                 bar.terms, table, drop_empty_cells=True, reserved=["Intercept"]
             )
@@ -326,12 +386,14 @@ class Builder:
             shared = self.levels.correlates(double_bar=not bar.correlated)
             if not shared:  # mixing the columns would change which effects are independent
                 basis = np.diag(unit / np.sqrt((matrix**2).mean(axis=0)))
-            effects = tuple(owned + name for name in design.names)
+            effects = tuple(qualifier + name for name in design.names)
             self.levels.add_bar(bar.grouping.name, effects, basis, part, shared, sd)
             parts.append(RandomPart(design, bar.grouping.name, effects, basis))
         for level, term in ((b.grouping.name, t) for b in formula.bars for t in b.smooths):
             curve = CurveDesign.fit(term, table)
-            effects = self.levels.add_curve(level, owned + term.label, curve.roughness, unit, sd)
+            effects = self.levels.add_curve(
+                level, qualifier + term.label, curve.roughness, unit, sd
+            )
             parts.append(RandomPart(curve, level, effects, unit * np.eye(len(effects))))
         return parts
 
@@ -355,3 +417,12 @@ def _group_columns(
             estimated = all(latent.loaded for latent in latents if isinstance(latent, NamedEffect))
             groups.setdefault((estimated, latents), []).append(column)
     return groups, offsets
+
+
+def _main_effects(design: Design, matrix: Array, groups: Sequence[ColumnGroup]) -> list[MainEffect]:
+    return [
+        MainEffect(design.factors(column), matrix[:, column], int(place))
+        for group in groups
+        # From the end, because a baseline's parameters lead the first group.
+        for column, place in zip(group.columns[::-1], group.parameters[::-1], strict=False)
+    ]

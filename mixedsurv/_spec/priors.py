@@ -56,7 +56,9 @@ class Prior:
     @cached_property
     def _ranges(self) -> list[Array]:
         """For each smooth, the directions that its penalties restrain."""
-        spectra = (np.linalg.eigh(np.sum(own.penalties, axis=0)) for own in self.model.smooths)
+        spectra = (
+            np.linalg.eigh(np.sum(smooth.penalties, axis=0)) for smooth in self.model.smooths
+        )
         return [axes[:, values > 1e-9] for values, axes in spectra]
 
     @cached_property
@@ -76,14 +78,18 @@ class Prior:
         """Return the log prior of the effects' covariances, as a density of `theta`."""
         total = 0.0
         for level in self.model.levels:
-            factor, own = level.factor(theta), level.rows[level.rows == level.columns]
+            factor = level.factor(theta)
+            diagonal = level.rows[level.rows == level.columns]
             if not (np.diag(factor) > 0).all():
                 return -np.inf
-            basis = level.basis[own] / np.linalg.norm(level.basis[own], axis=1, keepdims=True)
+            basis = level.basis[diagonal] / np.linalg.norm(
+                level.basis[diagonal], axis=1, keepdims=True
+            )
             sd = np.linalg.norm(basis @ factor, axis=1)
             # The Jacobian from the factor to standard deviations and correlations.
-            below, beside = np.bincount(level.columns)[own], np.bincount(level.rows)[own]
-            total += below @ np.log(factor[own, own]) - (below + beside - 1) @ np.log(sd)
+            below = np.bincount(level.columns)[diagonal]
+            beside = np.bincount(level.rows)[diagonal]
+            total += below @ np.log(factor[diagonal, diagonal]) - (below + beside - 1) @ np.log(sd)
             total += self.scales.log_density(sd).sum()
             for curve in level.curves.values():
                 size, angle = theta[curve.parameters]
@@ -104,7 +110,8 @@ class Prior:
 
     def log_strength_density(self, k: int, strengths: Array) -> float:
         """Return the log prior of one ``log(1 / tau ** 2)``, plus its smooth's normalising constant."""
-        (matrices, places), log_strength = self._owners[k], math.log(strengths[k])
+        matrices, places = self._owners[k]
+        log_strength = math.log(strengths[k])
         if abs(log_strength) > _LARGEST:
             return -np.inf
         if len(matrices) == 1:

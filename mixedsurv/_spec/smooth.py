@@ -20,7 +20,10 @@ from .._storage import stored
 from .._typing import Array
 from .parameters import Parameters
 
-SIZE, LINK_SIZE, TENSOR_SIZE, CURVE_SIZE = 10, 6, 5, 5
+SIZE = 10
+LINK_SIZE = 6
+TENSOR_SIZE = 5
+CURVE_SIZE = 5
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class Margin:
         """Also return the values over which the smooth is centred. A running `time` starts at 0."""
         source: Link | Design
         if isinstance(factor.latent, Link):
-            source, values = factor.latent, links[factor.latent].grid
+            source = factor.latent
+            values = links[factor.latent].grid
         else:
             source, matrix = Design.fit(((factor,),), table)
             values = matrix[:, 0]
@@ -111,14 +115,16 @@ class Smooth:
 
     def coefficients(self, table: Table) -> list[Affine]:
         """Return the smooth itself, or for one of a link the multipliers of 1 and of its cubic basis."""
-        first, by = self.margins[0], self.by.matrix(table)[:, [self.column]]
+        first = self.margins[0]
+        by = self.by.matrix(table)[:, [self.column]]
         known = (m.columns(table) for m in self.margins if isinstance(m.source, Design))
-        columns, blocks = reduce(row_products, known, by), self.basis[None]
+        columns = reduce(row_products, known, by)
+        blocks = self.basis[None]
         if isinstance(first.source, Link):
             blocks = first.spline.from_powers @ self.basis.reshape(first.spline.size, -1)
         return [
-            Affine.fixed(columns @ own.reshape(columns.shape[1], -1), self.parameters)
-            for own in blocks
+            Affine.fixed(columns @ block.reshape(columns.shape[1], -1), self.parameters)
+            for block in blocks
         ]
 
 
@@ -132,7 +138,7 @@ def smooth_expressions(
         linked = (first.source, first.spline) if isinstance(first.source, Link) else (None, None)
         alike.setdefault((*linked, *smooth.by_links), []).append(smooth.coefficients(table))
     for (source, spline, *by_links), members in alike.items():
-        value, *others = (add(*own) for own in zip(*members, strict=True))
+        value, *others = (add(*summands) for summands in zip(*members, strict=True))
         if others:
             value = add(value, Composite(partial(_spline, spline), (link(source), *others)))
         yield reduce(multiply, map(link, by_links), value)
@@ -164,6 +170,12 @@ class SmoothBuilder:
     unit: float
     coefficients: Sequence[MainEffect]
 
+    def build_all(self, terms: Sequence[SmoothTerm], part: str, prefix: str) -> Iterator[Smooth]:
+        """Beside a smooth that all groups share, those by group are differences from it."""
+        shared = [term.margins for term in terms if not term.by]
+        for term in terms:
+            yield from self.build(term, part, prefix, differences=term.margins in shared)
+
     def build(
         self, term: SmoothTerm, part: str, prefix: str, differences: bool
     ) -> Iterator[Smooth]:
@@ -173,41 +185,51 @@ class SmoothBuilder:
         sizes = term.sizes or (default,) * len(term.margins)
         pairs = sorted(zip(term.margins, sizes, strict=True), key=lambda pair: not pair[0].latent)
         margins, values = zip(
-            *(Margin.fit(f, k, self.table, self.links, self.time) for f, k in pairs), strict=True
+            *(
+                Margin.fit(factor=f, size=k, table=self.table, links=self.links, time=self.time)
+                for f, k in pairs
+            ),
+            strict=True,
         )
-        means = [m.spline.columns(x).mean(axis=0) for m, x in zip(margins, values, strict=True)]
-        if len(margins) == 2 and self.time in (m.name for m in margins):
-            # The baseline holds the function of time alone.
-            sides = zip(margins, means, strict=True)
-            basis = np.kron(
-                *(np.eye(len(c)) if m.name == self.time else centring(c) for m, c in sides)
-            )
-        else:
-            basis = centring(reduce(np.kron, means))
-        penalties = tuple(
-            basis.T
-            @ reduce(
-                np.kron, [m.spline.penalty if m is own else np.eye(m.spline.size) for m in margins]
-            )
-            @ basis
-            for own in margins
-        )
+        basis = self._centred_basis(margins, values)
+        penalties = tuple(basis.T @ _penalty_along(margin, margins) @ basis for margin in margins)
         factors = tuple(map(self._as_groups, term.by))
         by, multipliers = Design.fit((factors or INTERCEPT,), self.table)
         size = np.prod([self.links[f.latent].size for f in factors if isinstance(f.latent, Link)])
-        for column in range(int(differences and len(by.names) > 1), len(by.names)):
+        first = 1 if differences and len(by.names) > 1 else 0
+        for column in range(first, len(by.names)):
             x = multipliers[:, column]
             if not x.any():
                 continue
             suffix = by.names[column]
             for given, coded in zip(term.by, factors, strict=True):
                 suffix = suffix.replace(coded.text, given.text)
-            name = (term.part or part, prefix + term.label + f":{suffix}" * bool(term.by))
+            label = f"{term.label}:{suffix}" if term.by else term.label
+            name = (term.part or part, prefix + label)
             scale = self.unit / size / np.sqrt(np.mean(x[x != 0] ** 2))
             labels = [(name[0], f"{name[1]}[{k + 1}]") for k in range(basis.shape[1])]
             main = self._main(term.by, x) if term.by else None
             places = self.parameters.add(labels, scale * np.eye(len(labels)))
-            yield Smooth(name, margins, by, column, scale * basis, penalties, places, main)
+            yield Smooth(
+                name=name,
+                margins=margins,
+                by=by,
+                column=column,
+                basis=scale * basis,
+                penalties=penalties,
+                parameters=places,
+                main=main,
+            )
+
+    def _centred_basis(self, margins: Sequence[Margin], values: Sequence[Array]) -> Array:
+        means = [m.spline.columns(x).mean(axis=0) for m, x in zip(margins, values, strict=True)]
+        if len(margins) == 2 and self.time in [m.name for m in margins]:
+            # The baseline holds the function of time alone.
+            sides = zip(margins, means, strict=True)
+            return np.kron(
+                *(np.eye(len(c)) if m.name == self.time else centring(c) for m, c in sides)
+            )
+        return centring(reduce(np.kron, means))
 
     def _as_groups(self, factor: Factor) -> Factor:
         """Read a column of 0 and 1 as two groups, so that the first is not left without a curve."""
@@ -224,6 +246,11 @@ class SmoothBuilder:
             ):
                 return coefficient.place
         return None
+
+
+def _penalty_along(margin: Margin, margins: Sequence[Margin]) -> Array:
+    factors = [m.spline.penalty if m is margin else np.eye(m.spline.size) for m in margins]
+    return reduce(np.kron, factors)
 
 
 def unpenalized_columns(smooth: Smooth, table: Table, link: Callable[[Link], Array]) -> Array:
@@ -249,7 +276,11 @@ class CurveDesign:
     @classmethod
     def fit(cls, term: SmoothTerm, table: Table) -> "CurveDesign":
         margin, values = Margin.fit(
-            term.margins[0], (term.sizes or [CURVE_SIZE])[0], table, {}, None
+            factor=term.margins[0],
+            size=(term.sizes or [CURVE_SIZE])[0],
+            table=table,
+            links={},
+            time=None,
         )
         basis = centring(margin.spline.columns(values).mean(axis=0))
         roughness, axes = np.linalg.eigh(basis.T @ margin.spline.penalty @ basis)

@@ -73,7 +73,14 @@ class SurvivalSpec:
         )
         builder.describe(self.name)
         event_times = np.unique(spells.stop[spells.event])
-        return SurvivalOutcome(self.name, predictor, form, ancillary, event_times, strata)
+        return SurvivalOutcome(
+            name=self.name,
+            predictor=predictor,
+            baseline=form,
+            ancillary=ancillary,
+            event_times=event_times,
+            strata=strata,
+        )
 
     def _check(self, spells: Spells) -> None:
         if not spells.event.any():
@@ -95,7 +102,9 @@ class SurvivalSpec:
         event_times = spells.stop[spells.event]
         power = substitution_power(event_times)
         if isinstance(self.baseline, UserHazard):
-            return UserBaseline.calibrated(self.baseline, self.name, power, spells.stop, rate)
+            return UserBaseline.calibrated(
+                family=self.baseline, outcome=self.name, power=power, time=spells.stop, rate=rate
+            )
         baseline = baseline_of(self.baseline)
         knots = baseline.knots(self.df, self.knots, event_times, weights[spells.event])
         smoothed = [s.margins[0].text for s in self.formula.smooths if len(s.factors) == 1]
