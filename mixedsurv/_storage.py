@@ -27,7 +27,8 @@ def stored(tag: str) -> Callable[[_T], _T]:
     """Register a dataclass as part of the stored format."""
 
     def register(cls: _T) -> _T:
-        _CLASSES[tag], _TAGS[cls] = cls, tag
+        _CLASSES[tag] = cls
+        _TAGS[cls] = tag
         return cls
 
     return register

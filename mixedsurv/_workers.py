@@ -58,7 +58,8 @@ class _OneBlasThread:
     """The limit is the whole process's, so fits that overlap in threads share one."""
 
     def __init__(self) -> None:
-        self.lock, self.limit = Lock(), ExitStack()
+        self.lock = Lock()
+        self.limit = ExitStack()
         self.count = 0
 
     def __enter__(self) -> None:
@@ -84,7 +85,8 @@ class Workers(Protocol):
 
 class Threads:
     def __init__(self, objects: Sequence[Any], n_threads: int) -> None:
-        self.objects, self.n_threads = objects, n_threads
+        self.objects = objects
+        self.n_threads = n_threads
 
     def call(self, which: Sequence[int], method: str, *arguments: Any) -> list[Any]:
         objects = [self.objects[k] for k in which]
@@ -132,15 +134,17 @@ class DaskWorkers:
         ] or [{}]
         self.futures = []
         for first, place in enumerate(self.places):
-            own = {k: objects[k] for k in range(first, len(objects), len(self.places))}
+            share = {k: objects[k] for k in range(first, len(objects), len(self.places))}
             self.futures.append(
-                self.client.submit(partial(_Share, own), key=f"share-{uuid4().hex}", **place)
+                self.client.submit(partial(_Share, share), key=f"share-{uuid4().hex}", **place)
             )
 
     def call(self, which: Sequence[int], method: str, *arguments: Any) -> list[Any]:
         tasks = [
-            self.client.submit(_Share.call, own, which, method, *arguments, pure=False, **place)
-            for own, place in zip(self.futures, self.places, strict=True)
+            self.client.submit(_Share.call, future, which, method, *arguments, pure=False, **place)
+            for future, place in zip(self.futures, self.places, strict=True)
         ]
-        results = {k: result for own in self.client.gather(tasks) for k, result in own.items()}
+        results = {
+            k: result for answers in self.client.gather(tasks) for k, result in answers.items()
+        }
         return [results[k] for k in which]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,12 @@ from .._typing import Array
 from .sampling import SamplingEstimator
 from .shared_docs import with_shared_docs
 from .survival_mixin import SurvivalMixin, refuse_intervals
+
+
+class _History(NamedTuple):
+    frame: Frame
+    visits: Visits
+    at: Callable[..., Landmarks]  # from subjects and times
 
 
 @with_shared_docs
@@ -201,12 +207,12 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return joint_blueprint(self, frame, SurvivalTarget.of(y), reserved)
 
-    def _history(self, X: Any, effects: str) -> tuple[Frame, Visits, Callable[..., Landmarks]]:
-        """Read visits, and return with them a function from subjects and times to landmarks."""
+    def _history(self, X: Any, effects: str) -> _History:
         check_choice("effects", effects, EFFECTS)
-        frame, fit = self._frame(X), self._state
+        frame = self._frame(X)
+        fit = self._state
         visits = Visits.read(frame, fit.roles, self.missing)
-        return frame, visits, partial(Landmarks, fit, frame, visits, effects)
+        return _History(frame, visits, partial(Landmarks, fit, frame, visits, effects))
 
     def _causes(self, cause: Any) -> list[SurvivalOutcome]:
         causes = self._state.roles.causes
@@ -277,8 +283,9 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     def _row_weights(self, X: Any, sample_weight: Any) -> Array:
         weights = read_weights(sample_weight, len(self._frame(X)))
         if sample_weight is not None:
-            hierarchy = self._history(X, "auto")[1].hierarchy
-            if (uneven := hierarchy.varies(weights)).any():
+            hierarchy = self._history(X, "auto").visits.hierarchy
+            uneven = hierarchy.varies(weights)
+            if uneven.any():
                 raise ValueError(
                     f"sample_weight varies within {hierarchy.name_leaves(hierarchy.leaf[uneven])}. A "
                     "weight belongs to a whole subject, so give its rows the same one."
@@ -308,7 +315,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         )
 
     def _curve_rows(self, X: Any) -> Array:
-        hierarchy = self._history(X, "auto")[1].hierarchy
+        hierarchy = self._history(X, "auto").visits.hierarchy
         return hierarchy.rows[hierarchy.first_rows][hierarchy.in_order()[0]]
 
     def _targets(self, X: Any, y: Any, cause: Any = None, outcome: Any = None) -> SurvivalTarget:
@@ -329,7 +336,9 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             else snap(read_by_subject(landmark, index, "landmark"), visits.time)
         )
         entered = 0.0 if entry is None else read_by_subject(entry, index, "entry")
-        return at(leaves, times, entered * (self._state.roles.truncation == "conditional")), index
+        if self._state.roles.truncation != "conditional":
+            entered = 0.0 * entered
+        return at(leaves, times, entered), index
 
     def _outlook(
         self,
@@ -349,8 +358,8 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     def _subject_effects(self, X: Any, y: Any, landmark: Any = None) -> pd.DataFrame:
         subjects, index = self._subjects(X, landmark, "auto")
         means = [
-            own.posterior.moments()[0]
-            for own in subjects.posteriors(self._state.plan.for_posterior())
+            block.posterior.moments()[0]
+            for block in subjects.posteriors(self._state.plan.for_posterior())
         ]
         return self._state.innermost_effects(np.vstack(means), index)
 

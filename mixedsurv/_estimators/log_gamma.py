@@ -159,7 +159,8 @@ class LogGammaBivariateLME(MultiOutputMixin, LinearMixedModel):
             Like `summary`, with the terms ``var(a)`` and ``cov(a,b)``.
         """
         check_is_fitted(self)
-        fit, level = self._state, self._state.spec.level
+        fit = self._state
+        level = self._state.spec.level
         names = [fit.spec.names[k] for k in level.parameters]
         names = [
             (part, ("var" + term[2:]) if term.startswith("sd") else "cov" + term[4:])
@@ -172,9 +173,9 @@ class LogGammaBivariateLME(MultiOutputMixin, LinearMixedModel):
         def entries(theta: Array) -> Array:
             return level.covariance(theta)[level.rows, level.columns]
 
-        return Estimates.by_delta_method(names, scales, entries, fit.theta, fit.covariance).table(
-            alpha
-        )
+        return Estimates.by_delta_method(
+            names=names, scales=scales, natural=entries, theta=fit.theta, covariance=fit.covariance
+        ).table(alpha)
 
     def sample_random_effects(
         self,

@@ -112,7 +112,8 @@ class MarginalEstimator(Estimator):
         data = self._read(X, y)
         fit = self._state
         problem = fit.problem(data, self.n_jobs)
-        if not (q := fit.model.layout.size):
+        q = fit.model.layout.size
+        if not q:
             raise ValueError("The model has no random effects to integrate over.")
         method = integration or ("aghq" if q <= 4 else "sobol")
         if n_points is None and method in SAMPLING:

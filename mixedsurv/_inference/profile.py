@@ -51,4 +51,6 @@ def profile_kappa(
     table = pd.DataFrame(
         {"kappa": values, "log_likelihood": [profile(angle_of(v)) for v in values]}
     )
-    return ProfileLikelihood(table, estimate, end(0.0), end(np.inf), float(cutoff))
+    return ProfileLikelihood(
+        table=table, estimate=estimate, lower=end(0.0), upper=end(np.inf), cutoff=float(cutoff)
+    )

@@ -102,12 +102,12 @@ def _estimates(solution: Solution) -> Estimates:
     if solution.draws is not None:
         return Estimates.of_draws(solution.names, solution.scales, solution.draws)
     return Estimates.by_delta_method(
-        solution.names,
-        solution.scales,
-        solution.natural,
-        solution.theta,
-        solution.covariance,
-        solution.held,
+        names=solution.names,
+        scales=solution.scales,
+        natural=solution.natural,
+        theta=solution.theta,
+        covariance=solution.covariance,
+        held=solution.held,
     )
 
 

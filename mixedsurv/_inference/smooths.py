@@ -19,29 +19,34 @@ def _find(model: Model, term: Any) -> list[Smooth]:
     if not model.smooths:
         raise ValueError("The model has no smooth. Add a term such as s(age) to a formula.")
     part, text = term if isinstance(term, tuple) else (None, term)
-    smooths = [own for own in model.smooths if part in (None, own.name[0])]
-    found = [own for own in smooths if own.name[1] == text]
+    smooths = [candidate for candidate in model.smooths if part in (None, candidate.name[0])]
+    found = [candidate for candidate in smooths if candidate.name[1] == text]
     if not found and str(text).startswith("s(") and not str(text).endswith("]"):
         for parsed in Formula.parse(text).smooths:
             label = ":".join([parsed.label, *(factor.text for factor in parsed.by)])
-            found = [own for own in smooths if own.name[1] == label] or [
-                own for own in smooths if own.name[1].startswith((f"{label}:", f"{label}["))
+            found = [candidate for candidate in smooths if candidate.name[1] == label] or [
+                candidate
+                for candidate in smooths
+                if candidate.name[1].startswith((f"{label}:", f"{label}["))
             ]
-    if len({own.name[0] for own in found}) != 1:
-        raise ValueError(
-            f"{term!r} does not name one smooth. Use one of {some((own.name for own in model.smooths), 20)}."
-        )
+    if len({candidate.name[0] for candidate in found}) != 1:
+        known = some((smooth.name for smooth in model.smooths), 20)
+        raise ValueError(f"{term!r} does not name one smooth. Use one of {known}.")
     return found
 
 
 def smooth_effect(fit: MarginalEstimate, term: Any, grid: Any, alpha: float) -> pd.DataFrame:
     check_level(alpha)
-    frames, smooths = [], _find(fit.model, term)
+    frames = []
+    smooths = _find(fit.model, term)
     for smooth in smooths:
         names = [margin.name for margin in smooth.margins]
         if grid is None:
             n = 100 if len(names) == 1 else 30
-            lines = (np.linspace(own.spline.lower, own.spline.upper, n) for own in smooth.margins)
+            lines = (
+                np.linspace(margin.spline.lower, margin.spline.upper, n)
+                for margin in smooth.margins
+            )
             values = [axis.ravel() for axis in np.meshgrid(*lines, indexing="ij")]
         else:
             by_name = hasattr(grid, "columns") or isinstance(grid, dict)

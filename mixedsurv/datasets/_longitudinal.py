@@ -55,7 +55,8 @@ def make_iou(
     check_choice("process", process, ("iou", "brownian", None))
     for name, value in {"alpha": alpha, "tau": tau, "phi": phi}.items():
         check_positive(name, value)
-    rng, n = read_random_state(random_state), n_subjects
+    rng = read_random_state(random_state)
+    n = n_subjects
     subject, visit = ranges(
         np.zeros(n, int), np.full(n, n_visits) if n_visits else rng.randint(5, 27, n)
     )
@@ -66,12 +67,14 @@ def make_iou(
     y = 4.15 + 0.123 * np.log(time) + 0.077 * np.sqrt(time) + 0.092 * female - 1.216 * low
     y += (effects * time[:, None] ** np.array([0, 0.5])[: len(covariance)]).sum(axis=1)
     if process is not None:
-        log_alpha, omega = (
-            (np.log(alpha), (tau / alpha) ** 2) if process == "iou" else (BROWNIAN, phi)
-        )
-        y += np.sqrt(omega * variance_at_one(np.exp(log_alpha))) * Process(
-            np.pi / 2, log_alpha
-        ).draw(time, 1.0 * (visit > 0), rng)
+        if process == "iou":
+            log_alpha = np.log(alpha)
+            omega = (tau / alpha) ** 2
+        else:
+            log_alpha = BROWNIAN
+            omega = phi
+        path = Process(np.pi / 2, log_alpha).draw(time, (visit > 0).astype(float), rng)
+        y += np.sqrt(omega * variance_at_one(np.exp(log_alpha))) * path
     X = pd.DataFrame({"id": subject + 1, "time": time, "female": female, "low_cd4": low})
     return X, pd.Series(y + sigma * rng.standard_normal(len(y)), name="log_cd4")
 
@@ -112,16 +115,17 @@ def make_log_gamma(
     check_count("n_visits", 1 if n_visits is None else n_visits)
     check_positive("kappa", kappa)
     check_choice("skew", skew, ("negative", "positive"))
-    rng, n = read_random_state(random_state), n_subjects
+    rng = read_random_state(random_state)
+    n = n_subjects
     subject, visit = ranges(
         np.zeros(n, int), np.full(n, n_visits) if n_visits else rng.randint(5, 15, n)
     )
-    own, shared = rng.standard_normal((2, n, 2))  # intercept and slope
+    separate, shared = rng.standard_normal((2, n, 2))  # intercept and slope
     if kappa < np.inf:
-        own[:, 0] = draw_skewed(kappa, n, rng)
-        own[:, 0] *= 1 if skew == "negative" else -1
+        separate[:, 0] = draw_skewed(kappa, n, rng)
+        separate[:, 0] *= 1 if skew == "negative" else -1
     correlation = np.array([0.7688, 0.8794])
-    first = correlation * shared + np.sqrt(1 - correlation**2) * own
+    first = correlation * shared + np.sqrt(1 - correlation**2) * separate
     lines = {
         "vfi": (np.array([4.0425, -0.0327]) + np.sqrt([0.9117, 0.0031]) * first, 0.2116),
         "rnfl": (np.array([47.7384, -0.531]) + np.sqrt([35.4466, 0.3243]) * shared, 2.1999),

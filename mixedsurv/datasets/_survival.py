@@ -65,25 +65,28 @@ def make_joint(
         check_count(name, count)
     for name, value in {"follow_up": follow_up, "shape": shape, "sigma": sigma}.items():
         check_positive(name, value)
-    rng, n = read_random_state(random_state), n_subjects
-    trt, covariates = rng.binomial(1, 0.5, n), rng.standard_normal((n, n_covariates))
+    rng = read_random_state(random_state)
+    n = n_subjects
+    trt = rng.binomial(1, 0.5, n)
+    covariates = rng.standard_normal((n, n_covariates))
     effects = np.sqrt(0.3) * rng.standard_normal((n, 1, 1))
     effects = effects + np.sqrt(0.7) * rng.standard_normal((n, 2, n_markers))
-    intercept, slope = 1 + effects[:, 0], 0.2 + 0.2 * effects[:, 1]
+    intercept = 1 + effects[:, 0]
+    slope = 0.2 + 0.2 * effects[:, 1]
 
     eta = (
         treatment_effect * trt + 0.1 * covariates.sum(axis=1) + association * intercept.mean(axis=1)
     )
-    growth, needed = (
-        association * slope.mean(axis=1),
-        rng.exponential(size=n) / (0.03 * np.exp(eta)),
-    )
+    growth = association * slope.mean(axis=1)
+    needed = rng.exponential(size=n) / (0.03 * np.exp(eta))
     censoring = follow_up * rng.uniform(0.5, 1, n)
-    lower, time = np.zeros(n), censoring
+    lower = np.zeros(n)
+    time = censoring
     for _ in range(40):  # bisection on the cumulative hazard, which is Kummer's function
         middle = (lower + time) / 2
         reached = middle**shape * special.hyp1f1(shape, shape + 1, growth * middle) >= needed
-        lower, time = np.where(reached, lower, middle), np.where(reached, middle, time)
+        lower = np.where(reached, lower, middle)
+        time = np.where(reached, middle, time)
 
     planned = (np.arange(n_visits) + rng.uniform(-0.3, 0.3, (n, n_visits))) * follow_up / n_visits
     planned[:, 0] = 0.0
@@ -143,8 +146,10 @@ def make_recurrent(
     check_positive("follow_up", follow_up)
     if min(cluster_variance, variance) < 0 or abs(phi) > 1:
         raise ValueError("Variances must not be negative, and phi must lie between -1 and 1.")
-    rng, n = read_random_state(random_state), n_subjects
-    center, x = np.arange(n) % n_clusters, rng.binomial(1, 0.5, n)
+    rng = read_random_state(random_state)
+    n = n_subjects
+    center = np.arange(n) % n_clusters
+    x = rng.binomial(1, 0.5, n)
     z, frailty = rng.standard_normal((2, n, n_episodes))
     for k in range(1, n_episodes):
         frailty[:, k] = phi * frailty[:, k - 1] + np.sqrt(1 - phi**2) * frailty[:, k]
@@ -182,10 +187,8 @@ def additive_association(setting: int, marker: Any, group: Any = 1) -> Array:
     """
     check_count("setting", setting, most=3)
     marker = np.asarray(marker, float)
-    concave, convex = (
-        -0.1 * (marker + 3) ** 2 + marker + 1.8,
-        0.1 * (marker - 3) ** 2 + 0.75 * marker - 0.8,
-    )
+    concave = -0.1 * (marker + 3) ** 2 + marker + 1.8
+    convex = 0.1 * (marker - 3) ** 2 + 0.75 * marker - 0.8
     return (
         marker
         if setting == 1
@@ -223,8 +226,11 @@ def make_additive_joint(
     """
     check_count("n_subjects", n_subjects)
     check_positive("observed", observed)
-    rng, n, grid = read_random_state(random_state), n_subjects, np.linspace(0, 120, 481)
-    (x1, x2), group = rng.uniform(-3, 3, (2, n)), rng.binomial(1, 0.5, n)
+    rng = read_random_state(random_state)
+    n = n_subjects
+    grid = np.linspace(0, 120, 481)
+    x1, x2 = rng.uniform(-3, 3, (2, n))
+    group = rng.binomial(1, 0.5, n)
     differences = np.diff(np.eye(4), 2, axis=0)
     root = np.linalg.cholesky(np.linalg.inv(np.eye(4) + differences.T @ differences / 0.2))
     curves = rng.standard_normal((n, 4)) @ root.T @ b_spline(grid, 120.0 * np.arange(-3, 5), 3).T
@@ -234,9 +240,11 @@ def make_additive_joint(
     cumulative = integrate.cumulative_trapezoid(
         ((grid + 10) / 1000) ** 1.4 * np.exp(eta), grid, initial=0
     )
-    needed, subjects = rng.exponential(size=n), np.arange(n)
+    needed = rng.exponential(size=n)
+    subjects = np.arange(n)
     after = np.minimum((cumulative < needed[:, None]).sum(axis=1), len(grid) - 1)
-    before, reached = cumulative[subjects, after - 1], cumulative[subjects, after]
+    before = cumulative[subjects, after - 1]
+    reached = cumulative[subjects, after]
     death = grid[after - 1] + grid[1] * (needed - before) / (reached - before)
     time = np.minimum(death, np.minimum(rng.uniform(0, 180, n), 120))
     visits = np.arange(1, 121)
