@@ -36,7 +36,7 @@ class Plan:
 
     @property
     def n_nodes(self) -> int:
-        return prod(rule.size for rule in self.rules)
+        return prod(rule.work for rule in self.rules)
 
     @property
     def samples(self) -> bool:
@@ -53,7 +53,7 @@ class Plan:
             return None
         counts = [9] * n_measured + [5, *[3] * n_directions][: n_directions - n_measured]
         inner = Rule.reduced(n_measured, counts)
-        if inner.size > _MOST_IN_A_GRID:
+        if prod(counts) > _MOST_IN_A_GRID:
             seed = self.rules[-1].seed
             inner = Rule(REDUCED_DRAWS, _FIRST_DRAWS, n_directions, seed, n_measured)
         plan = replace(self, rules=(*outer, inner))
@@ -82,7 +82,9 @@ class Plan:
         """Return the cheapest useful rules. In many dimensions the axes' nodes lie too far out."""
         if self.is_reduced:
             inner = self.rules[-1]
-            counts = tuple(5 if k < inner.n_measured else 3 for k in range(len(inner.counts)))
+            measured = inner.counts[: inner.n_measured]
+            others = inner.counts[inner.n_measured :]
+            counts = (*(max(5, count // 2 + 2) for count in measured), *[3] * len(others))
             inner = replace(inner, n_points=min(inner.n_points, 128), counts=counts)
             return replace(self, rules=(*(replace(r, n_points=3) for r in self.rules[:-1]), inner))
         rules = (

@@ -62,9 +62,31 @@ class Rule:
     def for_hessian(self) -> "Rule":
         """Return a rule that is good enough for second derivatives."""
         if self.method == REDUCED:
-            limits = [7] * self.n_measured + [5, *[3] * self.dimension]
+            limits = [*self.counts[: self.n_measured], 5, *[3] * self.dimension]
             return replace(self, counts=tuple(map(min, self.counts, limits)))
         return replace(self, n_points=min(self.n_points, 512 if self.samples else 5))
+
+    def parts(self) -> list[tuple[int, "Rule"]]:
+        """Return signed rules whose results add up to nearly this one's, with far fewer nodes.
+
+        Only the directions of measurements need many nodes, and what the others add to them is
+        smooth. So that addition is found on a coarse rule, as in Smolyak's sparse grids.
+        """
+        if self.method != REDUCED:
+            return [(1, self)]
+        measured = self.counts[: self.n_measured]
+        others = self.counts[self.n_measured :]
+        coarse = tuple(min(count, 3 + count // 10) for count in measured)
+        ones = (1,) * len(others)
+        signed = [(1, measured + ones), (1, coarse + others), (-1, coarse + ones)]
+        if sum(prod(counts) for _, counts in signed) >= prod(self.counts):
+            return [(1, self)]
+        return [(sign, replace(self, counts=counts)) for sign, counts in signed]
+
+    @property
+    def work(self) -> int:
+        """The nodes at which an integrand is evaluated."""
+        return sum(rule.size for _, rule in self.parts())
 
     @property
     def adaptive(self) -> bool:
@@ -73,7 +95,8 @@ class Rule:
     @property
     def size(self) -> int:
         if self.method == REDUCED:
-            return prod(self.counts)
+            _, log_weights = _rounded_grid(self.counts[: self.n_measured])
+            return len(log_weights) * prod(self.counts[self.n_measured :])
         if self.samples:
             return self.n_points + self.n_points % 2
         return (
@@ -112,18 +135,32 @@ def nodes_and_weights(rule: Rule) -> tuple[Array, Array]:
     if q == 0:
         return np.zeros((0, 1)), np.zeros(1)
     if rule.method == REDUCED:
-        lines = [nodes_and_weights(Rule("aghq", count, 1)) for count in rule.counts]
-        log_weights = product_points([weights[None] for _, weights in lines]).sum(axis=0)
-        return product_points([points for points, _ in lines]), log_weights
+        others = [_hermite(count) for count in rule.counts[rule.n_measured :]]
+        return _product([_rounded_grid(rule.counts[: rule.n_measured]), *others])
     if rule.method in QUADRATURE:
-        line, weights = special.roots_hermitenorm(rule.n_points)
-        grid, log_weights = (
-            np.indices((rule.n_points,) * q).reshape(q, -1),
-            np.log(weights / weights.sum()),
-        )
-        return line[grid], log_weights[grid].sum(axis=0)
+        return _product([_hermite(rule.n_points)] * q)
     half = np.sqrt(q) * np.eye(q) if rule.method == "axes" else _draws(rule).T
     return np.hstack([half, -half]), np.full(rule.size, -np.log(rule.size))
+
+
+def _hermite(count: int) -> tuple[Array, Array]:
+    line, weights = special.roots_hermitenorm(count)
+    return line[None], np.log(weights / weights.sum())
+
+
+def _product(rules: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    log_weights = product_points([weights[None] for _, weights in rules]).sum(axis=0)
+    return product_points([points for points, _ in rules]), log_weights
+
+
+@lru_cache(maxsize=128)
+def _rounded_grid(counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return a product rule without its far corners. The radius grows with the rule."""
+    if not counts:
+        return np.zeros((0, 1)), np.zeros(1)
+    points, log_weights = _product([_hermite(count) for count in counts])
+    is_near = (points**2).sum(axis=0) <= 16 + 2 * len(counts) + max(counts)
+    return points[:, is_near], log_weights[is_near]
 
 
 def _draws(rule: Rule) -> Array:

@@ -15,7 +15,7 @@ class Posterior:
     leaves: slice
     placement: Array  # (q, n, c), standardised effects
     nodes: Nodes
-    weights: Array  # (n, k)
+    weights: Array  # (n, k); a reduced rule has negative ones
     remainder: Array | None = None  # (n, q, e): a root of the normal spread around each node
 
     @classmethod

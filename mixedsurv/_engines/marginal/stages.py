@@ -59,9 +59,8 @@ def solve(
         hold = partial(held.constraint, problem.model.natural) if len(held) else None
         theta, smoothing = approach(problem, plan, driver, start, hold, smoothing)
         plan = fit_to_directions(problem, plan, theta)
-        if plan.n_nodes > 50 and not (
-            plan.samples or plan.is_reduced
-        ):  # a check is cheaper than a fit in vain
+        is_costly = plan.n_nodes > 50 and not plan.samples and not plan.is_reduced
+        if is_costly:  # a check is cheaper than a fit in vain
             plan = check_plan(problem, plan, theta).better or plan
     model, theta = problem.model.pivoted(theta)
     problem, hold = problem.of_model(model), partial(held.constraint, model.natural)
@@ -152,6 +151,7 @@ def approach(
         likelihood = problem.likelihood(rough, None, _EARLY_SHARDS)
         theta = trusted(run("few clusters", likelihood, smoothing, theta, tol=_ROUGH))
     if not problem.is_exact(plan):
+        rough = fit_to_directions(problem, plan, theta).rough()
         tol = 1e-3 if smoothing.penalties else _ROUGH
         fit = partial(run, "few nodes", problem.likelihood(rough), tol=tol)
         smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))

@@ -74,6 +74,22 @@ class _ReducedGrid(Grid):
         self.measured = Nodes(np.ascontiguousarray(self.nodes.basis[:n_seen, :: self.repeats]))
 
 
+@dataclass(frozen=True)
+class _Part:
+    """One of the signed grids of a rule; see `Rule.parts`."""
+
+    sign: int
+    grid: _ReducedGrid
+    hessian_grid: _ReducedGrid
+
+    @classmethod
+    def of(cls, sign: int, rules: Sequence[Rule]) -> "_Part":
+        grid = _ReducedGrid(rules)
+        coarse = [rule.for_hessian() for rule in rules]
+        is_worth_it = 2 * prod(rule.size for rule in coarse) < grid.nodes.size
+        return cls(sign, grid, _ReducedGrid(coarse) if is_worth_it else grid)
+
+
 class ReducedLikelihood:
     """Like `MarginalLikelihood`. Its rules may change, and the work that does not depend on them is kept."""
 
@@ -109,11 +125,8 @@ class ReducedLikelihood:
     def use(self, rules: Sequence[Rule]) -> None:
         *outer, inner = rules
         self.inner = inner.for_directions(self.directions.n_measured, self.directions.size)
-        self.grid = _ReducedGrid([*outer, self.inner])
-        coarse = [*(rule.for_hessian() for rule in outer), self.inner.for_hessian()]
-        is_worth_it = 2 * prod(rule.size for rule in coarse) < self.grid.nodes.size
-        self.hessian_grid = _ReducedGrid(coarse) if is_worth_it else self.grid
-        nodes = max(self.grid.nodes.size, 32)
+        self.parts = [_Part.of(sign, [*outer, rule]) for sign, rule in self.inner.parts()]
+        nodes = max(32, *(part.grid.nodes.size for part in self.parts))
         if not self._block_nodes / 4 < nodes < 3 * self._block_nodes:
             self._cut(nodes)
 
@@ -136,7 +149,7 @@ class ReducedLikelihood:
             return Evaluation.impossible(len(theta))
         values, scores, hessians = zip(*parts, strict=True)
         total = np.hstack(scores).sum(axis=1, keepdims=True)
-        hessian = np.sum(hessians, axis=0) if with_hessian else np.zeros((len(total), len(total)))
+        hessian = sum(hessians, np.zeros((len(total), len(total))))
         score, hessian = self.layout.pull_back(theta, total, hessian)
         return Evaluation(float(sum(values)), score[:, 0], -hessian)
 
@@ -145,18 +158,27 @@ class ReducedLikelihood:
         return self.layout.jacobian(theta).T @ scores
 
     def cluster_values(self, theta: Array) -> Array:
+        def values(_: _Block, placed: _Placed) -> Array | int:
+            return sum(
+                part.sign * self._sum(placed, part.grid, 0).by_cluster for part in self.parts
+            )
+
         try:
-            sums = self._map(lambda _, placed: self._sum(placed, self.grid, 0).by_cluster, theta)
+            sums = self._map(values, theta)
         except NoMode:
             return np.full(len(self.weights), -np.inf)
         return np.concatenate(sums)
 
     def posteriors(self, theta: Array) -> Iterator[Posterior]:
+        nodes = Nodes(np.hstack([part.grid.nodes.basis for part in self.parts]))
+
         def posterior(block: _Block, placed: _Placed) -> Posterior:
-            nested = self._sum(placed, self.grid, 0).nested
-            weights = nested.joint_weights(np.ones(len(block.weights)))[-1]
+            weights = []
+            for part in self.parts:
+                nested = self._sum(placed, part.grid, 0).nested
+                weights.append(nested.joint_weights(np.full(len(block.weights), part.sign))[-1])
             placement = (placed.along @ placed.site.affine).swapaxes(0, 1)
-            return Posterior(block.leaves, placement, self.grid.nodes, weights, placed.across)
+            return Posterior(block.leaves, placement, nodes, np.hstack(weights), placed.across)
 
         return iter(self._map(posterior, theta))
 
@@ -247,18 +269,22 @@ class ReducedLikelihood:
 
     def _differentiate(
         self, chain: Chain, with_hessian: bool, block: _Block, placed: _Placed
-    ) -> tuple[float, Array, Array | None]:
-        on_one_grid = with_hessian and self.hessian_grid is self.grid
-        total = self._sum(placed, self.grid, 2 if on_one_grid else 1)
-        averages = self._averages(block, placed, total, self.grid)
-        scores = chain.scores(averages.products, averages.fixed)
-        value = float(block.weights @ total.by_cluster)
-        hessian = None
-        if with_hessian:
-            if not on_one_grid:
-                total = self._sum(placed, self.hessian_grid, 2)
-                averages = self._averages(block, placed, total, self.hessian_grid)
-            hessian = averages.hessian(chain, total.nested, total.parts)
+    ) -> tuple[float, Array, Any]:
+        """Return the block's value, its clusters' scores, and its Hessian or 0."""
+        value = 0.0
+        scores: Any = 0.0
+        hessian: Any = 0.0
+        for part in self.parts:
+            on_one_grid = with_hessian and part.hessian_grid is part.grid
+            total = self._sum(placed, part.grid, 2 if on_one_grid else 1)
+            averages = self._averages(block, placed, total, part.grid)
+            value += part.sign * float(block.weights @ total.by_cluster)
+            scores += part.sign * chain.scores(averages.products, averages.fixed)
+            if with_hessian and not on_one_grid:
+                total = self._sum(placed, part.hessian_grid, 2)
+                averages = self._averages(block, placed, total, part.hessian_grid)
+            if with_hessian:
+                hessian += part.sign * averages.hessian(chain, total.nested, total.parts)
         return value, block.tree.sum_to_clusters(scores.T).T, hessian
 
     def _averages(self, block: _Block, placed: _Placed, total: _Sum, grid: Grid) -> Averages:

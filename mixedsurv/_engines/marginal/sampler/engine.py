@@ -68,7 +68,7 @@ class SamplingEngine(MarginalEngine):
         else:
             with settings.driver() as driver:
                 theta, smoothing = approach(problem, task.plan, driver, task.start, None, smoothing)
-            settled, _ = problem.settle(task.plan, theta)
+            settled, _ = settle(problem, task.plan, theta)
             plan = replace(task.plan, time_points=settled.time_points)
             target = Target(prior, problem.sample, plan, smoothing.penalties)
             seeds = np.random.SeedSequence(self.seed).spawn(schedule.n_chains)
