@@ -48,6 +48,8 @@ def unknown_column(name: str, available: Sequence[str]) -> ValueError:
         close = get_close_matches(name, available, n=1)
         remedy = f"Did you mean {close[0]!r}? " if close else ""
         remedy += f"Add it to X or correct the name; X has {some(available, 12)}."
+        if name in ("t", "time"):
+            remedy += f" If it stands for the time in a hazard, pass time={name!r}."
     return ValueError(f"Column {name!r} is not in X. {remedy}")
 
 

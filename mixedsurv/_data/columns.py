@@ -96,16 +96,27 @@ def read_labels(series: pd.Series, label: str) -> pd.Categorical:
     """Read categories or ids, keeping a categorical column's order and sorting any other."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         used = series.array.remove_unused_categories()
-        codes, labels = used.codes, used.categories
+        codes = used.codes
+        labels = used.categories
+        is_ordered = used.ordered
     else:
         codes, labels = pd.factorize(series, sort=True)
+        is_ordered = False
     labels = pd.Index(labels.tolist() if labels.dtype.kind not in "iuf" else labels.to_numpy())
     if labels.dtype.kind == "O":
         labels = pd.Index(
             [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in labels]
         )
         _check_spelling(labels, label)
-    return pd.Categorical.from_codes(codes, labels)
+    return pd.Categorical.from_codes(codes, labels, ordered=is_ordered)
+
+
+def read_categories(series: pd.Series, label: str) -> pd.Categorical:
+    """Read labels among which empty text is a missing value, as it is in a file."""
+    column = read_labels(series, label)
+    if column.categories.dtype.kind == "O" and "" in column.categories:
+        return column.remove_categories([""]).reorder_categories(column.categories.drop(""))
+    return column
 
 
 def _check_spelling(labels: pd.Index, label: str) -> None:
@@ -121,15 +132,15 @@ def _check_spelling(labels: pd.Index, label: str) -> None:
 def read_covariate(series: pd.Series, label: str) -> Column:
     """Read numbers as numbers and text as categories, refusing text that looks like numbers."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return read_labels(series, label)
+        return read_categories(series, label)
     kind = _kind(series)
     if kind in (*_NUMBERS, *_DATES, "complex"):
         values = read_numbers(series, label)
         whole = kind == "integer" and np.abs(values).max(initial=0) < 2**53  # false with NaN
         return values.astype(np.int64) if whole else values
-    column = read_labels(series, label)
+    column = read_categories(series, label)
     texts = column.categories.astype(str)
-    numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in texts])
+    numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in texts], bool)
     counts = np.bincount(column.codes + 1, minlength=len(texts) + 1)[1:]
     n_filled = counts @ ~texts.str.strip().str.casefold().isin(_BLANKS)
     if 0 < 2 * counts @ numeric >= n_filled and not _are_ranges(texts, numeric):

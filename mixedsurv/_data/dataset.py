@@ -34,6 +34,10 @@ class Roles(Protocol):
     @property
     def groupings(self) -> tuple[Grouping, ...]: ...
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the formulas read."""
+
     def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset: ...
 
     def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._messages import some, unknown_column
 from .._typing import Array
-from .columns import Column, from_arrow_dictionary, read_covariate, read_labels, read_numbers
+from .columns import Column, from_arrow_dictionary, read_categories, read_covariate, read_numbers
 
 _MISREAD_MARK = "\ufeff".encode().decode("latin-1")
 
@@ -97,6 +97,14 @@ class Frame:
         """Return a column, or what the left side of a formula computes from columns."""
         return self.series(name) if self.compute is None else self.compute(self, name)
 
+    def has_response(self, name: str) -> bool:
+        """Whether a response is a column, or can be computed from the columns."""
+        try:
+            self.response(name)
+        except ValueError:
+            return False
+        return True
+
     def response_numbers(self, name: str) -> Array:
         return read_numbers(self.response(name), f"Column {name!r}")
 
@@ -114,7 +122,7 @@ class Frame:
 
     def labels(self, name: str) -> pd.Categorical:
         if name not in self._labels:
-            self._labels[name] = read_labels(self.series(name), f"Column {name!r}")
+            self._labels[name] = read_categories(self.series(name), f"Column {name!r}")
         return self._labels[name]
 
     def table(self, names: Iterable[str]) -> "Table":
@@ -160,8 +168,9 @@ def complete_rows(columns: Mapping[str, Column], needed: Array, missing: str) ->
     for name, column in columns.items():
         absent = needed & pd.isna(column)
         if missing == "raise" and absent.any():
+            blank = "empty text or NaN" if isinstance(column, pd.Categorical) else "NaN"
             raise ValueError(
-                f"Column {name!r} is missing in {absent.sum()} row(s) (NaN at positions "
+                f"Column {name!r} is missing in {absent.sum()} row(s) ({blank} at positions "
                 f'{some(np.flatnonzero(absent))}). Impute it, or pass missing="drop" to leave '
                 "such rows out."
             )

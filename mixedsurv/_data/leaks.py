@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
-from .._messages import some
+from .._messages import some, warn
 from .._typing import Array
 from .columns import Column, is_categorical
 from .frame import Table
@@ -19,6 +19,8 @@ _ID_NAME = re.compile(
 _MANY = 20
 _MOST_CODES = 5  # of a status column
 _LOG_CHANCE = np.log(1e-9)  # an agreement that is likelier than this may be a coincidence
+_FEWEST_TIMES = 10  # distinct ones, for an agreement with them to mean something
+_NEARLY_ONE = 0.99  # of a correlation
 
 
 def refuse_ids(table: Table, names: Iterable[str], leaf: Array | None) -> None:
@@ -41,7 +43,7 @@ def refuse_ids(table: Table, names: Iterable[str], leaf: Array | None) -> None:
 def refuse_target_copies(
     table: Table, names: Iterable[str], target: SurvivalTarget, subjects: Hierarchy | None = None
 ) -> None:
-    """Refuse covariates that repeat the survival target, in whatever unit or coding.
+    """Refuse covariates that repeat the survival target, in whatever unit; warn of near copies.
 
     Where the rows of `subjects` repeat their target, each subject counts once.
     """
@@ -55,8 +57,82 @@ def refuse_target_copies(
         if fault := _copied_part(column, target):
             raise ValueError(
                 f"Column {name!r} {fault}, so it cannot be a covariate. Drop it from X, or name the "
-                "covariates in the formula."
+                f"covariates in the formula.{_advice_on_time(name, column, target)}"
             )
+        if not is_categorical(column) and _is_near_copy(column, target):
+            warn(
+                f"Column {name!r} is nearly a copy of the survival target's time. If it is not known "
+                "at the start of follow-up, it gives the outcome away, and effects and scores are "
+                "wrong. Drop it from X, or name the covariates in the formula."
+            )
+
+
+def _advice_on_time(name: str, column: Column, target: SurvivalTarget) -> str:
+    if is_categorical(column) or not np.allclose(column, target.time):
+        return ""
+    return (
+        f" For an effect that changes with time, as in x:log({name}), pass time={name!r} to "
+        "GeneralHazard or Outcome."
+    )
+
+
+def _is_near_copy(column: Array, target: SurvivalTarget) -> bool:
+    """Judge by the events: when a row will be censored may be known from the start."""
+    known = ~np.isnan(column)
+    column = column[known].astype(float)
+    target = target.take(known)
+    if np.count_nonzero(target.event) < _MANY:
+        return False
+    clocks = [target.time, target.time - target.entry] if target.entry.any() else [target.time]
+    return any(
+        _is_mostly_proportional(column[target.event], times[target.event])
+        or _follows_closely(column, times, target)
+        for times in clocks
+    )
+
+
+def _is_mostly_proportional(column: Array, times: Array) -> bool:
+    """Tell whether most values are the times, in one unit or another."""
+    ratios = column / times
+    unit = np.median(ratios)
+    agrees = np.isclose(ratios, unit, rtol=1e-6, atol=0)
+    return bool(unit and agrees.mean() > 0.5 and len(np.unique(times[agrees])) >= _FEWEST_TIMES)
+
+
+def _follows_closely(column: Array, times: Array, target: SurvivalTarget) -> bool:
+    """Tell whether a column is the times but for small errors, as a count of calendar months is."""
+    event = target.event
+    if _correlation(column[event], times[event]) < 0.5:  # clears most columns without a sort
+        return False
+    if min(len(np.unique(side[event])) for side in (column, times)) < _FEWEST_TIMES:
+        return False
+    closeness = _rank_correlation(column[event], times[event])
+    if closeness < _NEARLY_ONE:
+        return False
+    # On the age scale, what is known at entry goes closely with the exit too.
+    if 1 - _rank_correlation(column[event], target.entry[event]) < 3 * (1 - closeness):
+        return False
+    # A strong predictor may order the events as well, but not on a line, nor the censored rows.
+    if _correlation(column, times) > _NEARLY_ONE:
+        return True
+    censored = ~event
+    return (
+        censored.sum() >= _MANY
+        and _rank_correlation(column[censored], times[censored]) > _NEARLY_ONE
+    )
+
+
+def _correlation(first: Array, second: Array) -> float:
+    """Return the size of the correlation, which is 0 with a constant."""
+    if np.ptp(first) == 0 or np.ptp(second) == 0:
+        return 0.0
+    first = first - first.mean()
+    second = second - second.mean()
+    return abs(float(np.corrcoef(first / np.ptp(first), second / np.ptp(second))[0, 1]))
+
+
+def _rank_correlation(first: Array, second: Array) -> float:
+    return _correlation(stats.rankdata(first), stats.rankdata(second))
 
 
 def _copied_part(column: Column, target: SurvivalTarget) -> str | None:

@@ -33,6 +33,10 @@ class ProcessRoles:
     outcomes = ("response",)
     flat_target = True
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.variables
+
     def responses(self, frame: Frame, y: Any) -> dict[str, Array]:
         if self.left_side and (y is None or self.left_columns):
             return {"response": self._from_left_side(frame, self.left_side, y)}
@@ -96,7 +100,7 @@ class OutcomeRoles:
         return tuple(self.variables)
 
     @property
-    def _covariates(self) -> tuple[str, ...]:
+    def covariates(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for names in self.variables.values() for name in names))
 
     def responses(self, frame: Frame, y: Any) -> dict[str, Array]:
@@ -112,7 +116,7 @@ class OutcomeRoles:
         """There is nothing to refuse before the model is known."""
 
     def observations(self, frame: Frame, y: Any) -> Observations:
-        return Observations(list(self.responses(frame, y).values()), variables=self._covariates)
+        return Observations(list(self.responses(frame, y).values()), variables=self.covariates)
 
     def rows(self, frame: Frame, outcome: str, missing: str, effects: str) -> Rows:
         """A row may rightly lack this outcome's covariates if it has another's."""

@@ -27,6 +27,11 @@ class MultiRoles:
     groupings: tuple[Grouping, ...]
     clocks: tuple[str, ...] = ()  # the columns of measurement times
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        names = [name for response in self.responses for name in response.covariates]
+        return tuple(dict.fromkeys([*names, *self.clocks]))
+
     def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
         table = frame.table(
             dict.fromkeys(name for response in self.responses for name in response.covariates)
@@ -74,7 +79,8 @@ class MultiRoles:
     def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
         for response in self.responses:
             if response.is_survival:
-                names = [name for name in response.covariates if name not in response.borrowed]
+                borrowed_clocks = set(response.borrowed) & set(self.clocks)
+                names = [name for name in response.covariates if name not in borrowed_clocks]
                 target = response.target(frame)
                 refuse_target_copies(frame.table(names), names, target)
                 warn_of_zero_times(f"The outcome {response.name!r}", target)
@@ -83,7 +89,7 @@ class MultiRoles:
         values = []
         for response in self.responses:
             column = response.columns.get("time") or response.columns.get("response")
-            if column in frame.names:
+            if column and frame.has_response(column):
                 values.append(read_response(frame, column, response.labels))
         covariates = dict.fromkeys(name for r in self.responses for name in r.covariates)
         clocks = tuple(name for name in self.clocks if name in frame.names)
@@ -97,8 +103,8 @@ class MultiRoles:
             column = response.columns.get("event") or response.columns.get("response")
             if response.name in outcomes:
                 covariates += response.covariates
-                if column in frame.names and len(self.responses) > 1:
-                    for_others |= frame.series(column).isna().to_numpy()
+                if column and len(self.responses) > 1 and frame.has_response(column):
+                    for_others |= frame.response(column).isna().to_numpy()
             elif set(response.covariates) <= set(frame.names):
                 for_others |= frame.data[list(response.covariates)].notna().all(axis=1).to_numpy()
         return Rows.read(frame, covariates, missing, effects, for_others)

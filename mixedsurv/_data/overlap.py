@@ -5,6 +5,7 @@ its rows. Covariates play no part in the checksum, since a pipeline may have cha
 """
 
 import hashlib
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,11 @@ from .._typing import Array
 from .frame import Frame, check_lengths
 
 _MOST_CLOCKS = 4
+_CLOCK_NAME = re.compile(
+    r"time|visit|episode|occasion|period|wave|round|session|order|enum|seq|spell|cycle|start|post"
+    r"|day|week|month|year|^t$|^obs|^rep",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -68,17 +74,30 @@ class Fingerprint:
         if any(_checksum(ids, observed, rows) in self.checksums for rows in (present, used)):
             return
         cluster = np.searchsorted(self.clusters, ids[shared])
-        for name, last in self.last_seen.items():
-            if name in frame.names and (name in observed.clocks or _is_numeric(frame, name)):
-                first = pd.Series(_numbers(frame, name)[shared]).groupby(cluster).min()
-                if (first.to_numpy() > last[first.index]).all():
-                    return
+        if any(self._is_later(frame, name, shared, cluster, observed) for name in self.last_seen):
+            return
         warn(
             f"{len(np.unique(cluster))} of the {len(np.unique(ids[used]))} clusters of "
             f"{'/'.join(self.keys)!r} that are scored were also in the fit, so the score is too "
             f"optimistic for new ones. Split with ClusterKFold({self.keys[0]!r}), or with "
             "LaterVisitsSplit to judge forecasts. If these are other clusters, give them other ids."
         )
+
+    def _is_later(
+        self, frame: Frame, clock: str, rows: Array, cluster: Array, observed: Observations
+    ) -> bool:
+        """Tell whether, by one clock, `rows` come after all that the fit saw of their clusters."""
+        is_declared = clock in observed.clocks
+        if clock not in frame.names or not (is_declared or _is_numeric(frame, clock)):
+            return False
+        times = _numbers(frame, clock)[rows]
+        last = self.last_seen[clock]
+        # Two codes may as well be two treatments, eyes or kinds of event; only the name tells.
+        has_two_codes = len(np.union1d(times, last)) <= 2
+        if has_two_codes and not is_declared and not _CLOCK_NAME.search(clock):
+            return False
+        first = pd.Series(times).groupby(cluster).min()
+        return bool((first.to_numpy() > last[first.index]).all())
 
 
 def _hashed_ids(frame: Frame, keys: tuple[str, ...]) -> tuple[Array, Array]:
@@ -132,7 +151,8 @@ def _likely_clocks(frame: Frame, used: Array, cluster: Array, observed: Observat
     follows = np.diff(cluster[order]) == 0
     starts = np.flatnonzero(np.r_[True, ~follows])
     sizes = np.diff(starts, append=len(rows))
-    clocks, varying = [], []
+    clocks = []
+    varying = []
     for name in frame.names:
         if not _is_numeric(frame, name):
             continue
@@ -150,5 +170,5 @@ def _likely_clocks(frame: Frame, used: Array, cluster: Array, observed: Observat
             clocks.append(name)
         elif name in observed.variables and follows.any():
             varying.append(name)
-    clocks.sort(key=lambda name: name not in observed.variables)
+    clocks.sort(key=lambda name: (not _CLOCK_NAME.search(name), name not in observed.variables))
     return (clocks or varying)[:_MOST_CLOCKS]

@@ -42,11 +42,16 @@ def ordered_labels(frame: Frame, column: str, kind: str | None) -> list[Any] | N
     if is_categorical and series.dtype.ordered:
         labels = [plain_label(label) for label in series.dtype.categories]
         return _event_last(labels) if kind == "binary" else labels
-    if kind == "ordered" or pd.api.types.is_numeric_dtype(series.dtype):
+    if pd.api.types.is_numeric_dtype(series.dtype):
         return None
     labels = [plain_label(label) for label in read_labels(series, f"Column {column!r}").categories]
     has_text = any(isinstance(label, str) for label in labels)
-    if set(labels) <= {0, 1} or not (has_text or is_categorical):
+    if kind == "ordered" and has_text:
+        raise ValueError(
+            f"The ordinal outcome {column!r} holds text ({some(labels)}), which has no order. Make it "
+            "an ordered categorical: pd.Categorical(values, [lowest, ..., highest], ordered=True)."
+        )
+    if kind == "ordered" or set(labels) <= {0, 1} or not (has_text or is_categorical):
         return None
     if len(labels) > 2:
         raise ValueError(

@@ -11,6 +11,7 @@ from .._messages import some
 from .._typing import Array
 from .columns import as_series, read_labels, read_numbers
 from .frame import as_pandas
+from .pairing import warn_if_reordered
 from .ties import tie_rounded_times
 
 
@@ -48,6 +49,7 @@ def Surv(
           dtype=[('event', '?'), ('time', '<f8')])
     """
     given = {"event": event, "time": time, "entry": entry, "lower": lower}
+    warn_if_reordered(given)
     series = {
         name: as_series(v, name)
         for name, v in given.items()
@@ -64,6 +66,11 @@ def Surv(
         lower_ends = read_numbers(series["lower"], labels["lower"])
         upper_ends = read_numbers(series["time"].mask(open_ended), labels["time"])
         series["time"] = pd.Series(np.where(open_ended, lower_ends, upper_ends))
+    _refuse(
+        _equals(series["time"], np.inf),
+        f"{labels['time']} is infinite",
+        "A censored row needs the time of its last contact; give that",
+    )
     fields = {name: read_numbers(series[name], labels[name]) for name in series if name != "event"}
     present = ~np.isnan(fields["time"])
     for name in {"event", "entry"} & set(series):

@@ -238,7 +238,16 @@ class JointRoles:
 
     def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
         target = SurvivalTarget.of(y)
-        refuse_target_copies(data.sample.table, self.baseline, target, data.hierarchy)
+        table = data.sample.table
+        # A marker's covariates reach the hazard too, through its links.
+        constant = [
+            name
+            for name in self.covariates
+            if name != self.time and not data.hierarchy.varies(table[name]).any()
+        ]
+        refuse_target_copies(
+            table, dict.fromkeys([*self.baseline, *constant]), target, data.hierarchy
+        )
         warn_of_zero_times("The survival target", target.take(data.hierarchy.rows))
 
     def observations(self, frame: Frame, y: Any) -> Observations:

@@ -16,6 +16,7 @@ from .._data.dataset import Dataset, Roles
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
 from .._data.overlap import Fingerprint, Observations
+from .._data.pairing import warn_if_reordered
 from .._data.rows import read_weights
 from .._data.units import robust_columns, robust_groups
 from .._engines.protocol import Engine, Settings, Solution
@@ -82,6 +83,7 @@ class Estimator(PickledByName, BaseEstimator):
         check_choice("missing", self.missing, ("raise", "drop"))
         engine = self._engine()
         frame = frame_of(X)
+        warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         if len(frame) == 1:
             raise ValueError("X has 1 sample, and no model can be fitted to that. Give more rows.")
         with reused_buffer():
@@ -155,6 +157,7 @@ class Estimator(PickledByName, BaseEstimator):
     def _check_held_out(self, X: Any, y: Any, sample_weight: Any) -> None:
         """Warn if data that are scored share clusters with the fit."""
         frame = self._frame(X)
+        warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         if self._fingerprint is not None and set(self._fingerprint.keys) <= set(frame.names):
             weights = read_weights(sample_weight, len(frame))
             self._fingerprint.warn_if_shared(
@@ -176,6 +179,7 @@ class Estimator(PickledByName, BaseEstimator):
 
     def _read(self, X: Any, y: Any, sample_weight: Any = None) -> Dataset:
         frame = self._frame(X)
+        warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         return self._state.roles.read(frame, y, sample_weight, self.missing)
 
     def _subject_effects(self, X: Any, y: Any) -> pd.DataFrame:

@@ -203,7 +203,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         frame = self._frame(X)
         responses = self._responses(cause, outcome)
         needed = {response.columns[role] for response in responses for role in ("time", "event")}
-        if y is not None and not needed <= set(frame.names):
+        if y is not None and not all(map(frame.has_response, needed)):
             return super()._targets(X, y)
         return common_target(responses, frame)
 

@@ -34,7 +34,7 @@ def expand_terms(text: str, available: Sequence[str] | None, formula: str) -> Te
         raise unreadable(formula, "'.' cannot stand in a bar; name the columns")
     columns = [identify(Factor(name, "lookup")) for name in available or () if "." in tokens]
     skeleton = " ".join(tokens)
-    if re.search(r"[*/:^%] [-+]", skeleton):
+    if re.search(r"[*/:^] [-+]", skeleton):
         raise unreadable(formula, "a sign follows an operator; put arithmetic inside I(...)")
     if re.search(r"[\d.)] \(|\) [\w.]", skeleton):
         raise unreadable(formula, "an operator is missing next to a bracket")
@@ -67,6 +67,12 @@ def _tokens(text: str, formula: str) -> Iterator[Factor | str]:
     while match := _TOKEN.search(text, position):
         token = match[0]
         position = match.end()
+        if token == "%in%":
+            raise unreadable(
+                formula,
+                "%in% cannot stand between terms; for a within b write b/a or a:b, and for a "
+                "condition I(x %in% c(1, 2))",
+            )
         if match["operator"] or token == ".":
             yield token
         elif _NUMBER.fullmatch(token):
@@ -99,7 +105,7 @@ def _most_in_sum(text: str, n_columns: int) -> float:
 
 
 def _most_in_crossing(text: str, n_columns: int) -> float:
-    pieces = split(text, r"(?<!\*)\*(?!\*)|/|%in%", text)
+    pieces = split(text, r"(?<!\*)\*(?!\*)|/", text)
     return prod(1 + _most_in_interaction(piece, n_columns) for piece in pieces) - 1
 
 

@@ -27,6 +27,10 @@ _TOKEN = re.compile(
     r"|(?P<operator>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||[-+*/%^<>=!&|~.,:()\[\]{}])"
     r"|(?P<stray>\S)"
 )
+_ABOUT_MISSING = re.compile(
+    r"is\.(na|nan|finite)|complete\.cases|coalesce|replace_na|nafill"
+    r"|(.*\.)?(fillna|ffill|bfill|combine_first|nan_to_num|isnan?|isnull|notna|notnull|isfinite)"
+)
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r", "\\": "\\", "'": "'", '"': '"'}
 _STORED_OPERATORS = {"%in%": "@"}
 # Python's ^, & and | bind as no statistician expects; these stand-ins bind as R's operators do.
@@ -87,6 +91,24 @@ class Code:
     def names(self, kind: str) -> list[str]:
         found = (reference.name for reference in self.references.values() if reference.kind == kind)
         return list(dict.fromkeys(found))
+
+    @property
+    def callees(self) -> list[str]:
+        """What is called, as it is spelled: ``log``, ``np.isnan``, ``x.clip``."""
+        called = [node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+        identifiers = [node.id for node in called if isinstance(node, ast.Name)]
+        identifiers += [node.attr for node in called if isinstance(node, ast.Attribute)]
+        return [self.spellings.get(identifier, identifier) for identifier in identifiers]
+
+    def refuse_tests_for_missing(self) -> None:
+        """Code is evaluated on complete rows only, so it never meets a missing value."""
+        for callee in self.callees:
+            if _ABOUT_MISSING.fullmatch(callee):
+                raise ValueError(
+                    f"In {self.text_of(self.tree)!r}, {callee}(...) would never see a missing value, "
+                    "since rows that lack a column are left out first. Fill the column in X, or add "
+                    "an indicator of the missing values to X."
+                )
 
     def reads_columns(self, node: ast.AST) -> bool:
         found = (self.references.get(part) for part in ast.walk(node))

@@ -163,7 +163,10 @@ class Design:
             elif factor.latent:
                 values[factor] = np.ones(table.n_rows)
             else:
-                inputs = {name: _decoded(columns[name]) for name in factor.variables}
+                inputs = {
+                    name: _decoded(columns[name], table[name], learning)
+                    for name in factor.variables
+                }
                 values[factor] = self._evaluate(factor, inputs, table.n_rows, learning)
         return values
 
@@ -202,10 +205,12 @@ def _numbers(name: str, table: Table) -> Array:
     return column
 
 
-def _decoded(column: Coded | Array) -> Column:
-    if isinstance(column, Coded):
-        return pd.Categorical.from_codes(column.codes, column.levels, validate=False)
-    return column
+def _decoded(column: Coded | Array, given: Column, learning: bool) -> Column:
+    """Categories must be ordered for the fit to compare them; later rows take the fit's order."""
+    if not isinstance(column, Coded):
+        return column
+    ordered = not learning or given.ordered
+    return pd.Categorical.from_codes(column.codes, column.levels, ordered, validate=False)
 
 
 def _describe(factors: tuple[Factor, ...], table: Table, row: int) -> str:

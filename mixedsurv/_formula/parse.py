@@ -39,6 +39,15 @@ __all__ = [
 MAX_LENGTH = 100_000
 MAX_SMOOTH_SIZE = 40
 
+_FRAILTIES = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
+_IN_PLACE_OF = {
+    "cluster": 'For errors that allow for clusters, leave it out and pass robust="id".',
+    "tt": 'For an effect that changes with time, write x:log(t) and pass time="t".',
+    **dict.fromkeys(
+        _FRAILTIES, 'For a frailty write (1 | id), or in MultilevelFrailtyAR1 pass subject="id".'
+    ),
+}
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -171,6 +180,8 @@ def _read_side(text: str, available: Sequence[str] | None, formula: str) -> _Sid
     for factor in dict.fromkeys(side.factors):
         if factor.kind == "python" and not factor.latent:
             _refuse_nested_specials(factor)
+            _refuse_foreign_specials(factor)
+            factor.code.refuse_tests_for_missing()
     return side
 
 
@@ -184,6 +195,12 @@ def _refuse_nested_specials(factor: Factor) -> None:
             raise unreadable(factor.text, "s(...) can only be added, or multiplied with ':'")
         if function == "strata":
             raise unreadable(factor.text, "strata(...) must be added on its own")
+
+
+def _refuse_foreign_specials(factor: Factor) -> None:
+    for callee in factor.code.callees:
+        if callee in _IN_PLACE_OF:
+            raise ValueError(f"The term {factor.text!r} is R's. {_IN_PLACE_OF[callee]}")
 
 
 def _strata(term: tuple[Factor, ...], formula: str) -> list[str]:

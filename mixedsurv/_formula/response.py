@@ -60,6 +60,7 @@ def response_series(frame: Frame, name: str) -> pd.Series:
     factor = _code_of(frame, name)
     if factor is None:
         return frame.series(name)
+    factor.code.refuse_tests_for_missing()
     table = frame.table(factor.variables)
     rows = np.flatnonzero(~np.any([pd.isna(column) for column in table.columns.values()], axis=0))
     values = np.full(len(frame), np.nan)

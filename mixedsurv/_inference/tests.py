@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._messages import some
+from .._data.dataset import Roles
+from .._messages import some, warn
 from .._spec.names import locate
 from .compare import check_comparable
 from .estimates import Estimates
@@ -38,12 +39,12 @@ def wald(estimates: Estimates, hypotheses: Any, values: Any) -> TestResult:
     rows = hypotheses if isinstance(hypotheses, list) else [hypotheses]
     matrix = np.zeros((len(rows), len(estimates.names)))
     for row, hypothesis in zip(matrix, rows, strict=True):
-        for key, weight in (
-            hypothesis if isinstance(hypothesis, Mapping) else {hypothesis: 1.0}
-        ).items():
+        weights = hypothesis if isinstance(hypothesis, Mapping) else {hypothesis: 1.0}
+        for key, weight in weights.items():
             row[locate(key, estimates.names, "The hypothesis")] += weight
     used = np.flatnonzero(matrix.any(axis=0))
-    matrix, covariance = matrix[:, used], estimates.covariance[np.ix_(used, used)]
+    matrix = matrix[:, used]
+    covariance = estimates.covariance[np.ix_(used, used)]
     if np.isnan(covariance).any():
         lacking = some(estimates.names[k] for k in used[np.isnan(np.diag(covariance))])
         raise ValueError(
@@ -67,7 +68,8 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> TestResult:
     Parameters
     ----------
     null, alternative : fitted estimators
-        Fitted to the same data. That one is nested in the other is for the caller to ensure.
+        Fitted to the same data. That one is nested in the other is for the caller to ensure;
+        a column that only the null reads gives a warning.
 
     Returns
     -------
@@ -75,11 +77,10 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> TestResult:
         With ``statistic``, ``df``, ``p_value`` and ``null_distribution``.
     """
     check_comparable({"null": null, "alternative": alternative})
-    small, large = null._result, alternative._result
-    df, statistic = (
-        large.n_parameters - small.n_parameters,
-        2 * (large.log_likelihood - small.log_likelihood),
-    )
+    small = null._result
+    large = alternative._result
+    df = large.n_parameters - small.n_parameters
+    statistic = 2 * (large.log_likelihood - small.log_likelihood)
     if isinstance(df, float):
         raise ValueError(
             "A penalised or sampled fit has no likelihood-ratio test. Use compare, or rcs(x, df) for s(x)."
@@ -93,8 +94,19 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> TestResult:
         raise ValueError(
             "A model has not converged, or the null fits better and so is not nested in the other."
         )
+    _warn_unless_nested(null._state.roles, alternative._state.roles)
     on_boundary = _n_variances(large.estimates) > _n_variances(small.estimates)
     return chi_squared(max(statistic, 0.0), df, on_boundary)
+
+
+def _warn_unless_nested(null: Roles, alternative: Roles) -> None:
+    """Only warn, since the alternative may hold the same information under other names."""
+    if lacking := [name for name in null.covariates if name not in alternative.covariates]:
+        warn(
+            f"The null reads {some(lacking)}, which the alternative does not. Unless its columns "
+            "are recodings of those, the models are not nested and the p-value means nothing. Add "
+            "them to the alternative, or use compare."
+        )
 
 
 def _n_variances(estimates: Estimates) -> int:

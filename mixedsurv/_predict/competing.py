@@ -21,16 +21,18 @@ def competing_by_default(responses: Sequence[Response], cause: Any) -> list[str]
     clocks = {response.name: _clock(response) for response in responses if response.is_survival}
     if cause is not None:
         check_choice("cause", cause, clocks)
-        candidates = {clocks[cause]}
+        # Outcomes that start together may compete, even if each has a time column to itself.
+        candidates = {clock for clock in clocks.values() if clock[1] == clocks[cause][1]}
     else:
         # Transitions that are entered later do not compete with those out of the first state.
         candidates = {(time, entry) for time, entry in clocks.values() if entry is None}
         candidates = candidates or set(clocks.values())
     if len(candidates) > 1:
+        example = next(iter(clocks)) if cause is None else cause
         raise ValueError(
             f"The survival outcomes {some(clocks, 9)} do not all share their time and entry columns, "
-            f"so they do not all compete. Say which you mean, as in outcome={next(iter(clocks))!r}, "
-            "or give a list of competing ones."
+            f"so it is not clear which compete. Say which you mean: outcome={example!r} for its net "
+            "risk, as if nothing else could happen, or a list of the competing ones."
         )
     return [name for name, clock in clocks.items() if clock in candidates]
 

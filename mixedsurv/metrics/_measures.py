@@ -9,6 +9,7 @@ from scipy import integrate, special
 
 from .._calls import checks_keywords
 from .._data.columns import as_series
+from .._data.pairing import warn_if_reordered
 from .._data.rows import read_weights
 from .._data.target import SurvivalTarget
 from .._data.ties import SLACK, snap
@@ -39,9 +40,12 @@ class _Cohort:
         landmark: float | None,
         cause: Any,
         sample_weight: Any,
+        ranks_only: bool = False,
     ) -> "_Cohort":
-        target, values = SurvivalTarget.of(y), np.asarray(predicted, float)
+        warn_if_reordered({"y": y, "the predictions": predicted, "sample_weight": sample_weight})
+        target = SurvivalTarget.of(y)
         at = read_times(times)
+        values = _columns_at(predicted, at, ranks_only)
         if values.shape not in ((len(target),), (len(target), len(at))):
             raise ValueError(
                 f"The predictions have shape {values.shape}, but y has {len(target)} rows and there are "
@@ -70,21 +74,8 @@ class _Cohort:
                 "Some predictions are missing or infinite. Leave those rows out of y as well."
             )
         refuse_intervals(judged)
-        case = judged.event
-        if cause is not None and target.causes != (True,):
-            if target.causes and isinstance(cause, str) != isinstance(target.causes[0], str):
-                raise ValueError(
-                    f"cause={cause!r} is not among the codes of y, {some(target.causes)}."
-                )
-            case = judged.cause == (
-                target.causes.index(cause) + 1 if cause in target.causes else -1
-            )
-        elif cause not in (None, 1):
-            raise ValueError(
-                f"y has one cause, so there is no cause={cause!r}. Keep the codes in Surv."
-            )
         follow_up = FollowUp(judged.entry, judged.time, judged.event, weights[keep])
-        return cls(follow_up, case, values, at, keep)
+        return cls(follow_up, _cases(judged, cause), values, at, keep)
 
     def probabilities(self) -> Array:
         if ((self.predicted < -1e-9) | (self.predicted > 1 + 1e-9)).any():
@@ -93,6 +84,42 @@ class _Cohort:
 
     def cases_by(self, time: float) -> Array:
         return self.case & (self.follow_up.time <= time)
+
+
+def _columns_at(predicted: Any, times: Array, ranks_only: bool) -> Array:
+    """Take the columns of `times` from a frame that is labelled by time, and any others as they come."""
+    values = np.asarray(predicted, float)
+    if not isinstance(predicted, pd.DataFrame) or predicted.columns.name != "time":
+        return values
+    if ranks_only and values.shape[1] == 1:  # the risk by any one time is a risk score
+        return values[:, 0]
+    labels = read_times(predicted.columns, "The times of the predictions")
+    gaps = np.abs(times[:, None] - labels)
+    absent = gaps.min(axis=1) > 1e-6 * times  # the slack of single precision
+    if absent.any():
+        raise ValueError(
+            f"The predictions are for the times {some(labels, 8)}, which are not all of the horizons "
+            "that are judged. Predict at those horizons, or for a risk score pass one column."
+        )
+    return values[:, gaps.argmin(axis=1)]
+
+
+def _cases(judged: SurvivalTarget, cause: Any) -> Array:
+    """Mark the events of `cause`, or of any cause."""
+    causes = judged.causes
+    if cause is None:
+        return judged.event
+    if causes == (True,):
+        if cause != 1:
+            raise ValueError(
+                f"y has one cause, so there is no cause={cause!r}. Keep the codes in Surv."
+            )
+        return judged.event
+    if causes and isinstance(cause, str) != isinstance(causes[0], str):
+        raise ValueError(f"cause={cause!r} is not among the codes of y, {some(causes)}.")
+    if cause not in causes:
+        return np.zeros(len(judged), bool)
+    return judged.cause == causes.index(cause) + 1
 
 
 def _like(times: Any, values: list[float]) -> Any:
@@ -140,7 +167,7 @@ def concordance_index(
     """
     check_choice("method", method, ("harrell", "uno"))
     last = 1e300 if horizon is None else horizon
-    cohort = _Cohort.of(y, risk, last, landmark, cause, sample_weight)
+    cohort = _Cohort.of(y, risk, last, landmark, cause, sample_weight, ranks_only=True)
     if strata is not None:
         strata = pd.factorize(as_series(strata, "strata"))[0]
         if len(strata) != len(cohort.rows) or (strata[cohort.rows] < 0).any():
@@ -186,7 +213,7 @@ def time_dependent_auc(
     -------
     float, or ndarray of shape (n_times,)
     """
-    cohort = _Cohort.of(y, risk, times, landmark, cause, sample_weight)
+    cohort = _Cohort.of(y, risk, times, landmark, cause, sample_weight, ranks_only=True)
     values = []
     for time, scores in zip(cohort.times, cohort.predicted.T, strict=True):
         weights = cohort.follow_up.weights(time)
@@ -221,7 +248,8 @@ def brier_score(
     y : structured array of shape (n,)
         The target from `Surv`.
     probability : array-like of shape (n,) or (n, n_times)
-        The chance of the event: one minus survival, or a cumulative incidence.
+        The chance of the event: one minus survival, or a cumulative incidence. From a frame whose
+        columns are named "time", as predictions are, those of `times` are taken.
     times, landmark, cause, sample_weight
         As in `time_dependent_auc`.
 

@@ -159,7 +159,9 @@ def _survival_model(estimator: Any, X: Any, outcome: Any) -> tuple[Any, Any]:
             "longitudinal model log_likelihood_scorer."
         )
     if outcome is not None and "outcome" not in model._conditions():
-        raise ValueError(f"outcome= is for a MultiOutcomeModel, not a {name}. Did you mean cause=?")
+        raise ValueError(
+            f"outcome= is for a MultiOutcomeModel or JointLongSurv, not a {name}. Did you mean cause=?"
+        )
     return model, X
 
 
@@ -171,6 +173,7 @@ class Predictions:
     probability: pd.DataFrame
     weights: Array | None
     strata: Array | None
+    cause: Any  # the one that was predicted, and so is to be judged
 
 
 def predict_events(
@@ -184,7 +187,10 @@ def predict_events(
     sample_weight: Any,
 ) -> Predictions:
     model, X = _survival_model(estimator, X, outcome)
-    given = {"landmark": landmark or 0.0} | ({} if outcome is None else {"outcome": outcome})
+    cause, outcome = model._cause_and_outcome(cause, outcome)
+    given = {"landmark": landmark or 0.0}
+    if outcome is not None:
+        given["outcome"] = outcome
     probability = model.predict_cumulative_incidence(X, times, cause=cause, **given)
     if model._is_net_risk(cause, outcome):
         raise ValueError(
@@ -201,6 +207,7 @@ def predict_events(
         probability[keep],
         None if sample_weight is None else model._row_weights(X, sample_weight)[rows],
         None if strata is None else strata[rows],
+        cause,
     )
 
 
@@ -234,6 +241,7 @@ def event_probabilities(
         The event code, or in a `MultiOutcomeModel` an outcome's name; by default any.
     outcome : str or list of str, optional
         In a `MultiOutcomeModel`, the survival outcome or the competing ones, as in its predictions.
+        In a `JointLongSurv`, another name for `cause`.
 
     Returns
     -------
@@ -256,7 +264,7 @@ def _at_horizon(
 ) -> Score:
     def score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
         found = predict_events(estimator, X, y, times, landmark, cause, outcome, sample_weight)
-        settings = {"landmark": landmark, "cause": cause, "sample_weight": found.weights}
+        settings = {"landmark": landmark, "cause": found.cause, "sample_weight": found.weights}
         values = measure(found.target, found.probability, times, **settings, **options)
         return sign * float(np.mean(values))
 
@@ -283,18 +291,13 @@ def concordance_scorer(
         As in `concordance_index`.
     outcome : str or list of str, optional
         In a `MultiOutcomeModel`, the survival outcome or the competing ones, as in its predictions.
+        In a `JointLongSurv`, another name for `cause`.
 
     Returns
     -------
     callable
     """
     check_choice("method", method, ("harrell", "uno"))
-
-    def of_risk_scores(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-        model, X = _survival_model(estimator, X, outcome)
-        intervals = model._risk_intervals(X, y, sample_weight, outcome)
-        model._check_held_out(X, y, sample_weight)
-        return concordance(intervals, method == "uno", np.inf if horizon is None else horizon)
 
     def of_probabilities(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
         found = predict_events(estimator, X, y, horizon, landmark, cause, outcome, sample_weight)
@@ -304,15 +307,31 @@ def concordance_scorer(
             method=method,
             horizon=horizon,
             landmark=landmark,
-            cause=cause,
+            cause=found.cause,
             sample_weight=found.weights,
             strata=found.strata,
         )
 
+    def require_horizon() -> None:
+        if horizon is None:
+            raise ValueError(
+                "With a landmark or a cause, give the horizon by which the risk is taken."
+            )
+
+    def of_either(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
+        """Only the model knows whether its `outcome` is a cause."""
+        model, features = _survival_model(estimator, X, outcome)
+        named_cause, named_outcome = model._cause_and_outcome(None, outcome)
+        if named_cause is not None:
+            require_horizon()
+            return of_probabilities(estimator, X, y, sample_weight)
+        intervals = model._risk_intervals(features, y, sample_weight, named_outcome)
+        model._check_held_out(features, y, sample_weight)
+        return concordance(intervals, method == "uno", np.inf if horizon is None else horizon)
+
     if landmark is None and cause is None:
-        return of_risk_scores
-    if horizon is None:
-        raise ValueError("With a landmark or a cause, give the horizon by which the risk is taken.")
+        return of_either
+    require_horizon()
     return of_probabilities
 
 
@@ -332,6 +351,7 @@ def auc_scorer(
         The event code, or in a `MultiOutcomeModel` an outcome's name; by default any.
     outcome : str or list of str, optional
         In a `MultiOutcomeModel`, the survival outcome or the competing ones, as in its predictions.
+        In a `JointLongSurv`, another name for `cause`.
 
     Returns
     -------

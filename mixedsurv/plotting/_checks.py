@@ -9,7 +9,7 @@ import pandas as pd
 from .._calls import checks_keywords, keywords_of
 from .._data.frame import Frame
 from .._estimators.unwrap import final_step
-from .._messages import check_choice
+from .._messages import check_choice, one_spelling
 from .._predict.follow_up import FollowUp
 from .._spec.names import locate
 from ..metrics import calibration_curve
@@ -22,8 +22,16 @@ def _options_of(method: str) -> Callable[[dict[str, Any]], list[str]]:
     return lambda call: keywords_of(getattr(final_step(call["model"], call["X"])[0], method))
 
 
+def _part_of(model: Any, outcome: Any) -> Any:
+    causes = getattr(model._state.roles, "causes", {})
+    parts = {code: name for name, code in causes.items() if code is not None}
+    return parts.get(outcome, outcome)
+
+
 @checks_keywords()
-def plot_forest(model: Any, part: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+def plot_forest(
+    model: Any, part: str | None = None, *, alpha: float = 0.05, ax: Any = None, outcome: Any = None
+) -> Any:
     """Plot the coefficients with their intervals, as ratios where the model has those.
 
     Parameters
@@ -33,12 +41,15 @@ def plot_forest(model: Any, part: str | None = None, *, alpha: float = 0.05, ax:
         A part of `summary`, by default the first.
     alpha : float, default=0.05
     ax : Axes, optional
+    outcome : optional
+        Another name for `part`; in a `JointLongSurv` it may also be a cause's code.
 
     Returns
     -------
     Axes
     """
     summary = model.summary(alpha)
+    part = one_spelling("part", part, _part_of(model, outcome))
     part = summary.index[0][0] if part is None else part
     check_choice("part", part, summary.index.unique("part"))
     table, coefficients = (
@@ -95,6 +106,7 @@ def plot_calibration(
         As in `metrics.calibration_curve`.
     outcome : str or list of str, optional
         In a `MultiOutcomeModel`, the survival outcome or the competing ones, as in its predictions.
+        In a `JointLongSurv`, another name for `cause`.
     sample_weight : array-like of shape (n_rows,), optional
         How many times each row, or in a joint model its subject, counts.
     label : str, optional
@@ -111,7 +123,7 @@ def plot_calibration(
         horizon,
         n_bins=n_bins,
         landmark=landmark,
-        cause=cause,
+        cause=found.cause,
         sample_weight=found.weights,
     )
     ax = axes(ax)

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .._calls import checks_keywords, keywords_of
-from .._data.frame import Frame
 from .._data.responses import read_response
 from .._data.ties import SLACK
 from .._estimators.unwrap import final_step
-from .._messages import some
+from .._messages import one_spelling, some
 from .._predict.curves import DefaultTimes
 from ._axes import axes
 
@@ -150,17 +149,18 @@ def plot_dynamic_prediction(
     ax : pair of Axes, optional
     **options
         Passed to `predict_with_bands`, such as ``quantity``, ``cause`` or ``n_draws``.
+        ``outcome`` is another name for `marker` or for ``cause``.
 
     Returns
     -------
     pair of Axes
     """
     model, X = final_step(model, X)
-    outlook, frame, name = (
-        model._outlook(X, None, landmark=landmark),
-        Frame.of(X),
-        model._marker(marker).name,
-    )
+    if options.get("outcome") in model._state.roles.markers:
+        marker = one_spelling("marker", marker, options.pop("outcome"))
+    outlook = model._outlook(X, None, landmark=landmark)
+    frame = model._frame(X)
+    name = model._marker(marker).name
     if len(outlook.index) > 1:
         raise ValueError(f"X must hold one patient's visits, but has {some(outlook.index)}.")
     landmark = float(outlook.futures.start[0])
