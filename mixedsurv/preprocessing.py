@@ -77,9 +77,8 @@ class SubjectFeatures(TransformerMixin, BaseEstimator):
         if self.response is None:
             raise ValueError('Name the column of measurements, as in response="log_bili".')
         names = [self.response] if isinstance(self.response, str) else list(self.response)
-        return data.drop(columns=names, errors="ignore"), pd.concat(
-            list(map(Frame(data).series, names)), axis=1
-        )
+        responses = pd.concat([Frame(data).series(name) for name in names], axis=1)
+        return data.drop(columns=names, errors="ignore"), responses
 
     def fit(self, X: Any, y: Any = None) -> "SubjectFeatures":
         """Fit the longitudinal model to all rows.
@@ -104,7 +103,8 @@ class SubjectFeatures(TransformerMixin, BaseEstimator):
             raise ValueError(
                 "The features are random effects, so the formula needs a term such as (1 | id)."
             )
-        self.estimator_, self.n_features_in_ = fitted, len(frame.names)
+        self.estimator_ = fitted
+        self.n_features_in_ = len(frame.names)
         if hasattr(X, "columns"):
             self.feature_names_in_ = np.array(frame.names, dtype=object)
         return self
@@ -122,7 +122,8 @@ class SubjectFeatures(TransformerMixin, BaseEstimator):
         ndarray of shape (n_rows, n_effects), or with `per_subject` a DataFrame indexed by id
         """
         check_is_fitted(self)
-        frame, model = Frame.of(X), self.estimator_
+        frame = Frame.of(X)
+        model = self.estimator_
         if isinstance(model, JointLongSurv):
             effects = model._subject_effects(frame.data, None, self.landmark)
         elif len(early := self._up_to_landmark(frame)):

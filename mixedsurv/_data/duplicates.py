@@ -41,7 +41,7 @@ def warn_of_duplicates(
         return
     others = [codes for codes in columns if not _repeats(codes, responses, identical)]
     alike = _equal_pairs(_fingerprint([setting, *others]))
-    overall = _equal_pairs(response) / _equal_pairs(0 * response)
+    overall = _equal_pairs(response) / _equal_pairs(np.zeros_like(response))
     within = _equal_pairs(_fingerprint([group_key, response])) / _equal_pairs(group_key)
     chance = min(within, _WITHIN_GROUPS * overall)
     far_more = identical / alike > min(_EXCESS * chance, 0.95)

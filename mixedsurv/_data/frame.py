@@ -31,7 +31,8 @@ def as_pandas(X: Any, label: str = "X") -> pd.DataFrame:
     if len(X) == 0:
         raise ValueError(f"{label} has no rows (shape={X.shape}), while at least 1 is required.")
     frame = X.copy(deep=False)
-    frame.columns, frame.index = pd.Index(names, dtype=object), pd.RangeIndex(len(X))
+    frame.columns = pd.Index(names, dtype=object)
+    frame.index = pd.RangeIndex(len(X))
     return frame
 
 

@@ -47,9 +47,8 @@ def outermost_first(
         return tuple(merged.values())
 
     def count(grouping: Grouping) -> tuple[int, int]:
-        return combine_codes(ids[key].codes[rows] + 1 for key in grouping.keys).max(), len(
-            grouping.keys
-        )
+        units = combine_codes(ids[key].codes[rows] + 1 for key in grouping.keys)
+        return units.max(), len(grouping.keys)
 
     return tuple(sorted(merged.values(), key=count))
 
@@ -85,17 +84,20 @@ class Hierarchy:
             return cls(rows, np.arange(len(rows)), Tree.flat(len(rows)), {}, (lost,), wanted)
         units: list[Array] = []
         for level, grouping in enumerate(groupings):
-            own = combine_codes(ids[key].codes[rows].astype(np.int64) + 1 for key in grouping.keys)
+            by_id = combine_codes(
+                ids[key].codes[rows].astype(np.int64) + 1 for key in grouping.keys
+            )
             absent = ids[grouping.keys[-1]].codes[rows] < 0
             if level and absent.any():  # rows of an outer level only share a nameless unit
-                own = combine_codes([own, absent * (units[-1] + 1)])
-            units.append(combine_codes([units[-1], own]) if level else own)
-            if units[-1].max() > own.max():
+                by_id = combine_codes([by_id, absent * (units[-1] + 1)])
+            units.append(combine_codes([units[-1], by_id]) if level else by_id)
+            if units[-1].max() > by_id.max():
                 first = np.unique(units[-1], return_index=True)[1]
-                shared = first[pd.Index(own[first]).duplicated()]
+                shared = first[pd.Index(by_id[first]).duplicated()]
                 raise _crossed(groupings[level - 1], grouping, ids[grouping.keys[-1]][rows[shared]])
         order = np.lexsort([units[-1]] if within is None else [within[rows], units[-1]])
-        rows, leaf = rows[order], units[-1][order]
+        rows = rows[order]
+        leaf = units[-1][order]
         first = np.flatnonzero(np.diff(leaf, prepend=-1))
         tree = Tree(tuple(level[order][first] for level in units))
         labels = {
@@ -134,7 +136,7 @@ class Hierarchy:
             ]
         rows = f"{len(self.rows)}" + (f" ({'; '.join(notes)})" if notes else "")
         groups = ", ".join(
-            f"{len(labels)} {name}" + f" ({n} dropped)" * bool(dropped)
+            f"{len(labels)} {name} ({n} dropped)" if dropped else f"{len(labels)} {name}"
             for (name, labels), n in zip(self.labels.items(), gone, strict=True)
         )
         return {"Rows": rows} | ({"Groups": groups} if groups else {})

@@ -173,7 +173,8 @@ def _read_outcomes(
     wanted = wanted.with_outcomes(measured, kept)
     rows = np.flatnonzero(np.any(list(kept.values()), axis=0))
     hierarchy = Hierarchy.of(groupings, ids, rows, times.get(time or ""), wanted)
-    rows, leaf = hierarchy.rows, hierarchy.leaf
+    rows = hierarchy.rows
+    leaf = hierarchy.leaf
     records: dict[str, Records] = {
         name: Measurements(rows, leaf, responses[name][rows]).take(keep[rows])
         for name, keep in kept.items()

@@ -11,12 +11,12 @@ from .._messages import some, warn
 from .._storage import stored
 from .._typing import Array
 from .dataset import Dataset, Rows
-from .frame import Frame, complete_rows
+from .frame import Frame, Table, complete_rows
 from .hierarchy import Grouping, Hierarchy, combine_codes
 from .leaks import refuse_target_copies
 from .overlap import Observations
 from .records import Records, Sample, Spells
-from .responses import Response, read_response
+from .responses import Reading, Response, read_response
 from .rows import WantedRows, report_lost_times, warn_of_zero_times
 
 
@@ -37,44 +37,55 @@ class MultiRoles:
             dict.fromkeys(name for response in self.responses for name in response.covariates)
         )
         ids = {key: frame.labels(key) for grouping in self.groupings for key in grouping.keys}
-        everything = {}
-        present = {}
-        needed = {}
+        readings = {}
         for response in self.responses:
-            name = response.name
-            present[name], everything[name], needed[name] = response.records(frame)
-            needed[name] |= {column: table[column] for column in response.covariates}
-            needed[name] |= {key: ids[key] for key in response.keys}
+            reading = readings[response.name] = response.records(frame)
             if response.is_survival:
-                _check_lost_times(frame, response, present[name], everything[name], missing)
+                _check_lost_times(frame, response, reading.present, reading.records, missing)
+        present = {name: reading.present for name, reading in readings.items()}
         wanted = WantedRows.of(frame, sample_weight, np.any(list(present.values()), axis=0))
-        kept = {
-            name: complete_rows(needed[name], present[name] & wanted.mask, missing)
-            for name in present
-        }
+
+        kept = {}
+        for response in self.responses:
+            reading = readings[response.name]
+            needed = reading.needed | {name: table[name] for name in response.covariates}
+            needed |= {key: ids[key] for key in response.keys}
+            kept[response.name] = complete_rows(needed, reading.present & wanted.mask, missing)
         wanted = wanted.with_outcomes(present, kept)
-        for own in self.responses:
-            for user in own.users:
-                kept[own.name] = kept[own.name] | kept[user]
-        hierarchy = Hierarchy.of(
-            self.groupings, ids, np.flatnonzero(np.any(list(kept.values()), axis=0)), wanted=wanted
-        )
-        records: dict[str, Records] = {}
-        selection: dict[str, Records] = {}
-        for own in self.responses:
-            keep = kept[own.name][hierarchy.rows]
-            found = replace(
-                everything[own.name].take(hierarchy.rows[keep]), leaf=hierarchy.leaf[keep]
-            )
-            if own.is_survival:
-                _check_layout(own, found, hierarchy, {name: table[name] for name in own.borrowed})
-                found, entry = found.split_at_entry(own.marginal_entry)
-                selection |= {own.name: entry} if entry else {}
-            records[own.name] = found
+        for response in self.responses:
+            for user in response.users:
+                kept[response.name] = kept[response.name] | kept[user]
+
+        rows = np.flatnonzero(np.any(list(kept.values()), axis=0))
+        hierarchy = Hierarchy.of(self.groupings, ids, rows, wanted=wanted)
+        records, selection = self._sorted_records(readings, kept, table, hierarchy)
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
         counts = ", ".join(f"{len(found.row)} {name}" for name, found in records.items())
         sample = Sample(table, hierarchy.tree, weights, records, selection)
         return Dataset(sample, hierarchy, {"Records": counts})
+
+    def _sorted_records(
+        self,
+        readings: Mapping[str, Reading],
+        kept: Mapping[str, Array],
+        table: Table,
+        hierarchy: Hierarchy,
+    ) -> tuple[dict[str, Records], dict[str, Records]]:
+        """Return each outcome's `kept` records by leaf, and the spells that had to be survived."""
+        records: dict[str, Records] = {}
+        selection: dict[str, Records] = {}
+        for response in self.responses:
+            keep = kept[response.name][hierarchy.rows]
+            found = readings[response.name].records.take(hierarchy.rows[keep])
+            found = replace(found, leaf=hierarchy.leaf[keep])
+            if response.is_survival:
+                borrowed = {name: table[name] for name in response.borrowed}
+                _check_layout(response, found, hierarchy, borrowed)
+                found, before_entry = found.split_at_entry(response.marginal_entry)
+                if before_entry:
+                    selection[response.name] = before_entry
+            records[response.name] = found
+        return records, selection
 
     def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
         for response in self.responses:

@@ -48,9 +48,8 @@ class Spells(Records):
     start: Array
     stop: Array
     event: Array
-    lower: Array | None = (
-        None  # an event happened in (lower, stop]; equal to stop if its time is known
-    )
+    # An event happened in (lower, stop]; lower is equal to stop if its time is known.
+    lower: Array | None = None
     expected: Array | None = None  # the population's hazard at stop
     weight: Array | None = None
 
@@ -59,7 +58,8 @@ class Spells(Records):
 
     def clipped(self, start: Array | float, stop: Array | float) -> "Spells":
         """Cut down to one window per spell, dropping what lies outside."""
-        lower, upper = np.maximum(self.start, start), np.minimum(self.stop, stop)
+        lower = np.maximum(self.start, start)
+        upper = np.minimum(self.stop, stop)
         event = self.event & (self.stop <= stop)
         return replace(self, start=lower, stop=upper, event=event).take(upper > lower)
 
@@ -68,7 +68,9 @@ class Spells(Records):
         if not (marginal and self.start.any()):
             return self.clipped(0.0, np.inf), None
         zero = np.zeros(len(self.row))
-        before = Spells(self.row, self.leaf, zero, self.start, zero > 0, weight=self.weight)
+        before = Spells(
+            self.row, self.leaf, zero, self.start, np.zeros(len(zero), bool), weight=self.weight
+        )
         return replace(self, start=zero).clipped(0.0, np.inf), before.clipped(0.0, np.inf)
 
 
@@ -85,31 +87,41 @@ class Sample:
     def key(self) -> tuple[float, ...]:
         """Summarise the responses, whatever the order of rows and outcomes."""
         totals = np.zeros(3)
-        for own in self.records.values():
-            totals += np.array(own.summands(), float) @ self.weights_of(own)
+        for records in self.records.values():
+            totals += np.array(records.summands(), float) @ self.weights_of(records)
         return tuple(totals.tolist())
 
     def block(self, start: int, stop: int) -> "Sample":
         """Return a range of leaves, whole clusters, as a sample with a table of its own."""
-        sides = [
-            {name: own.take(rows_of(own.leaf, start, stop)) for name, own in side.items()}
-            for side in (self.records, self.selection)
-        ]
-        rows = np.unique(np.concatenate([own.row for side in sides for own in side.values()]))
-        records, selection = (
-            {
-                name: replace(own, row=np.searchsorted(rows, own.row), leaf=own.leaf - start)
-                for name, own in side.items()
-            }
-            for side in sides
+        records = _of_leaves(self.records, start, stop)
+        selection = _of_leaves(self.selection, start, stop)
+        rows = np.unique(
+            np.concatenate([part.row for part in (*records.values(), *selection.values())])
         )
-        whole, clusters = self.table.take(rows), self.tree.units[0]
-        table = Table({name: whole[name] for name in whole.columns}, len(rows))
+
+        def renumbered(by_outcome: dict[str, Records]) -> dict[str, Records]:
+            return {
+                name: replace(part, row=np.searchsorted(rows, part.row), leaf=part.leaf - start)
+                for name, part in by_outcome.items()
+            }
+
+        taken = self.table.take(rows)
+        table = Table({name: taken[name] for name in taken.columns}, len(rows))
+        clusters = self.tree.units[0]
         weights = self.weights[clusters[start] : clusters[stop - 1] + 1]
-        return Sample(table, self.tree.block(start, stop), weights, records, selection)
+        return Sample(
+            table, self.tree.block(start, stop), weights, renumbered(records), renumbered(selection)
+        )
 
     def weights_of(self, records: Records) -> Array:
         return self.weights[self.tree.units[0][records.leaf]]
+
+
+def _of_leaves(by_outcome: dict[str, Records], start: int, stop: int) -> dict[str, Records]:
+    return {
+        name: records.take(rows_of(records.leaf, start, stop))
+        for name, records in by_outcome.items()
+    }
 
 
 def regroup(records: _R, leaves: Array) -> _R:

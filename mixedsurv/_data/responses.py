@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -83,6 +83,14 @@ def expected_at_events(
     return {column: np.where(target.event, non_negative(frame, column), 0.0)} if column else {}
 
 
+class Reading(NamedTuple):
+    """An outcome's records for all rows, which rows have one, and further columns that they need."""
+
+    present: Array
+    records: Any
+    needed: dict[str, Array]
+
+
 @stored("response")
 @dataclass(frozen=True)
 class Response:
@@ -123,8 +131,7 @@ class Response:
             )
         return target
 
-    def records(self, frame: Frame) -> tuple[Array, Any, dict[str, Array]]:
-        """Return which rows have a record, records for all rows, and further columns that they need."""
+    def records(self, frame: Frame) -> Reading:
         rows = np.arange(len(frame))
         extra = {
             role: non_negative(frame, self.columns[role])
@@ -138,11 +145,8 @@ class Response:
                 if self.columns
                 else np.full(len(rows), np.nan)
             )
-            return ~np.isnan(response), Measurements(rows, rows, response, **extra), needed
+            return Reading(~np.isnan(response), Measurements(rows, rows, response, **extra), needed)
         target = self.target(frame)
         needed |= expected_at_events(frame, self.columns.get("expected"), target)
-        return (
-            target.present,
-            Spells(rows, rows, target.entry, target.time, target.event, target.lower, **extra),
-            needed,
-        )
+        spells = Spells(rows, rows, target.entry, target.time, target.event, target.lower, **extra)
+        return Reading(target.present, spells, needed)

@@ -182,7 +182,8 @@ class SurvivalTarget:
         if isinstance(y, SurvivalTarget):
             return y
         y = _as_structured(y)
-        event, happened = y["event"], _happened(y["event"])
+        event = y["event"]
+        happened = _happened(y["event"])
         causes = np.unique(event[happened])
         entry = y["entry"] if "entry" in y.dtype.fields else np.zeros(len(y))
         cause = np.where(happened, 1 + np.searchsorted(causes, event), 0)

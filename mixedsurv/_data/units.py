@@ -56,19 +56,19 @@ def robust_columns(robust: Any) -> list[str]:
 
 def robust_groups(robust: Any, frame: Frame, hierarchy: Hierarchy) -> tuple[Array, str]:
     """Return each top-level cluster's independent group, and what such a group is called."""
-    groups, label = np.arange(hierarchy.tree.n_clusters), next(iter(hierarchy.labels), "row")
+    groups = np.arange(hierarchy.tree.n_clusters)
+    label = next(iter(hierarchy.labels), "row")
     for name in robust_columns(robust):
-        codes, cluster = (
-            frame.labels(name).codes[hierarchy.rows],
-            hierarchy.tree.units[0][hierarchy.leaf],
-        )
+        codes = frame.labels(name).codes[hierarchy.rows]
+        cluster = hierarchy.tree.units[0][hierarchy.leaf]
         groups[cluster] = codes
         if (bad := (groups[cluster] != codes) | (codes < 0)).any():
             raise ValueError(
                 f"robust={name!r} is missing or splits a {label} in rows {some(hierarchy.rows[bad])}. It "
                 "must group whole top-level clusters."
             )
-        groups, label = np.unique(groups, return_inverse=True)[1], name
+        groups = np.unique(groups, return_inverse=True)[1]
+        label = name
     if groups.max() == 0:
         raise ValueError(f"Robust errors need at least two groups of {label}. Use robust=False.")
     return groups, label

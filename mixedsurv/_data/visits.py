@@ -36,7 +36,8 @@ class Visits:
     def read(
         cls, frame: Frame, roles: "JointRoles", missing: str, sample_weight: Any = None
     ) -> "Visits":
-        table, time = frame.table(roles.covariates), frame.numbers(roles.time)
+        table = frame.table(roles.covariates)
+        time = frame.numbers(roles.time)
         ids = {key: frame.labels(key) for grouping in roles.groupings for key in grouping.keys}
         responses = {name: read_response(frame, name, roles.labels[name]) for name in roles.markers}
         trials = {
@@ -51,23 +52,15 @@ class Visits:
             {**ids, roles.time: time, **table.columns, **counts}, wanted.mask, missing
         )
         hierarchy = Hierarchy.of(roles.groupings, ids, np.flatnonzero(keep), time, wanted)
-        rows, leaf = hierarchy.rows, hierarchy.leaf
+        rows = hierarchy.rows
+        leaf = hierarchy.leaf
         if (time[rows] < 0).any():
             raise ValueError(
                 f"Column {roles.time!r} is negative for {hierarchy.name_leaves(leaf[time[rows] < 0])}. "
                 "Measure visits from the origin of the survival time, and drop earlier ones or set "
                 "them to 0."
             )
-        changes = np.zeros(len(rows), bool)
-        for name in roles.covariates:
-            varies = hierarchy.varies(table[name])
-            if name in roles.baseline and varies.any():
-                raise ValueError(
-                    f"The survival covariate {name!r} varies within "
-                    f"{hierarchy.name_leaves(leaf[varies])}. Use its first value, or model it as a "
-                    f"marker and write value({name})."
-                )
-            changes |= varies
+        changes = _covariate_changes(table, hierarchy, roles)
         markers = {
             name: Measurements(
                 rows, leaf, values[rows], trials[name][rows] if name in trials else None
@@ -105,9 +98,10 @@ class Visits:
                     f"{hierarchy.name_leaves(leaf[given[differs]])}. Repeat the subject's final time "
                     "and event on each of its rows, rather than giving intervals between visits."
                 )
-        own = target.take(source)
+        by_subject = target.take(source)
         for name, records in self.markers.items():
-            time, end = self.time[records.row], own.time[records.leaf]
+            time = self.time[records.row]
+            end = by_subject.time[records.leaf]
             late = time > end * (1 + 1e-6)  # the slack of single precision
             if late.any():
                 raise ValueError(
@@ -116,7 +110,7 @@ class Visits:
                     f"follow-up ends at {some(end[late], 1)}). Drop those rows, and check that both "
                     "times have the same unit and origin."
                 )
-        return own
+        return by_subject
 
     def _leaf_of_rows(self, frame: Frame, roles: "JointRoles") -> Array:
         """Return the leaf of every row of X, dropped ones included, or -1."""
@@ -170,11 +164,27 @@ class Visits:
         return Sample(self.table, tree, np.ones(len(leaves)), records), paths
 
 
+def _covariate_changes(table: Table, hierarchy: Hierarchy, roles: "JointRoles") -> Array:
+    """Mark the sorted rows at which a covariate changes, which a baseline covariate must not."""
+    changes = np.zeros(len(hierarchy.rows), bool)
+    for name in roles.covariates:
+        varies = hierarchy.varies(table[name])
+        if name in roles.baseline and varies.any():
+            raise ValueError(
+                f"The survival covariate {name!r} varies within "
+                f"{hierarchy.name_leaves(hierarchy.leaf[varies])}. Use its first value, or model it as a "
+                f"marker and write value({name})."
+            )
+        changes |= varies
+    return changes
+
+
 def _paths(hierarchy: Hierarchy, time: Array, changes: Array) -> Spells:
     """Carry each row's covariates forward until they change, and the first row's back to 0."""
     first = np.diff(hierarchy.leaf, prepend=-1) > 0
     begins = np.flatnonzero(first | changes)
-    rows, first = hierarchy.rows[begins], first[begins]
+    rows = hierarchy.rows[begins]
+    first = first[begins]
     start = np.where(first, 0.0, time[rows])
     stop = np.where(np.r_[first[1:], True], np.inf, np.r_[start[1:], 0.0])
     spells = Spells(rows, hierarchy.leaf[begins], start, stop, np.zeros(len(rows), bool))

@@ -242,13 +242,17 @@ class Estimator(PickledByName, BaseEstimator):
         str
             The page, which shows as HTML in a notebook.
         """
-        summary, result = self.summary(alpha), self._result
-        ending = f"converged in {result.n_iter} iterations"
-        facts = result.facts | {
-            "Optimiser" if result.estimates.draws is None else "Sampler": ending
-            if result.failure is None
-            else f"NOT CONVERGED: {result.failure}",
-            **({"On the boundary": "; ".join(result.boundary)} if result.boundary else {}),
+        summary = self.summary(alpha)
+        result = self._result
+        facts = dict(result.facts)
+        method = "Optimiser" if result.estimates.draws is None else "Sampler"
+        if result.failure is None:
+            facts[method] = f"converged in {result.n_iter} iterations"
+        else:
+            facts[method] = f"NOT CONVERGED: {result.failure}"
+        if result.boundary:
+            facts["On the boundary"] = "; ".join(result.boundary)
+        facts |= {
             "Log-likelihood": f"{result.log_likelihood:.3f}",
             "AIC, BIC": f"{self.aic_:.2f}, {self.bic_:.2f} ({result.n_parameters:.4g} parameters)",
             "Intervals": f"{100 * (1 - alpha):g}%",

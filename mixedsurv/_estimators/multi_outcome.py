@@ -127,13 +127,15 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
     def _outcomes(self, outcome: Any, kind: type = object, every: bool = False) -> list[Any]:
         """Look up one outcome of a kind, or a list; by default the first or `every` one."""
         check_is_fitted(self)
-        choices = {k: own for k, own in self._state.model.outcomes.items() if isinstance(own, kind)}
+        outcomes = self._state.model.outcomes
+        choices = {name: fitted for name, fitted in outcomes.items() if isinstance(fitted, kind)}
         if not choices:
             raise ValueError(
                 f"The model has no {'survival' if kind is SurvivalOutcome else 'measured'} outcome."
             )
         if outcome is None:
-            return list(choices.values())[: None if every else 1]
+            candidates = list(choices.values())
+            return candidates if every else candidates[:1]
         names = outcome if isinstance(outcome, list) and outcome else [outcome]
         for name in names:
             check_choice("outcome", name, choices)
@@ -238,9 +240,8 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         return self.predict(X, outcome=names[0])
 
     def _transitions(self, transitions: Any, initial: Any) -> Transitions:
-        return Transitions.read(
-            transitions, initial, [own.name for own in self._outcomes(None, SurvivalOutcome, True)]
-        )
+        hazards = self._outcomes(None, SurvivalOutcome, every=True)
+        return Transitions.read(transitions, initial, [hazard.name for hazard in hazards])
 
     @checks_keywords(lambda call: call["self"]._conditions("state_occupation"))
     def predict_state_occupation(
@@ -276,7 +277,8 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         DataFrame
             A row per row of `X`, and a column per ``(state, time)``.
         """
-        states, at = self._transitions(transitions, initial), read_times(times)
+        states = self._transitions(transitions, initial)
+        at = read_times(times)
         outlook = self._outlook(X, None, outcome=list(states.moves), in_states=True, **given)
         outlook = outlook.averaged() if average else outlook
         values = in_any_order(occupation_of(states), outlook.futures, at).swapaxes(1, 2)
@@ -363,7 +365,9 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         DataFrame
             `X` with new responses.
         """
-        frame, fit, rng = self._frame(X), self._state, read_random_state(random_state)
+        frame = self._frame(X)
+        fit = self._state
+        rng = read_random_state(random_state)
         drawn = drawn_effects(fit, frame, np.arange(len(frame)), effects, rng)
         columns = draw_responses(fit, fit.roles.responses, frame, drawn, follow_up, rng)
         return frame.data.assign(**columns).set_axis(row_index(X, len(frame)))

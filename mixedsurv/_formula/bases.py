@@ -133,7 +133,8 @@ def ns(
 
 def fp(x: Any, *powers: Any) -> Any:
     """Fractional polynomial: power 0 is the log, and a repeated power adds a factor log(x)."""
-    x, flat = np.asarray(x, float), np.hstack(powers).tolist()
+    x = np.asarray(x, float)
+    flat = np.hstack(powers).tolist()
     columns = [
         (np.log(x) if power == 0 else x**power) * np.log(x) ** flat[:k].count(power)
         for k, power in enumerate(flat)

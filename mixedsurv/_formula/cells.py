@@ -10,6 +10,7 @@ from math import prod
 
 import numpy as np
 
+from .._data.hierarchy import combine_codes
 from .._storage import stored
 from .._typing import Array
 from .coding import Block, Coded, Product, Value
@@ -77,23 +78,13 @@ def find_aliases(
     codes = {f: found for f in crossed if (found := _cell_codes(values[f])) is not None}
     if len(codes) < 2:
         return ()
-    columns: list[_Column] = []
-    for product in products:
-        for choice in product.choices:
-            pairs = list(zip(product.blocks, choice, strict=True))
-            discrete = tuple((block, k) for block, k in pairs if block.factor in codes)
-            continuous = frozenset((b.factor, k) for b, k in pairs if b.factor not in codes)
-            columns.append(_Column(len(columns), product.term, product.scale, discrete, continuous))
+    columns = _columns_of(products, codes)
     aliases: list[Alias] = []
     for term in dict.fromkeys(column.term for column in columns if len(column.discrete) > 1):
         members = [column for column in columns if column.term == term]
         factors = tuple(dict.fromkeys(f for column in members for f in column.factors))
-        sizes = [int(codes[factor].max()) + 1 for factor in factors]
-        cell = np.zeros(len(codes[factors[0]]), int)
-        for factor, size in zip(factors, sizes, strict=True):
-            cell = np.unique(cell * size + codes[factor], return_inverse=True)[1]
-        rows = np.unique(cell, return_index=True)[1]
-        if len(rows) == prod(sizes):
+        rows = _row_of_each_cell([codes[factor] for factor in factors])
+        if len(rows) == prod(int(codes[factor].max()) + 1 for factor in factors):
             continue
         for continuous in dict.fromkeys(column.continuous for column in members):
             dropped = {alias.column for alias in aliases}
@@ -116,6 +107,24 @@ def find_aliases(
                         Alias(names[place], place, places[kept][used], weights[used, k], factors)
                     )
     return tuple(aliases)
+
+
+def _columns_of(products: Sequence[Product], codes: Mapping[Factor, Array]) -> list[_Column]:
+    """List the products' columns; the factors that have `codes` make cells."""
+    columns: list[_Column] = []
+    for product in products:
+        for choice in product.choices:
+            pairs = list(zip(product.blocks, choice, strict=True))
+            discrete = tuple((block, k) for block, k in pairs if block.factor in codes)
+            continuous = frozenset((b.factor, k) for b, k in pairs if b.factor not in codes)
+            columns.append(_Column(len(columns), product.term, product.scale, discrete, continuous))
+    return columns
+
+
+def _row_of_each_cell(codes: Sequence[Array]) -> Array:
+    return np.unique(combine_codes(column.astype(np.int64) for column in codes), return_index=True)[
+        1
+    ]
 
 
 def _independent(matrix: Array) -> Array:

@@ -34,7 +34,8 @@ Value: TypeAlias = Coded | Array | dict[Any, Array]
 
 def _factorize(values: Any) -> tuple[Array, list[Any]]:
     if is_categorical(values):
-        codes, labels = values.codes, values.categories
+        codes = values.codes
+        labels = values.categories
     else:
         try:
             codes, labels = pd.factorize(np.asarray(values), sort=True)

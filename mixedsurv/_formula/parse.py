@@ -72,7 +72,8 @@ class Formula:
         sides = split(text, "~", text)
         if len(sides) > 2:
             raise unreadable(text, "it has more than one '~'")
-        fixed, bars = [], []
+        fixed = []
+        bars = []
         pieces = split(sides[-1], r"(?=[+-])", text)
         if len(pieces) > 2 * MAX_TERMS:
             raise unreadable(text, f"it has too many terms, and the limit is {MAX_TERMS}")
@@ -165,7 +166,9 @@ class _Side:
 
 
 def _read_side(text: str, available: Sequence[str] | None, formula: str) -> _Side:
-    terms, smooths, strata = [], [], []
+    terms = []
+    smooths = []
+    strata = []
     for term in expand_terms(text, available, formula):
         if any(factor.calls("strata") for factor in term):
             strata += _strata(term, formula)

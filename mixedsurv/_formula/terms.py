@@ -133,7 +133,8 @@ def variables_of(terms: Terms) -> list[str]:
 
 def read_groupings(text: str, formula: str) -> list[Grouping]:
     """Read ``a/b`` as the levels a and b within a, and ``a:b`` as their combinations."""
-    groupings, keys = [], []
+    groupings = []
+    keys = []
     for level in split(text, "/", formula):
         names = [name.strip() for name in split(level, ":", formula)]
         if not all(is_name(name) for name in names):

@@ -54,7 +54,8 @@ def weight_below(ranks: Array, weight: Array, lengths: Array, limits: Array) -> 
 
 
 def concordant_pairs(follow_up: FollowUp, risk: Array) -> Pairs:
-    event, weight = follow_up.event, follow_up.weight
+    event = follow_up.event
+    weight = follow_up.weight
     ordered = np.sort(risk)
     ranks = np.searchsorted(ordered, risk)
     limits = np.r_[
@@ -87,7 +88,8 @@ def _end_to_end(follow_up: FollowUp, strata: Array) -> FollowUp:
 def concordance(intervals: RiskIntervals, uno: bool = False, horizon: float = np.inf) -> float:
     """Return the concordance for events up to `horizon`; Uno's weights pool the strata."""
     intervals = intervals.take(intervals.follow_up.weight > 0)
-    follow_up, strata = intervals.follow_up, intervals.strata
+    follow_up = intervals.follow_up
+    strata = intervals.strata
     compared = follow_up if strata is None else _end_to_end(follow_up, strata)
     pairs = concordant_pairs(compared, intervals.risk)
     counted = follow_up.time <= snap(np.array(horizon), follow_up.time)

@@ -100,8 +100,8 @@ def crossed_index(outer: pd.Index, inner: list[pd.Index]) -> pd.MultiIndex:
     axes = [outer, *inner]
     positions = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
     levels = [
-        axis[own].get_level_values(k)
-        for axis, own in zip(axes, positions, strict=True)
+        axis[picked].get_level_values(k)
+        for axis, picked in zip(axes, positions, strict=True)
         for k in range(axis.nlevels)
     ]
     return pd.MultiIndex.from_arrays(levels)

@@ -1,8 +1,8 @@
 """New responses from a fitted model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,14 @@ def _draw_given_effects(
     return draw_events(causes, limit, rng)
 
 
+class JointDraw(NamedTuple):
+    """The plan of visits with new markers, the rows of it that took place, and their targets."""
+
+    data: pd.DataFrame
+    rows: Array
+    y: Array
+
+
 def draw_joint(
     fit: MarginalFit,
     given: Frame,
@@ -56,8 +64,7 @@ def draw_joint(
     effects: str,
     missing: str,
     rng: np.random.RandomState,
-) -> tuple[pd.DataFrame, Array, Array]:
-    """Return the plan of visits with new markers, the rows that took place, and their targets."""
+) -> JointDraw:
     roles = fit.roles
     absent = [m for m in roles.markers if not set(response_columns(given, m)) <= set(given.names)]
     frame = given.with_columns(dict.fromkeys(absent, 0.0))
@@ -89,7 +96,7 @@ def draw_joint(
     kept = kept[np.argsort(rows[kept])]
     codes = tuple(True if code is None else code for code in roles.causes.values())
     y = SurvivalTarget(time, cause, origin, codes, time).take(leaf[kept]).as_array()
-    return given.with_columns(columns).data, rows[kept], y
+    return JointDraw(given.with_columns(columns).data, rows[kept], y)
 
 
 def labelled(values: Array, labels: list[Any] | None) -> Any:
@@ -119,64 +126,94 @@ def draw_responses(
     rng: np.random.RandomState,
 ) -> dict[str, Any]:
     """Return new response columns for outcomes whose responses are in X."""
-    table = frame.table(dict.fromkeys(c for own in responses for c in own.covariates))
+    table = frame.table(
+        dict.fromkeys(name for response in responses for name in response.covariates)
+    )
+    simulation = _Simulation(fit, frame, table, effects, rng)
     columns: dict[str, Any] = {}
-
-    def rows_of(group: Sequence[Response], role: str) -> Array:
-        sources = [name for r in group for name in response_columns(frame, r.columns[role])]
-        wanted = [frame.series(name).notna() for name in sources if name in frame.names]
-        needed = {name: table[name] for own in group for name in own.covariates}
-        return np.flatnonzero(
-            complete_rows(needed, np.all([frame.filled(), *wanted], axis=0), "drop")
-        )
-
-    def spread(values: Array, rows: Array) -> Array:
-        return pd.Series(values, rows).reindex(range(len(frame))).to_numpy()
-
-    for own in (own for own in responses if "response" in own.columns):
-        _refuse_moving_trials(own, frame)
-        rows, outcome = rows_of([own], "response"), fit.model.outcomes[own.name]
-        trials = (
-            frame.response_numbers(own.columns["trials"])[rows] if "trials" in own.columns else None
-        )
-        values = draw_measurements(fit, outcome, table.take(rows), effects[rows], trials, rng)
-        columns |= as_columns(
-            frame, own.columns["response"], labelled(spread(values, rows), own.labels)
-        )
-    clocks = list(dict.fromkeys(own.columns["time"] for own in responses if own.is_survival))
+    for response in responses:
+        if "response" in response.columns:
+            columns |= simulation.measurements(response)
+    hazards = [response for response in responses if response.is_survival]
+    clocks = list(dict.fromkeys(hazard.columns["time"] for hazard in hazards))
     for clock in clocks:
-        group = [own for own in responses if own.columns.get("time") == clock]
-        entries, rows = {own.columns.get("entry") for own in group}, rows_of(group, "event")
-        if (
-            len(entries) > 1
-            or entries & set(clocks)
-            or any(len(rows_of([own], "event")) > len(rows) for own in group)
-        ):
-            raise ValueError(
-                f"The outcomes that end at {clock!r} differ in their rows or entry, or enter at "
-                "another outcome's time, so they cannot be simulated row by row. Use predict_state_occupation."
-            )
-        outcomes, entry = [fit.model.outcomes[own.name] for own in group], entries.pop()
-        start = frame.response_numbers(entry)[rows] if entry else np.zeros(len(rows))
-        limit = read_follow_up(
-            follow_up, len(frame), np.sort([own.event_times[-1] for own in outcomes])
-        )[rows]
-        time, cause = _draw_given_effects(
-            fit,
-            [hazard.name for hazard in outcomes],
-            table,
-            constant_paths(rows),
-            effects[rows],
-            (start, limit),
-            rng,
-        )
-        columns |= as_columns(frame, clock, spread(time, rows))
-        for name in dict.fromkeys(own.columns["event"] for own in group):
-            codes = [
-                0 if own.columns["event"] != name else 1 if own.cause is None else own.cause
-                for own in group
-            ]
-            columns |= as_columns(
-                frame, name, spread(pd.Series([0, *codes]).to_numpy()[cause], rows)
-            )
+        competing = [hazard for hazard in hazards if hazard.columns["time"] == clock]
+        simulation.require_common_start(competing, clocks)
+        columns |= simulation.events(competing, follow_up)
     return columns
+
+
+@dataclass(frozen=True)
+class _Simulation:
+    """Draws columns of responses for a frame, given each row's effects."""
+
+    fit: MarginalFit
+    frame: Frame
+    table: Table
+    effects: Array
+    rng: np.random.RandomState
+
+    def measurements(self, response: Response) -> dict[str, Any]:
+        _refuse_moving_trials(response, self.frame)
+        rows = self._rows([response], "response")
+        trials = None
+        if "trials" in response.columns:
+            trials = self.frame.response_numbers(response.columns["trials"])[rows]
+        outcome = self.fit.model.outcomes[response.name]
+        values = draw_measurements(
+            self.fit, outcome, self.table.take(rows), self.effects[rows], trials, self.rng
+        )
+        column = labelled(self._spread(values, rows), response.labels)
+        return as_columns(self.frame, response.columns["response"], column)
+
+    def require_common_start(self, competing: Sequence[Response], clocks: Sequence[str]) -> None:
+        entries = {hazard.columns.get("entry") for hazard in competing}
+        n_common = len(self._rows(competing, "event"))
+        differ_in_rows = any(len(self._rows([hazard], "event")) > n_common for hazard in competing)
+        if len(entries) > 1 or entries & set(clocks) or differ_in_rows:
+            raise ValueError(
+                f"The outcomes that end at {competing[0].columns['time']!r} differ in their rows or "
+                "entry, or enter at another outcome's time, so they cannot be simulated row by row. "
+                "Use predict_state_occupation."
+            )
+
+    def events(self, competing: Sequence[Response], follow_up: Any) -> dict[str, Any]:
+        frame = self.frame
+        rows = self._rows(competing, "event")
+        names = [hazard.name for hazard in competing]
+        entry = competing[0].columns.get("entry")
+        start = frame.response_numbers(entry)[rows] if entry else np.zeros(len(rows))
+        last_events = np.sort([self.fit.model.outcomes[name].event_times[-1] for name in names])
+        limit = read_follow_up(follow_up, len(frame), last_events)[rows]
+        paths = constant_paths(rows)
+        time, cause = _draw_given_effects(
+            self.fit, names, self.table, paths, self.effects[rows], (start, limit), self.rng
+        )
+        columns = as_columns(frame, competing[0].columns["time"], self._spread(time, rows))
+        for column in dict.fromkeys(hazard.columns["event"] for hazard in competing):
+            codes = pd.Series([0, *(_event_code(hazard, column) for hazard in competing)])
+            columns |= as_columns(frame, column, self._spread(codes.to_numpy()[cause], rows))
+        return columns
+
+    def _rows(self, responses: Sequence[Response], role: str) -> Array:
+        """Return the rows that have all these outcomes' covariates, and their responses if X has those."""
+        frame = self.frame
+        sources = [
+            name
+            for response in responses
+            for name in response_columns(frame, response.columns[role])
+        ]
+        present = [frame.series(name).notna() for name in sources if name in frame.names]
+        wanted = np.all([frame.filled(), *present], axis=0)
+        needed = {name: self.table[name] for response in responses for name in response.covariates}
+        return np.flatnonzero(complete_rows(needed, wanted, "drop"))
+
+    def _spread(self, values: Array, rows: Array) -> Array:
+        return pd.Series(values, rows).reindex(range(len(self.frame))).to_numpy()
+
+
+def _event_code(hazard: Response, column: str) -> Any:
+    """Return what a column of events holds after an event of this outcome."""
+    if hazard.columns["event"] != column:
+        return 0
+    return 1 if hazard.cause is None else hazard.cause

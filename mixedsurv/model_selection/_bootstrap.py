@@ -83,45 +83,49 @@ def cluster_bootstrap(
         A row per resample. One whose fit fails or does not converge is NaN, with a warning.
     """
     check_count("n_resamples", n_resamples)
-    frame, (codes, strata), rng = (
-        Frame.of(X),
-        cluster_codes(X, y, cluster, stratify),
-        read_random_state(random_state),
-    )
+    frame = Frame.of(X)
+    codes, strata = cluster_codes(X, y, cluster, stratify)
+    rng = read_random_state(random_state)
     model = final_step(clone(estimator).fit(X, y), X)[0]
-    keys = {cluster, *(key for grouping in model._groupings for key in grouping.keys)} & set(
-        frame.names
-    )
-    ids = {key: frame.labels(key) for key in keys}
-    ids = {
-        k: own
-        for k, own in ids.items()
-        if pd.Series(codes).groupby(own.codes).nunique().drop(-1, errors="ignore").max() == 1
-    }
-    order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)
-    by_stratum, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
+    keys = {cluster, *(key for grouping in model._groupings for key in grouping.keys)}
+    ids = {key: frame.labels(key) for key in keys if key in frame.names}
+    inner_ids = {key: labels for key, labels in ids.items() if _lies_within(labels, codes)}
+    by_cluster = np.argsort(codes, kind="stable")
+    n_rows = np.bincount(codes)
+    by_stratum = np.argsort(strata, kind="stable")
+    sizes = np.bincount(strata)
 
     def resample() -> tuple[pd.DataFrame, Any]:
         picked: Array = by_stratum[(np.cumsum(sizes) - sizes)[strata] + rng.randint(sizes[strata])]
-        copy, places = ranges((np.cumsum(counts) - counts)[picked], counts[picked])
-        rows = order[places]
+        copy, places = ranges((np.cumsum(n_rows) - n_rows)[picked], n_rows[picked])
+        rows = by_cluster[places]
         data = frame.data.iloc[rows].reset_index(drop=True)
-        for key, own in ids.items():
-            new = pd.Series(
-                -1 - np.unique(copy * len(own.categories) + own.codes[rows], return_inverse=True)[1]
-            )
-            data[key] = (new if own.categories.dtype.kind in "iuf" else new.astype(str)).where(
-                own.codes[rows] >= 0
-            )
+        for key, labels in inner_ids.items():
+            data[key] = _new_ids(labels[rows], copy)
         return data, None if y is None else _safe_indexing(y, rows)
 
     results = Parallel(n_jobs)(
         delayed(_refit)(estimator, *resample(), statistic, get_config()) for _ in range(n_resamples)
     )
-    if failures := [own for own in results if isinstance(own, str)]:
+    if failures := [result for result in results if isinstance(result, str)]:
         message = f"{len(failures)} of {n_resamples} resamples could not be fitted. The first: {failures[0]}"
         if len(failures) == n_resamples:
             raise ValueError(message)
         warnings.warn(message, FitFailedWarning, stacklevel=2)
-    fitted = {k: own for k, own in enumerate(results) if not isinstance(own, str)}
+    fitted = {k: result for k, result in enumerate(results) if not isinstance(result, str)}
     return pd.concat(fitted, axis=1).T.reindex(pd.RangeIndex(n_resamples, name="resample"))
+
+
+def _lies_within(labels: pd.Categorical, cluster: Array) -> bool:
+    """Tell whether each label belongs to one cluster."""
+    n_clusters = pd.Series(cluster).groupby(labels.codes).nunique()
+    return bool(n_clusters.drop(-1, errors="ignore").max() == 1)
+
+
+def _new_ids(labels: pd.Categorical, copy: Array) -> pd.Series:
+    """Number the groups of every copy -1, -2, ..., as text if the ids were."""
+    group = np.unique(copy * len(labels.categories) + labels.codes, return_inverse=True)[1]
+    ids = pd.Series(-1 - group)
+    if labels.categories.dtype.kind not in "iuf":
+        ids = ids.astype(str)
+    return ids.where(labels.codes >= 0)

@@ -177,12 +177,9 @@ class LaterVisitsSplit(_Splitter):
     def __init__(
         self, cluster: str, time: str, n_splits: int = 1, *, test_size: int = 1, min_train: int = 1
     ) -> None:
-        for name, value in {
-            "n_splits": n_splits,
-            "test_size": test_size,
-            "min_train": min_train,
-        }.items():
-            check_count(name, value)
+        check_count("n_splits", n_splits)
+        check_count("test_size", test_size)
+        check_count("min_train", min_train)
         self.cluster = cluster
         self.time = time
         self.n_splits = n_splits

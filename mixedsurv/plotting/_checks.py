@@ -12,6 +12,7 @@ from .._estimators.unwrap import final_step
 from .._messages import check_choice, one_spelling
 from .._predict.follow_up import FollowUp
 from .._spec.names import locate
+from .._typing import Array
 from ..metrics import calibration_curve
 from ..metrics._scorers import predict_events
 from ._axes import axes
@@ -52,28 +53,24 @@ def plot_forest(
     part = one_spelling("part", part, _part_of(model, outcome))
     part = summary.index[0][0] if part is None else part
     check_choice("part", part, summary.index.unique("part"))
-    table, coefficients = (
-        summary[~summary.index.isin(model._result.unreported)].loc[part],
-        model.coef_.index,
-    )
-    terms = (
-        coefficients
-        if coefficients.nlevels == 1
-        else [term for own, term in coefficients if own == part]
-    )
-    table, ratio = (
-        table[table.index.isin(terms)] if table.index.isin(terms).any() else table,
-        model._result.ratios.get(part),
-    )
-    table, ax, places = table[["estimate", "lower", "upper"]], axes(ax), -np.arange(len(table))
+    table = summary[~summary.index.isin(model._result.unreported)].loc[part]
+    terms = model.coef_.index
+    if terms.nlevels > 1:
+        terms = [term for term_part, term in terms if term_part == part]
+    if table.index.isin(terms).any():
+        table = table[table.index.isin(terms)]
+    table = table[["estimate", "lower", "upper"]]
+    ratio = model._result.ratios.get(part)
+    places = -np.arange(len(table))
+    ax = axes(ax)
     if ratio:
         table = np.exp(table)
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
+        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
     ax.hlines(places, table.lower, table.upper, color="0.3")
     ax.plot(table.estimate, places, "s")
-    ax.axvline(bool(ratio), color="black", linewidth=0.8)
+    ax.axvline(1 if ratio else 0, color="black", linewidth=0.8)
     ax.set_yticks(places, list(table.index))
     ax.set(xlabel=(ratio or "estimate").capitalize(), ylim=(0.4 - len(table), 0.6))
     return ax
@@ -160,49 +157,56 @@ def plot_residuals(
     -------
     Axes
     """
-    (model, X), ax = final_step(model, X), axes(ax)
+    model, X = final_step(model, X)
+    ax = axes(ax)
     found = model.residuals(X, y, **options)
     values = np.asarray(found).reshape(len(found), -1)
     if options.get("kind") == "cox_snell":
-        event = (
-            np.asarray(model.residuals(X, y, **(options | {"kind": "martingale"}))) + values[:, 0]
-            > 0.5
-        )
-        seen = values[:, 0] > 0
-        curve, ends = (
-            FollowUp(0 * values[seen, 0], values[seen, 0], event[seen], np.ones(len(values))[seen]),
-            np.sort(values[seen & event, 0]),
-        )
-        ax.step(ends, np.cumsum(1 / curve.at_risk(ends)), where="post")
-        ax.axline((0, 0), slope=1, color="0.4", linestyle=":")
-        ax.set(xlabel="Cox-Snell residual", ylabel="Its cumulative hazard")
+        martingale = np.asarray(model.residuals(X, y, **(options | {"kind": "martingale"})))
+        _draw_cox_snell(ax, values[:, 0], event=martingale + values[:, 0] > 0.5)
         return ax
-    by_subject, frame = isinstance(found, pd.Series), Frame.of(X)
-    if against is None and hasattr(model, "longitudinal") and not by_subject:
-        against = model.time
-    label = (
-        against
-        if isinstance(against, str)
-        else "Prediction"
-        if against is None
-        else getattr(against, "name", "")
-    )
-    x = frame.numbers(against) if isinstance(against, str) else against
-    if x is None:
-        x = model.predict(
-            X, **{key: options[key] for key in ("outcome", "cause") if key in options}
-        )
-    if by_subject and len(x) == len(frame):
-        x = np.asarray(x)[model._curve_rows(X)]
+    x, label = _abscissa(model, X, against, isinstance(found, pd.Series), options)
     x = np.broadcast_to(np.asarray(x, float).reshape(len(values), -1), values.shape)
-    for own_x, own in zip(x.T, values.T, strict=True):
-        table = pd.DataFrame({"x": own_x, "residual": own}).dropna()
+    for positions, residuals in zip(x.T, values.T, strict=True):
+        table = pd.DataFrame({"x": positions, "residual": residuals}).dropna()
         ax.scatter(table.x, table.residual, s=8, alpha=0.4)
         means = table.groupby(table.x.rank() * 10 // (len(table) + 1)).mean()
         ax.plot(means.x, means.residual, "k.-")
     ax.axhline(0, color="0.4", linestyle=":")
     ax.set(xlabel=label, ylabel=f"{options.get('kind', '')} residual".strip().capitalize())
     return ax
+
+
+def _draw_cox_snell(ax: Any, residuals: Array, event: Array) -> None:
+    seen = residuals > 0
+    n_seen = np.count_nonzero(seen)
+    follow_up = FollowUp(np.zeros(n_seen), residuals[seen], event[seen], np.ones(n_seen))
+    ends = np.sort(residuals[seen & event])
+    ax.step(ends, np.cumsum(1 / follow_up.at_risk(ends)), where="post")
+    ax.axline((0, 0), slope=1, color="0.4", linestyle=":")
+    ax.set(xlabel="Cox-Snell residual", ylabel="Its cumulative hazard")
+
+
+def _abscissa(
+    model: Any, X: Any, against: Any, by_subject: bool, options: dict[str, Any]
+) -> tuple[Any, str]:
+    """Return what residuals are plotted against, and its label."""
+    frame = Frame.of(X)
+    if against is None and hasattr(model, "longitudinal") and not by_subject:
+        against = model.time
+    if against is None:
+        chosen = {key: options[key] for key in ("outcome", "cause") if key in options}
+        x = model.predict(X, **chosen)
+        label = "Prediction"
+    elif isinstance(against, str):
+        x = frame.numbers(against)
+        label = against
+    else:
+        x = against
+        label = getattr(against, "name", "")
+    if by_subject and len(x) == len(frame):
+        x = np.asarray(x)[model._curve_rows(X)]
+    return x, label
 
 
 @checks_keywords(_options_of("integration_convergence"))
@@ -225,7 +229,8 @@ def plot_integration_convergence(
     Axes
     """
     model, X = final_step(model, X)
-    values, ax = model.integration_convergence(X, y, **options), axes(ax)
+    values = model.integration_convergence(X, y, **options)
+    ax = axes(ax)
     gaps = (values - values.iloc[-1]).abs().clip(lower=1e-12).iloc[:-1]
     ax.loglog(gaps, "o-", label=values.name)
     ax.set_xticks(gaps.index, list(map(str, gaps.index)))
@@ -250,8 +255,9 @@ def plot_trace(model: Any, term: Any, *, ax: Any = None) -> Any:
     -------
     Axes
     """
-    draws, ax = model.posterior_draws(), axes(ax)
-    own = draws.iloc[:, locate(term, list(draws.columns), "term")]
-    ax.plot(own.unstack("chain"), linewidth=0.5, alpha=0.8)
-    ax.set(xlabel="Draw", ylabel=own.name[1])
+    draws = model.posterior_draws()
+    ax = axes(ax)
+    of_term = draws.iloc[:, locate(term, list(draws.columns), "term")]
+    ax.plot(of_term.unstack("chain"), linewidth=0.5, alpha=0.8)
+    ax.set(xlabel="Draw", ylabel=of_term.name[1])
     return ax

@@ -11,6 +11,7 @@ from .._data.ties import SLACK
 from .._estimators.unwrap import final_step
 from .._messages import one_spelling, some
 from .._predict.curves import DefaultTimes
+from .._typing import Array
 from ._axes import axes
 
 _MOST_CURVES = 12
@@ -90,36 +91,37 @@ def plot_curves(
     at = DefaultTimes(times) if is_default else times
     table = fitted.predict_with_bands(X, at, quantity, **options)
     ax = axes(ax)
-    keys = [
-        k for k, name in enumerate(table.index.names) if name not in ("time", "quantile") or k == 0
-    ]
-    states = table.index.unique("state") if quantity == "state_occupation" else [None]
-    order = (
-        np.arange(len(table))
-        .reshape(-1, len(times), len(states))
-        .swapaxes(1, 2)
-        .reshape(-1, len(times))
-    )
-    for k, rows in enumerate(order):
-        default = ", ".join(str(table.index[rows[0]][level]) for level in keys)
-        _band(
-            ax,
-            times,
-            table.iloc[rows],
-            default if labels is None else labels[k],
-            outlook.futures.is_step,
-        )
+    curves = _rows_of_curves(table, len(times), quantity)
+    for k, rows in enumerate(curves):
+        label = _default_label(table.index, rows[0]) if labels is None else labels[k]
+        _band(ax, times, table.iloc[rows], label, outlook.futures.is_step)
+    _label_axes(ax, quantity, options)
+    if len(curves) > 1 or labels is not None:
+        ax.legend()
+    return ax
+
+
+def _rows_of_curves(table: pd.DataFrame, n_times: int, quantity: str) -> Array:
+    """Return the positions in a table of bands, (curves, times); each state has a curve."""
+    n_states = len(table.index.unique("state")) if quantity == "state_occupation" else 1
+    positions = np.arange(len(table)).reshape(-1, n_times, n_states)
+    return positions.swapaxes(1, 2).reshape(-1, n_times)
+
+
+def _default_label(index: pd.MultiIndex, row: int) -> str:
+    levels = [k for k, name in enumerate(index.names) if k == 0 or name not in ("time", "quantile")]
+    return ", ".join(str(index[row][level]) for level in levels)
+
+
+def _label_axes(ax: Any, quantity: str, options: dict[str, Any]) -> None:
     name = quantity.replace("_", " ").capitalize()
     if options.get("reference") is not None:
         contrast = options.get("contrast", "difference")
         name = f"{name} {contrast}"
-        ax.axhline(contrast == "ratio", color="black", linewidth=0.8)
+        ax.axhline(1 if contrast == "ratio" else 0, color="black", linewidth=0.8)
     elif quantity in ("survival", "state_occupation"):
         ax.set_ylim(0, 1.02)
     ax.set(xlabel="Share" if quantity == "quantile" else "Time", ylabel=name)
-    if len(order) > 1 or labels is not None:
-        ax.legend()
-    return ax
 
 
 @checks_keywords(_band_options)
@@ -167,7 +169,8 @@ def plot_dynamic_prediction(
     horizon = max(outlook.futures.event_times[-1], 1.1 * landmark) if horizon is None else horizon
     if horizon <= landmark:
         raise ValueError(f"The horizon {horizon:g} must be after the landmark {landmark:g}.")
-    (left, right), time = axes(ax, 2), frame.numbers(model.time)
+    left, right = axes(ax, 2)
+    time = frame.numbers(model.time)
     grid = np.linspace(min(np.nanmin(time), landmark), horizon, 60)
     _band(left, grid, model.forecast(X, grid, marker=name, landmark=landmark).droplevel(0))
     values = read_response(frame, name, model._state.roles.labels[name])
@@ -181,8 +184,8 @@ def plot_dynamic_prediction(
     plot_curves(model, X, np.linspace(landmark, horizon, 25), ax=right, **options).set(
         xlabel=model.time, xlim=left.get_xlim()
     )
-    for own in (left, right):
-        own.axvline(landmark, color="0.4", linestyle=":")
+    for panel in (left, right):
+        panel.axvline(landmark, color="0.4", linestyle=":")
     return left, right
 
 
@@ -202,7 +205,8 @@ def plot_smooth(model: Any, term: Any, *, alpha: float = 0.05, ax: Any = None) -
     -------
     Axes
     """
-    table, ax = model.smooth_effect(term, alpha=alpha), axes(ax)
+    table = model.smooth_effect(term, alpha=alpha)
+    ax = axes(ax)
     names = [name for name in table.columns[:-4] if name != "term"]
     if len(names) == 2:
         if "term" in table:
@@ -213,8 +217,8 @@ def plot_smooth(model: Any, term: Any, *, alpha: float = 0.05, ax: Any = None) -
         )
         ax.set(xlabel=names[0], ylabel=names[1])
         return ax
-    for label, own in table.groupby("term", sort=False) if "term" in table else [(None, table)]:
-        _band(ax, own[names[0]], own.iloc[:, -4:], label and label.rpartition(":")[2])
+    for label, curve in table.groupby("term", sort=False) if "term" in table else [(None, table)]:
+        _band(ax, curve[names[0]], curve.iloc[:, -4:], label and label.rpartition(":")[2])
     ax.set(xlabel=names[0], ylabel="Effect")
     if "term" in table:
         ax.legend()

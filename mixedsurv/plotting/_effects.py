@@ -49,15 +49,21 @@ def plot_caterpillar(
     Axes
     """
     check_level(alpha)
-    (effect, level), ax = _choose(model, effect, level), axes(ax)
+    effect, level = _choose(model, effect, level)
+    ax = axes(ax)
     values = model.random_effects_[level][effect]
-    order, places, few = np.argsort(values.to_numpy()), np.arange(len(values)), len(values) <= 40
+    order = np.argsort(values.to_numpy())
+    places = np.arange(len(values))
+    few = len(values) <= 40
     middle = values.to_numpy()[order]
     width = stats.norm.isf(alpha / 2) * model.random_effects_se_[level][effect].to_numpy()[order]
     ax.hlines(places, middle - width, middle + width, color="0.65", linewidth=1.5 if few else 0.5)
     ax.plot(middle, places, "o", markersize=5 if few else 1.5)
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_yticks(*((places, [str(label) for label in values.index[order]]) if few else ([],)))
+    if few:
+        ax.set_yticks(places, [str(label) for label in values.index[order]])
+    else:
+        ax.set_yticks([])
     ax.set(xlabel=f"Predicted {effect}", ylabel=level)
     return ax
 
@@ -81,7 +87,8 @@ def plot_effect_distribution(
     -------
     Axes
     """
-    (effect, level), ax = _choose(model, effect, level), axes(ax)
+    effect, level = _choose(model, effect, level)
+    ax = axes(ax)
     values = model.random_effects_[level][effect]
     ax.hist(values, bins="auto", density=True, color="0.75", edgecolor="white")
     if values.std() > 0:
@@ -111,7 +118,9 @@ def plot_effect_pair(
     -------
     Axes
     """
-    (x, level), (y, _), ax = _choose(model, x, level), _choose(model, y, level), axes(ax)
+    x, level = _choose(model, x, level)
+    y, _ = _choose(model, y, level)
+    ax = axes(ax)
     ax.scatter(model.random_effects_[level][x], model.random_effects_[level][y], s=10, alpha=0.7)
     ax.locator_params(nbins=5)
     ax.set(xlabel=f"Predicted {x}", ylabel=f"Predicted {y}")
@@ -132,7 +141,8 @@ def plot_profile_likelihood(profile: Any, *, ax: Any = None) -> Any:
     -------
     Axes
     """
-    ax, table = axes(ax), profile.table
+    ax = axes(ax)
+    table = profile.table
     table = table[(table.kappa > 0) & np.isfinite(table.kappa)]
     ax.semilogx(table.kappa, table.log_likelihood, "o-", markersize=3)
     ax.axhline(profile.cutoff, color="0.4", linestyle=":")
