@@ -46,13 +46,19 @@ def test_ordered_categories_can_be_compared(graded):
         fit('I(grade >= "medium")', graded)
 
 
-@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("dtype", [object, "string"])
 def test_empty_text_is_missing(graded, dtype):
     X = graded.assign(grade=graded.grade.mask(graded.index < 9, "").astype(dtype))
     with pytest.raises(ValueError, match="'grade' is missing in 9 row"):
         fit("grade", X)
     found = fit("grade", X, missing="drop").coef_
     pd.testing.assert_series_equal(found, fit("grade", graded[9:]).coef_)
+
+
+def test_empty_text_as_a_declared_category_warns(graded):
+    X = graded.assign(grade=graded.grade.replace("low", "").astype("category"))
+    with pytest.warns(UserWarning, match="'grade' has empty text as a category"):
+        fit("grade", X)
 
 
 def test_an_ordinal_response_of_text_needs_an_order(graded):

@@ -110,8 +110,9 @@ def test_models_that_are_not_nested_warn(patients):
         GeneralHazard(formula, baseline="weibull").fit(patients, y)
         for formula in ("age", "log_bili + I(log_bili ** 2)", "age + log_bili")
     )
-    with pytest.warns(UserWarning, match="null reads 'age'"):
+    with pytest.warns(UserWarning, match="null reads 'age'") as caught:
         likelihood_ratio_test(null, other)
+    assert caught[0].filename == __file__
     assert likelihood_ratio_test(null, larger).df == 1
 
 

@@ -1,13 +1,14 @@
 """One column as users bring it, to numbers or categories."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._messages import some
+from .._messages import some, warn
 from .._typing import Array
 
 Column: TypeAlias = Any  # a NumPy array of numbers, or a pandas Categorical
@@ -112,11 +113,26 @@ def read_labels(series: pd.Series, label: str) -> pd.Categorical:
 
 
 def read_categories(series: pd.Series, label: str) -> pd.Categorical:
-    """Read labels among which empty text is a missing value, as it is in a file."""
+    """Read labels. Empty text is a missing value, as it is in a file, unless it is a declared category."""
     column = read_labels(series, label)
-    if column.categories.dtype.kind == "O" and "" in column.categories:
+    if _has_empty_text(column) and not isinstance(series.dtype, pd.CategoricalDtype):
         return column.remove_categories([""]).reorder_categories(column.categories.drop(""))
     return column
+
+
+def _has_empty_text(column: Column) -> bool:
+    return (
+        is_categorical(column) and column.categories.dtype.kind == "O" and "" in column.categories
+    )
+
+
+def warn_of_empty_categories(columns: Mapping[str, Column]) -> None:
+    for name, column in columns.items():
+        if _has_empty_text(column):
+            warn(
+                f"Column {name!r} has empty text as a category, which may even be the reference. If "
+                'it means missing, use .cat.remove_categories(""); if not, give it a name.'
+            )
 
 
 def _check_spelling(labels: pd.Index, label: str) -> None:

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.columns import warn_of_empty_categories
 from .._data.dataset import Dataset, Roles
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
@@ -91,6 +92,7 @@ class Estimator(PickledByName, BaseEstimator):
             roles = blueprint.roles
             data = roles.read(frame, y, sample_weight, self.missing)
             roles.refuse_unfit(frame, y, data)
+            warn_of_empty_categories({**data.sample.table.columns, **frame.ids(roles.groupings)})
             model = blueprint.build(data)
             observations = roles.observations(frame, y)
             audit(frame, model, data, observations.clocks)
