@@ -100,7 +100,11 @@ class MultiRoles:
         values = []
         for response in self.responses:
             column = response.columns.get("time") or response.columns.get("response")
-            if column and frame.has_response(column):
+            if not (column and frame.has_response(column)):
+                continue
+            if "lower" in response.columns:  # an interval's upper end may be infinite
+                values.append(response.target(frame).time)
+            else:
                 values.append(read_response(frame, column, response.labels))
         covariates = dict.fromkeys(name for r in self.responses for name in r.covariates)
         clocks = tuple(name for name in self.clocks if name in frame.names)
