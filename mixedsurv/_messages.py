@@ -1,5 +1,6 @@
 """Pieces of error messages."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -48,6 +49,8 @@ def unknown_column(name: str, available: Sequence[str]) -> ValueError:
         close = get_close_matches(name, available, n=1)
         remedy = f"Did you mean {close[0]!r}? " if close else ""
         remedy += f"Add it to X or correct the name; X has {some(available, 12)}."
+        if name in ("t", "time"):
+            remedy += f" If it stands for the time in a hazard, pass time={name!r}."
     return ValueError(f"Column {name!r} is not in X. {remedy}")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,11 +42,16 @@ def ordered_labels(frame: Frame, column: str, kind: str | None) -> list[Any] | N
     if is_categorical and series.dtype.ordered:
         labels = [plain_label(label) for label in series.dtype.categories]
         return _event_last(labels) if kind == "binary" else labels
-    if kind == "ordered" or pd.api.types.is_numeric_dtype(series.dtype):
+    if pd.api.types.is_numeric_dtype(series.dtype):
         return None
     labels = [plain_label(label) for label in read_labels(series, f"Column {column!r}").categories]
     has_text = any(isinstance(label, str) for label in labels)
-    if set(labels) <= {0, 1} or not (has_text or is_categorical):
+    if kind == "ordered" and has_text:
+        raise ValueError(
+            f"The ordinal outcome {column!r} holds text ({some(labels)}), which has no order. Make it "
+            "an ordered categorical: pd.Categorical(values, [lowest, ..., highest], ordered=True)."
+        )
+    if kind == "ordered" or set(labels) <= {0, 1} or not (has_text or is_categorical):
         return None
     if len(labels) > 2:
         raise ValueError(
@@ -76,6 +81,14 @@ def expected_at_events(
 ) -> dict[str, Array]:
     """Read the population's hazard, by its column's name; it matters at events only."""
     return {column: np.where(target.event, non_negative(frame, column), 0.0)} if column else {}
+
+
+class Reading(NamedTuple):
+    """An outcome's records for all rows, which rows have one, and further columns that they need."""
+
+    present: Array
+    records: Any
+    needed: dict[str, Array]
 
 
 @stored("response")
@@ -118,8 +131,7 @@ class Response:
             )
         return target
 
-    def records(self, frame: Frame) -> tuple[Array, Any, dict[str, Array]]:
-        """Return which rows have a record, records for all rows, and further columns that they need."""
+    def records(self, frame: Frame) -> Reading:
         rows = np.arange(len(frame))
         extra = {
             role: non_negative(frame, self.columns[role])
@@ -133,11 +145,8 @@ class Response:
                 if self.columns
                 else np.full(len(rows), np.nan)
             )
-            return ~np.isnan(response), Measurements(rows, rows, response, **extra), needed
+            return Reading(~np.isnan(response), Measurements(rows, rows, response, **extra), needed)
         target = self.target(frame)
         needed |= expected_at_events(frame, self.columns.get("expected"), target)
-        return (
-            target.present,
-            Spells(rows, rows, target.entry, target.time, target.event, target.lower, **extra),
-            needed,
-        )
+        spells = Spells(rows, rows, target.entry, target.time, target.event, target.lower, **extra)
+        return Reading(target.present, spells, needed)

@@ -12,10 +12,12 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.columns import warn_of_empty_categories
 from .._data.dataset import Dataset, Roles
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
 from .._data.overlap import Fingerprint, Observations
+from .._data.pairing import warn_if_reordered
 from .._data.rows import read_weights
 from .._data.units import robust_columns, robust_groups
 from .._engines.protocol import Engine, Settings, Solution
@@ -82,6 +84,7 @@ class Estimator(PickledByName, BaseEstimator):
         check_choice("missing", self.missing, ("raise", "drop"))
         engine = self._engine()
         frame = frame_of(X)
+        warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         if len(frame) == 1:
             raise ValueError("X has 1 sample, and no model can be fitted to that. Give more rows.")
         with reused_buffer():
@@ -89,6 +92,7 @@ class Estimator(PickledByName, BaseEstimator):
             roles = blueprint.roles
             data = roles.read(frame, y, sample_weight, self.missing)
             roles.refuse_unfit(frame, y, data)
+            warn_of_empty_categories({**data.sample.table.columns, **frame.ids(roles.groupings)})
             model = blueprint.build(data)
             observations = roles.observations(frame, y)
             audit(frame, model, data, observations.clocks)
@@ -155,6 +159,7 @@ class Estimator(PickledByName, BaseEstimator):
     def _check_held_out(self, X: Any, y: Any, sample_weight: Any) -> None:
         """Warn if data that are scored share clusters with the fit."""
         frame = self._frame(X)
+        warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         if self._fingerprint is not None and set(self._fingerprint.keys) <= set(frame.names):
             weights = read_weights(sample_weight, len(frame))
             self._fingerprint.warn_if_shared(
@@ -176,6 +181,7 @@ class Estimator(PickledByName, BaseEstimator):
 
     def _read(self, X: Any, y: Any, sample_weight: Any = None) -> Dataset:
         frame = self._frame(X)
+        warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         return self._state.roles.read(frame, y, sample_weight, self.missing)
 
     def _subject_effects(self, X: Any, y: Any) -> pd.DataFrame:
@@ -238,13 +244,17 @@ class Estimator(PickledByName, BaseEstimator):
         str
             The page, which shows as HTML in a notebook.
         """
-        summary, result = self.summary(alpha), self._result
-        ending = f"converged in {result.n_iter} iterations"
-        facts = result.facts | {
-            "Optimiser" if result.estimates.draws is None else "Sampler": ending
-            if result.failure is None
-            else f"NOT CONVERGED: {result.failure}",
-            **({"On the boundary": "; ".join(result.boundary)} if result.boundary else {}),
+        summary = self.summary(alpha)
+        result = self._result
+        facts = dict(result.facts)
+        method = "Optimiser" if result.estimates.draws is None else "Sampler"
+        if result.failure is None:
+            facts[method] = f"converged in {result.n_iter} iterations"
+        else:
+            facts[method] = f"NOT CONVERGED: {result.failure}"
+        if result.boundary:
+            facts["On the boundary"] = "; ".join(result.boundary)
+        facts |= {
             "Log-likelihood": f"{result.log_likelihood:.3f}",
             "AIC, BIC": f"{self.aic_:.2f}, {self.bic_:.2f} ({result.n_parameters:.4g} parameters)",
             "Intervals": f"{100 * (1 - alpha):g}%",
