@@ -18,6 +18,8 @@ RECIPES["formulas"] = (
     RECIPES["hazard"][0],
     {"formula": "bs(x, 4) + poly(time, 2) + C(flag):scale(marker) + rcs(visit, 2)"},
 )
+RECIPES["t_effects"] = (RECIPES["hazard"][0], {"random_distribution": "t", "random_df": 4})
+RECIPES["stratified"] = (RECIPES["hazard"][0], {"formula": "x + flag + strata(arm) + (1 | id)"})
 RECIPES["sampled"] = (
     RECIPES["joint"][0],
     {

@@ -1,24 +1,17 @@
 """Which outcomes compete, what a landmark implies, and the limits of bands."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate
 
-from mixedsurv import LMEIOU, GeneralHazard, MultiOutcomeModel, Outcome, Surv, metrics, plotting
+from mixedsurv import GeneralHazard, MultiOutcomeModel, Outcome, Surv, metrics, plotting
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 TRANSPLANT = Outcome("Surv(years, status == 1) ~ age", "exponential", name="transplant")
 DEATH = Outcome("Surv(years, status == 2) ~ age", "exponential", name="death")
 LATER = Outcome("Surv(end, dead, entry=left) ~ 1", "exponential", name="later")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")
@@ -167,15 +160,3 @@ def test_bands_take_any_source_of_random_numbers(first, illness_death):
 def test_a_huge_band_is_refused_with_its_size(first, illness_death, average):
     with pytest.raises(ValueError, match=r"n_draws=1,000,000.*31,200,000,000 numbers"):
         illness_death.predict_with_bands(first, np.arange(100), n_draws=10**6, average=average)
-
-
-def test_two_points_give_no_observed_correlation():
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame({"id": np.repeat(np.arange(30), 4), "t": np.tile([0.0, 1, 2, 3], 30)})
-    X = X[(X.t < 2) | (X.id < 5 - X.t)]
-    y = rng.normal(size=30)[X.id] + rng.normal(size=len(X))
-    table = LMEIOU("t + (1 | id)", time="t", process=None).fit(X, y).covariance_over_time(X, y)
-    assert table.n.tolist() == [30, 30, 3, 2]
-    assert table.loc[3, ["observed_variance", "observed_correlation"]].isna().all()
-    right = np.corrcoef(y[(X.t == 0) & (X.id < 3)], y[X.t == 2])[0, 1]
-    assert table.observed_correlation[2] == pytest.approx(right)

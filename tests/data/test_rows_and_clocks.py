@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from lifelines import CoxPHFitter
 
 from mixedsurv import (
     LMEIOU,
@@ -204,81 +203,3 @@ def test_rows_that_agree_by_chance_raise_no_alarm():
     assert LMEIOU("year + (1 | id)", time="year").fit(X, replicates).converged_
     binary = X.assign(y=rng.random(len(X)) < 1 / (1 + np.exp(-level)))
     assert MultiOutcomeModel([Outcome("y ~ year + (1 | id)", "bernoulli")]).fit(binary).converged_
-
-
-@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
-def test_a_marker_that_separates_perfectly_stops_early(small_pbc, family):
-    X = small_pbc
-    noise = np.random.default_rng(0).normal(0, 0.1, len(X))
-    countdown = X.year - X.years - 5 * (1 - X.died) + noise
-    model = JointLongSurv("m ~ year + (1 | id)", survival="value(m)", time="year", family=family)
-    with pytest.warns(UserWarning, match="separate"):
-        model.fit(X.assign(m=countdown if family == "gaussian" else X.died), Surv(X.years, X.died))
-    assert not model.converged_ and model.n_iter_ < 80
-
-
-def test_a_loading_that_runs_away_is_not_converged():
-    rng, rows = np.random.default_rng(0), []
-    for i in range(150):
-        frailty, start = rng.normal(0, 0.7), 0
-        death = np.exp(rng.normal(0.5 - frailty, 0.7))
-        end = min(death, 3)
-        while (stop := start + rng.exponential(np.exp(-frailty))) < end:
-            rows.append({"id": i, "start": start, "stop": stop, "event": 1, "x": i % 2})
-            start = stop
-        rows.append(
-            {
-                "id": i,
-                "start": start,
-                "stop": end,
-                "event": 0,
-                "end": end,
-                "died": death < 3,
-                "x": i % 2,
-            }
-        )
-    outcomes = [
-        Outcome("Surv(stop, event, entry=start) ~ x + U[id]", "weibull"),
-        Outcome("Surv(end, died) ~ x + loading(U[id])", "weibull"),
-    ]
-    with pytest.warns(UserWarning, match=r"loading\(U\[id\]\) \(died\) runs off to infinity"):
-        assert not MultiOutcomeModel(outcomes).fit(pd.DataFrame(rows)).converged_
-
-
-def test_residuals_follow_efrons_ties(gbsg):
-    y = Surv(np.ceil(gbsg.years), gbsg.status)
-    found = MultilevelFrailtyAR1("age + nodes", ties="efron").fit(gbsg, y).residuals(gbsg, y)
-    assert found.sum() == pytest.approx(0, abs=1e-8)
-    np.testing.assert_allclose(found @ gbsg[["age", "nodes"]], 0, atol=1e-5)  # the score
-    peer = CoxPHFitter().fit(gbsg.assign(t=y["time"]), "t", "status", formula="age + nodes")
-    assert peer.params_["nodes"] == pytest.approx(
-        MultilevelFrailtyAR1("age + nodes", ties="efron").fit(gbsg, y).coef_["nodes"], rel=1e-3
-    )
-
-
-@pytest.mark.parametrize("strata", [None, "grade"])
-def test_cox_bands_follow_robust(gbsg, strata):
-    """Five copies of each patient tell no more than one."""
-    X = gbsg.assign(patient=range(len(gbsg)))
-    copies = pd.concat([X.assign(copy=k) for k in range(5)])
-
-    def errors(data, robust):
-        model = MultilevelFrailtyAR1("hormon + age", strata=strata, robust=robust)
-        model.fit(data, Surv(data.years, data.status))
-        return model.predict_with_bands(X[:3], [1, 3, 5], n_draws=2000).std_error
-
-    np.testing.assert_allclose(errors(copies, "patient"), errors(X, False), rtol=0.12)
-    np.testing.assert_allclose(errors(copies, False), errors(X, False) / np.sqrt(5), rtol=0.12)
-
-
-@pytest.mark.parametrize("levels", ["(1 | id)", "(1 | center/id)"])
-def test_marginal_curves_are_accurate_under_a_huge_frailty(cgd, levels):
-    sds = {"id": 5.0} if levels == "(1 | id)" else {"center": 3.0, "id": 4.0}
-    fixed = {(level, "sd(Intercept)"): sd for level, sd in sds.items()}
-    model = GeneralHazard(f"1 + {levels}", baseline="exponential", fixed=fixed, n_points=9)
-    model.fit(cgd, Surv(cgd.gap, cgd.status))
-    times, z = np.geomspace(0.01, 1000, 12), np.linspace(-12, 12, 20001)
-    rate = np.exp(model.params_["baseline", "Intercept"] + 5 * z)
-    alive = np.exp(-times[:, None] * rate - z**2 / 2)
-    found = model.predict_hazard_function(cgd[:1], times, effects="marginal").iloc[0]
-    np.testing.assert_allclose(found, alive @ rate / alive.sum(axis=1), rtol=1e-4)

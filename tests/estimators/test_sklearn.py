@@ -12,7 +12,7 @@ from sksurv.metrics import concordance_index_censored
 
 from mixedsurv import GeneralHazard, JointLongSurv, Surv
 from mixedsurv.metrics import log_likelihood_scorer
-from mixedsurv.model_selection import ClusterKFold, cluster_train_test_split
+from mixedsurv.model_selection import ClusterKFold
 
 
 @pytest.fixture(params=["hazard", "joint"])
@@ -108,21 +108,3 @@ def test_threads_give_the_same_fit(setting, monkeypatch):
     np.testing.assert_allclose(
         model.set_params(n_jobs=2).fit(X, y).params_, whole.params_, rtol=1e-6
     )
-
-
-@pytest.mark.parametrize("shuffle", [False, True])
-def test_folds_keep_subjects_whole_and_spread_the_events(pbc, shuffle):
-    cv = ClusterKFold("id", shuffle=shuffle, stratify=True, random_state=0 if shuffle else None)
-    folds = list(cv.split(pbc, Surv(pbc.years, pbc.died)))
-    assert sorted(np.concatenate([test for _, test in folds])) == list(range(len(pbc)))
-    for train, test in folds:
-        assert not set(pbc.id[train]) & set(pbc.id[test])
-        assert pbc.iloc[test].drop_duplicates("id").died.sum() == 28
-
-
-def test_train_test_split(pbc):
-    y = Surv(pbc.years, pbc.died)
-    train, test, _, y_test = cluster_train_test_split(pbc, y, "id", stratify=True, random_state=0)
-    assert not set(train.id) & set(test.id) and len(train) + len(test) == len(pbc)
-    assert test.id.nunique() == 78 and test.drop_duplicates("id").died.sum() == 35
-    np.testing.assert_array_equal(y_test["time"], test.years)

@@ -83,7 +83,7 @@ def test_slashes_in_outcomes_levels_terms_and_causes(data):
 
 
 def test_a_model_of_the_first_release_has_a_log_likelihood_given_its_data(clean):
-    model = pickle.loads((Path(__file__).parent / "stored/format1/sampled.pkl").read_bytes())
+    model = pickle.loads((Path(__file__).parents[1] / "stored/format1/sampled.pkl").read_bytes())
     assert not hasattr(model.to_arviz(), "log_likelihood")
     exported = model.to_arviz(clean, Surv(clean.stop, clean.died))
     assert exported.log_likelihood["marginal"].shape == (2, 20, 50)

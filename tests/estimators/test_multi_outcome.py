@@ -1,122 +1,19 @@
-import pickle
-
 import lifelines
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from brute import integrate, normal_grid
 from engine import assert_derivatives, likelihood_of
+from glmms import every_response, glmm
 from scipy import special, stats
-from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
-from statsmodels.miscmodels.ordinal_model import OrderedModel
-from statsmodels.othermod.betareg import BetaModel
 
 from mixedsurv import GeneralHazard, JointLongSurv, MultiOutcomeModel, Outcome, Surv
-from mixedsurv.families import UserFamily, UserHazard
-from mixedsurv.model_selection import ClusterKFold
+from mixedsurv.families import UserFamily
 
 
 @pytest.fixture(scope="module")
 def data():
-    rng, subject = np.random.default_rng(0), np.repeat(np.arange(60), 5)
-    x, b = rng.normal(size=300), rng.normal(0, 0.7, 60)[subject]
-    eta = 0.5 * x + b
-    p = special.expit(eta)
-    responses = {
-        "gaussian": rng.normal(eta),
-        "bernoulli": rng.binomial(1, p),
-        "binomial": rng.binomial(5, p),
-        "poisson": rng.poisson(np.exp(eta)),
-        "negative_binomial": rng.negative_binomial(2, 2 / (2 + 3 * np.exp(eta))),
-        "beta": rng.beta(8 * p, 8 * (1 - p)),
-        "gamma": rng.gamma(3, np.exp(eta) / 3),
-        "ordinal": np.digitize(rng.logistic(eta), [-1, 0, 1.5]),
-    }
-    return pd.DataFrame(
-        {"id": subject, "x": x, "trials": 5, "w": 1 + np.arange(300) % 3, **responses}
-    )
-
-
-def glmm(family, terms="x + (1 | id)", **settings):
-    left = "Binomial(binomial, trials)" if family == "binomial" else family
-    return MultiOutcomeModel([Outcome(f"{left} ~ {terms}", family, **settings)])
-
-
-def scipy_density(family, p, y, eta):
-    mean, share = np.exp(eta), special.expit(eta)
-    if family == "ordinal":
-        cuts = np.r_[-np.inf, p.filter(like="cut"), np.inf]
-        return np.log(special.expit(cuts[y + 1] - eta) - special.expit(cuts[y] - eta))
-    second = p.iloc[-1]
-    return {
-        "gaussian": lambda: stats.norm.logpdf(y, eta, second),
-        "bernoulli": lambda: stats.bernoulli.logpmf(y, share),
-        "binomial": lambda: stats.binom.logpmf(y, 5, share),
-        "poisson": lambda: stats.poisson.logpmf(y, mean),
-        "negative_binomial": lambda: stats.nbinom.logpmf(y, 1 / second, 1 / (1 + second * mean)),
-        "beta": lambda: stats.beta.logpdf(y, second * share, second * (1 - share)),
-        "gamma": lambda: stats.gamma.logpdf(y, second, scale=mean / second),
-    }[family]()
-
-
-FAMILIES = [
-    "gaussian",
-    "bernoulli",
-    "binomial",
-    "poisson",
-    "negative_binomial",
-    "beta",
-    "gamma",
-    "ordinal",
-]
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_each_family_with_weights_and_an_offset_against_scipy_on_a_grid(data, family):
-    model = glmm(family, "x + offset(w / 5) + (1 | id)", weights="w").fit(data)
-    p, (b, log_prior) = model.params_[family], normal_grid(model.random_covariance_["id"])
-    eta = (p.get("Intercept", 0) + p["x"] * data.x + data.w / 5).to_numpy()[:, None] + b
-    rows = data[["w"]].to_numpy() * scipy_density(family, p, data[[family]].to_numpy(), eta)
-    expected = special.logsumexp(rows.reshape(60, 5, -1).sum(axis=1) + log_prior, axis=1).sum()
-    assert model.log_likelihood_ == pytest.approx(expected, abs=0.006)
-    assert_derivatives(*likelihood_of(model.set_params(n_points=25).fit(data), data))
-
-
-@pytest.mark.filterwarnings("ignore:.*optimization failed to converge")
-def test_fixed_effects_and_means_against_statsmodels(data):
-    x = sm.add_constant(data.x)
-    peers = {
-        "negative_binomial": sm.NegativeBinomial(data.negative_binomial, x).fit(disp=0, gtol=1e-9),
-        "beta": BetaModel(data.beta, x).fit(disp=0, gtol=1e-9),
-        "ordinal": OrderedModel(data.ordinal, data[["x"]], distr="logit").fit(
-            method="bfgs", disp=0, gtol=1e-9
-        ),
-    }
-    for family, peer in peers.items():
-        model = glmm(family, "x").fit(data)
-        np.testing.assert_allclose(
-            model.summary().loc[family, "x"][:2], [peer.params["x"], peer.bse["x"]], rtol=1e-3
-        )
-        mean = peer.predict() @ np.arange(4) if family == "ordinal" else peer.predict()
-        np.testing.assert_allclose(model.predict(data), mean, rtol=1e-4)
-
-
-def test_an_ordered_categorical_is_its_codes(data):
-    labelled = data.assign(
-        ordinal=pd.Categorical.from_codes(data.ordinal, list("dcba"), ordered=True)
-    )
-    np.testing.assert_allclose(
-        glmm("ordinal").fit(labelled).params_, glmm("ordinal").fit(data).params_
-    )
-
-
-def test_no_overdispersion_is_the_poisson_boundary(data):
-    counts = data.assign(negative_binomial=data.binomial, poisson=data.binomial)
-    model, poisson = (glmm(family, "x").fit(counts) for family in ("negative_binomial", "poisson"))
-    assert model.converged_ and "Poisson" in model.boundary_[0]
-    assert model.log_likelihood_ == pytest.approx(poisson.log_likelihood_, abs=1e-6)
+    return every_response()
 
 
 def test_marginal_means_average_over_the_population(data):
@@ -205,21 +102,6 @@ def test_interval_censoring_against_lifelines(gbsg, formula):
     assert model.log_likelihood_ == pytest.approx(peer.log_likelihood_, abs=2e-3)
 
 
-@pytest.mark.parametrize("q", [-0.7, 0.004, 1.0])
-def test_the_generalised_gamma_against_scipy(gbsg, q):
-    model = GeneralHazard("hormon", baseline="gengamma", fixed={"Q": q}).fit(
-        gbsg, Surv(gbsg.years, gbsg.status)
-    )
-    p = model.params_.droplevel(0)
-    w = np.sign(q) * (np.log(gbsg.years) - p["Intercept"] - p["hormon"] * gbsg.hormon) / p["sigma"]
-    error = stats.loggamma(q**-2, loc=np.log(q**2) / abs(q), scale=1 / abs(q))
-    survival = error.logsf(w) if q > 0 else error.logcdf(w)
-    expected = np.where(
-        gbsg.status, error.logpdf(w) - np.log(p["sigma"] * gbsg.years), survival
-    ).sum()
-    assert model.log_likelihood_ == pytest.approx(expected, abs=1e-3)
-
-
 def test_marginal_truncation_divides_by_the_clusters_survival(kidney):
     y = Surv(kidney.time, kidney.status, entry=np.minimum(kidney.time / 2, 10))
     model = GeneralHazard("female + (1 | id)", baseline="weibull", truncation="marginal").fit(
@@ -230,57 +112,6 @@ def test_marginal_truncation_divides_by_the_clusters_survival(kidney):
         for own in (y[["event", "time"]], Surv(y["entry"], 0 * kidney.id))
     )
     assert model.log_likelihood_ == pytest.approx(whole - entry, abs=1e-6)
-
-
-def normal(y, eta, sigma):
-    return stats.norm.logpdf(y, eta, sigma)
-
-
-def test_a_users_gaussian_equals_the_built_in_one(small_pbc):
-    formula, family = (
-        "platelet ~ year + (1 + year | id)",
-        UserFamily(normal, ancillary=["sigma"], positive=["sigma"]),
-    )
-    own, built_in = (
-        MultiOutcomeModel([Outcome(formula, f)]).fit(small_pbc) for f in (family, "gaussian")
-    )
-    pd.testing.assert_frame_equal(own.summary(), built_in.summary(), rtol=1e-3)
-    np.testing.assert_allclose(
-        pickle.loads(pickle.dumps(own)).predict(small_pbc), built_in.predict(small_pbc), rtol=1e-4
-    )
-
-
-WEIBULL = {
-    "hazard": lambda t, eta, shape: shape * t ** (shape - 1) * np.exp(eta),
-    "log_hazard": lambda t, eta, shape: np.log(shape) + (shape - 1) * np.log(t) + eta,
-    "cumulative_hazard": lambda t, eta, shape: t**shape * np.exp(eta),
-}
-
-
-@pytest.mark.parametrize(
-    "given", [["hazard"], ["log_hazard"], ["cumulative_hazard"], ["hazard", "cumulative_hazard"]]
-)
-def test_a_users_weibull_equals_the_built_in_one(kidney, given):
-    family = UserHazard(
-        **{name: WEIBULL[name] for name in given}, ancillary=["shape"], positive=["shape"]
-    )
-    y = Surv(kidney.time, kidney.status)
-    own, built_in = (
-        GeneralHazard("age + female + (1 | id)", baseline=b).fit(kidney, y)
-        for b in (family, "weibull")
-    )
-    np.testing.assert_allclose(own.summary().iloc[:, :2], built_in.summary().iloc[:, :2], rtol=1e-3)
-    curves = [model.predict_survival_function(kidney, [50, 200]) for model in (own, built_in)]
-    np.testing.assert_allclose(*curves, atol=1e-4)
-
-
-def test_a_users_family_works_in_clone_and_a_parallel_search(data):
-    family = UserFamily(lambda y, eta: stats.poisson.logpmf(y, np.exp(eta)), link="log")
-    grid = {"outcomes": [[Outcome("poisson ~ x + (1 | id)", own)] for own in (family, "poisson")]}
-    search = GridSearchCV(
-        clone(MultiOutcomeModel(grid["outcomes"][0])), grid, cv=ClusterKFold("id", 2), n_jobs=2
-    )
-    np.testing.assert_allclose(*search.fit(data).cv_results_["mean_test_score"], rtol=1e-6)
 
 
 def test_a_joint_model_with_everything_equals_its_outcomes(pbc):

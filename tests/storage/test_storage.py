@@ -104,7 +104,7 @@ def test_arrays_are_stored_in_an_order_that_every_numpy_reads():
 
 
 def test_a_model_sampled_by_the_first_release_is_plain_when_stored_again():
-    model = pickle.loads((Path(__file__).parent / "stored/format1/sampled.pkl").read_bytes())
+    model = pickle.loads((Path(__file__).parents[1] / "stored/format1/sampled.pkl").read_bytes())
     pd.testing.assert_frame_equal(load_plain(model).posterior_draws(), model.posterior_draws())
 
 

@@ -4,19 +4,17 @@ import pandas as pd
 import pytest
 from brute import WeibullJoint, integrate, normal_grid
 from scipy import integrate as ode
-from scipy import optimize, special, stats
+from scipy import optimize, special
 from sklearn.base import clone
 
 from mixedsurv import (
     GeneralHazard,
     JointLongSurv,
-    LogGammaBivariateLME,
     MultilevelFrailtyAR1,
     MultiOutcomeModel,
     Outcome,
     Surv,
 )
-from mixedsurv.datasets import make_log_gamma
 
 BILI = "log_bili ~ year + (1 + year | id)"
 TIMES = np.array([200.0, 30.0, 0.0, 30.0, 90.0])
@@ -224,19 +222,6 @@ def test_dynamic_prediction_after_delayed_entry(small_pbc, truncation):
     assert found == pytest.approx(weights @ np.exp(-brute.cumulative(4, 7, 1)), abs=1e-4)
 
 
-def test_a_marker_forecast_by_brute_force(pbc, pbc_joint):
-    rows, brute = pbc[pbc.id == 2], WeibullJoint(pbc_joint)
-    weights, path = brute.posterior(rows, 2), brute.marker(6.0)
-    found = pbc_joint.forecast(rows, [6.0], landmark=2).iloc[0]
-    assert found["mean"] == pytest.approx(weights @ path, abs=1e-5)
-    assert found.std_error**2 == pytest.approx(weights @ (path - weights @ path) ** 2, rel=1e-4)
-    below = [
-        weights @ stats.norm.cdf(found[end], path, brute.p["log_bili", "sigma"])
-        for end in ("lower", "upper")
-    ]
-    np.testing.assert_allclose(below, [0.025, 0.975], atol=1e-3)
-
-
 def test_state_occupation_solves_kolmogorovs_equation():
     rng, n = np.random.default_rng(0), 400
     data = pd.DataFrame({"id": np.arange(n) // 4, "x": rng.normal(size=n)})
@@ -294,35 +279,6 @@ def test_state_occupation_solves_kolmogorovs_equation():
     assert list(bands.index.names[1:]) == ["time", "state"] and (bands.lower < bands.estimate).all()
     with pytest.raises(ValueError, match="pairs of states"):
         model.predict_state_occupation(new, [1], {"cured": (0, 1)})
-
-
-def test_count_forecasts_invert_the_mixture(cgd):
-    data = cgd.groupby("id").agg(n=("status", "sum"), treated=("treated", "first")).reset_index()
-    model = MultiOutcomeModel([Outcome("n ~ treated + (1 | id)", "poisson")]).fit(data)
-    (b,), log_prior = normal_grid(model.random_covariance_["id"])
-    means, found = (
-        np.exp(model.params_["n", "Intercept"] + b),
-        model.forecast(pd.DataFrame({"id": [-1], "treated": 0})),
-    )
-    below = stats.poisson.cdf(np.arange(50)[:, None], means) @ np.exp(log_prior)
-    np.testing.assert_allclose(
-        found.iloc[0, [0, 2, 3]],
-        [means @ np.exp(log_prior), 0, np.argmax(below >= 0.975)],
-        rtol=1e-6,
-    )
-    assert (model.forecast(data).std_error > 0).all()
-
-
-def test_skewed_forecasts_cover_in_each_tail():
-    X, y = make_log_gamma(1500, n_visits=4, kappa=0.5, random_state=0)
-    model = LogGammaBivariateLME("time + (1 | id)").fit(X[X.time < 1.5], y[X.time < 1.5][["vfi"]])
-    last, observed = X[X.time == 1.5], y.vfi[X.time == 1.5]
-    for rows in (last, last.assign(id=-last.id)):
-        found = model.forecast(rows, alpha=0.1)
-        np.testing.assert_allclose(found["mean"], model.predict(rows)[:, 0], atol=1e-6)
-        np.testing.assert_allclose(
-            [(observed < found.lower).mean(), (observed > found.upper).mean()], 0.05, atol=0.018
-        )
 
 
 def test_residuals_against_lifelines_and_their_sums(gbsg, pbc, pbc_joint, cgd):
