@@ -1,3 +1,5 @@
+from functools import cache
+
 import matplotlib
 import pytest
 import six_models
@@ -60,5 +62,11 @@ def case(request):
 
 
 @pytest.fixture(scope="session")
-def fitted(case, clean):
-    return case.fit(clean)
+def fit_once(clean):
+    """pytest keeps a fixture for one case at a time, and a worker returns to each many times."""
+    return cache(lambda case: case.fit(clean))
+
+
+@pytest.fixture(scope="session")
+def fitted(case, fit_once):
+    return fit_once(case)

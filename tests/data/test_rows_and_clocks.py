@@ -189,8 +189,10 @@ def test_duplicated_rows_are_named(case, clean):
         with pytest.raises(ValueError, match="duplicated"):
             case.fit(data)
         return
+    # A process would explain exact repeats with no error at all, and the search for that is long.
+    settings = {"process": None} if case.name == "iou" else {}
     with pytest.warns(UserWarning, match=r"15 row\(s\) are identical"):
-        case.fit(data)
+        case.fit(data, **settings)
 
 
 def test_rows_that_agree_by_chance_raise_no_alarm():

@@ -42,7 +42,7 @@ OF_A_CAUSE = {
         TIMES[:1],
         quantity="cumulative_incidence",
         landmark=2,
-        n_draws=3,
+        n_draws=20,
         random_state=0,
         **which,
     ),
@@ -58,7 +58,7 @@ OF_A_MARKER = {
 
 @pytest.mark.parametrize("method", OF_A_CAUSE)
 def test_a_joint_models_cause(joint, visits, method):
-    call, X = OF_A_CAUSE[method], visits[visits.id <= 103]
+    call, X = OF_A_CAUSE[method], visits[visits.id <= 106]
     part = [name for name in joint.params_.index.unique("part") if name.startswith("survival")][1]
     expected = call(joint, X, cause=2)
     assert_equal(call(joint, X, outcome=2), expected)
@@ -70,7 +70,7 @@ def test_a_joint_models_cause(joint, visits, method):
 
 @pytest.mark.parametrize("method", OF_A_MARKER)
 def test_a_joint_models_marker(joint, visits, method):
-    call, X = OF_A_MARKER[method], visits[visits.id <= 103]
+    call, X = OF_A_MARKER[method], visits[visits.id <= 106]
     expected = call(joint, X, marker="albumin")
     assert_equal(call(joint, X, outcome="albumin"), expected)
     assert not np.allclose(call(joint, X), expected)

@@ -1,5 +1,6 @@
 """What must not change a fit or a prediction, on examples that Hypothesis draws from a fixed seed."""
 
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -122,6 +123,12 @@ SPELLS = {
 }
 
 
+@cache
+def unsplit_fit(spells):
+    name, options = SPELLS[spells]
+    return CASES[name].fit(table(), **options)
+
+
 @pytest.mark.parametrize("spells", SPELLS)
 @examples(3)
 @given(seed=seeds)
@@ -130,7 +137,7 @@ def test_splitting_follow_up_changes_nothing(clean, spells, seed):
     case = CASES[name]
     split = split_follow_up(clean, seed)
     model = case.model(**options).fit(split, case.target(split, entry=split.entry))
-    assert_same_fit(model, case.fit(clean, **options))
+    assert_same_fit(model, unsplit_fit(spells))
 
 
 @examples(3)

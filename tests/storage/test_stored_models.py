@@ -65,8 +65,8 @@ def test_an_argument_that_is_newer_than_a_stored_model_takes_its_default(fitted)
     assert older.get_params() == fitted.get_params()
 
 
-def test_round_trips_into_a_new_process_are_identical(tmp_path, clean):
-    models = [case.fit(clean) for case in SIX]
+def test_round_trips_into_a_new_process_are_identical(tmp_path, clean, fit_once):
+    models = [fit_once(case) for case in SIX]
     (tmp_path / "pickled").write_bytes(pickle.dumps(models))
     joblib.dump((models, clean), tmp_path / "dumped", compress=3)
     code = """
@@ -97,9 +97,10 @@ def test_the_stored_state_is_plain(fitted):
 
 def test_only_models_that_say_so_keep_their_rows(case, clean):
     data = clean.assign(marker=clean.marker + np.linspace(1e-4, 1e-3, len(clean)) * np.pi)
-    stored = pickle.dumps(case.fit(data))
+    model = case.fit(data)
+    stored = pickle.dumps(model)
     keeps = any(value.tobytes() in stored for value in data.marker.to_numpy())
-    assert keeps == (case.name == "iou") == ("training rows" in case.fit(data).report())
+    assert keeps == (case.name == "iou") == ("training rows" in model.report())
 
 
 def test_the_splitter_and_scorers_of_a_stored_search_have_public_names():
