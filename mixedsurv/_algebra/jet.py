@@ -147,6 +147,25 @@ class Jet:
 
         return self.chain(np.maximum(self.value, 0) + np.log1p(tail), derivatives)
 
+    def logistic_mass(self, y: Array) -> "Jet":
+        """Return ``self * y - self.softplus()`` for y of 0 or 1, in few passes over the arrays."""
+        sign = 2 * y - 1
+        odds = self.value * -sign  # against what was seen
+        np.minimum(odds, 700.0, out=odds)
+        np.exp(odds, out=odds)
+        value = np.log1p(odds)
+        np.negative(value, out=value)
+
+        def derivatives() -> tuple[Array, Any]:
+            total = np.subtract(-1, odds)
+            slope = np.divide(odds, total, out=odds)
+            curvature = None if self.second is None else np.divide(slope, total, out=total)
+            if curvature is not None:
+                np.negative(curvature, out=curvature)
+            return np.multiply(slope, -sign, out=slope), curvature
+
+        return self.chain(value, derivatives)
+
 
 def combination(x: Jet, bases: Sequence[Array], coefficients: Sequence[Jet]) -> Jet:
     """Sum functions of `x` times `coefficients`; `bases` are the functions and their derivatives."""

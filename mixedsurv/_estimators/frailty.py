@@ -40,6 +40,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     strata : str or list of str, optional
         Columns whose combinations have baselines of their own.
     :shared: FITTING verbose
+
     Attributes
     ----------
     :shared: coef_ RESULTS

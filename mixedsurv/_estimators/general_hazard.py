@@ -35,9 +35,11 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         What delayed entry means: rows are not at risk before it, or their cluster was seen only
         because they survived to it.
     :shared: INTEGRATION FITTING WORKERS verbose
+
     Attributes
     ----------
     :shared: coef_ RESULTS smoothing_
+
     Examples
     --------
     >>> from mixedsurv import GeneralHazard, Surv

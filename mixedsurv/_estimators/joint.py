@@ -89,6 +89,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     coefficient_sd : float, default=100.0
         The sd of the coefficients' normal prior. All priors are in standardised units.
     :shared: INTEGRATION FITTING WORKERS verbose
+
     Attributes
     ----------
     coef_ : Series

@@ -44,11 +44,13 @@ class LMEIOU(LinearMixedModel):
     missing : {"raise", "drop"}, default="raise"
         What to do with measurements that lack a covariate. A missing response is always skipped.
     :shared: robust fixed max_iter tol warm_start verbose
+
     Attributes
     ----------
     coef_ : Series
         The fixed effects. Under REML ``log_likelihood_`` is the restricted one.
     :shared: RESULTS
+
     Examples
     --------
     >>> from mixedsurv import LMEIOU

@@ -51,6 +51,7 @@ class LogGammaBivariateLME(MultiOutputMixin, LinearMixedModel):
     missing : {"raise", "drop"}, default="raise"
         What to do with measurements that lack a covariate. Gaps in `y` are always allowed.
     :shared: robust fixed start max_iter tol warm_start verbose
+
     Attributes
     ----------
     coef_ : Series
@@ -58,6 +59,7 @@ class LogGammaBivariateLME(MultiOutputMixin, LinearMixedModel):
     skew_ : {"negative", "positive", "none"}
         The fitted direction.
     :shared: RESULTS
+
     Examples
     --------
     >>> from mixedsurv import LogGammaBivariateLME

@@ -44,11 +44,13 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
     ----------
     outcomes : list of Outcome
     :shared: INTEGRATION FITTING WORKERS verbose
+
     Attributes
     ----------
     coef_ : Series
         The regression coefficients of all outcomes by ``(part, term)``.
     :shared: RESULTS smoothing_
+
     Examples
     --------
     >>> from mixedsurv import MultiOutcomeModel, Outcome

@@ -47,7 +47,7 @@ class Bernoulli(Family):
         return (y == 0) | (y == 1)
 
     def log_density(self, eta: Jet, y: Array) -> Jet:
-        return eta * y - eta.softplus()
+        return eta.logistic_mass(y)
 
     def law(self, eta: Array) -> Any:
         return stats.binom(1, special.expit(eta))

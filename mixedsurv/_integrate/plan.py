@@ -78,13 +78,11 @@ class Plan:
         )
         return replace(self, rules=tuple(rules))
 
-    def rough(self) -> "Plan":
+    def rough(self, most: int = 9) -> "Plan":
         """Return the cheapest useful rules. In many dimensions the axes' nodes lie too far out."""
         if self.is_reduced:
             inner = self.rules[-1]
-            measured = inner.counts[: inner.n_measured]
-            others = inner.counts[inner.n_measured :]
-            counts = (*(max(5, count // 2 + 2) for count in measured), *[3] * len(others))
+            counts = tuple(most if k < inner.n_measured else 3 for k in range(len(inner.counts)))
             inner = replace(inner, n_points=min(inner.n_points, 128), counts=counts)
             return replace(self, rules=(*(replace(r, n_points=3) for r in self.rules[:-1]), inner))
         rules = (

@@ -62,7 +62,7 @@ class Rule:
     def for_hessian(self) -> "Rule":
         """Return a rule that is good enough for second derivatives."""
         if self.method == REDUCED:
-            limits = [*self.counts[: self.n_measured], 5, *[3] * self.dimension]
+            limits = [17] * self.n_measured + [5, *[3] * self.dimension]
             return replace(self, counts=tuple(map(min, self.counts, limits)))
         return replace(self, n_points=min(self.n_points, 512 if self.samples else 5))
 

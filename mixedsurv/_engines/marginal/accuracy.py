@@ -69,11 +69,11 @@ def check_plan(problem: Problem, plan: Plan, theta: Array, value: float | None =
         by_rules = under(plan.finer_rules()) - value
     by_time = 0.0
     if problem.integrates_time:  # this error hardly depends on the rule, so the cheapest will do
-        rough = plan.rough()
+        rough = plan.rough(most=3)
         at_rough = value if rough == plan else under(rough)
         by_time = under(rough.finer_time()) - at_rough
     error = abs(by_rules + by_time)
-    if error <= allowed:
+    if error <= (max(allowed, _AIM_OF_DRAWS) if plan.rules[-1].n_measured else allowed):
         return Check(value, error, True, None)
 
     better = plan

@@ -20,6 +20,7 @@ from .problem import Likelihood, Problem
 from .runaway import Runaway
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
+_BELOW_THE_RULE = 1e-4  # a squared distance that is far below the error of rules for measurements
 _FIRST_STRENGTH = 100.0
 _EARLY_SHARDS = 2
 _SLACK = 0.5  # by which a reduced likelihood's value may fall where its score says that it rises
@@ -66,6 +67,8 @@ def solve(
     problem, hold = problem.of_model(model), partial(held.constraint, model.natural)
 
     driver.hopeless = Runaway(model, problem.sample).while_fitting
+    if plan.rules[-1].n_measured:
+        driver.tol = max(driver.tol, _BELOW_THE_RULE)
 
     def fit(own: Smoothing, theta: Array) -> Optimum:
         objective = own.penalize(problem.likelihood(plan))
@@ -134,7 +137,7 @@ def approach(
         free = np.ones(len(theta), bool)
         free[np.concatenate([outcome.parameters for outcome in linking])] = False
         alone = [name for name in model.outcomes if name not in {own.name for own in linking}]
-        likelihood = problem.likelihood(rough, alone, _EARLY_SHARDS)
+        likelihood = problem.likelihood(plan.rough(most=5), alone, _EARLY_SHARDS)
         theta = _rescale_effects(likelihood, theta) if driver.max_iter else theta
         tol = _ROUGH if hold else 100 * _ROUGH  # a long last step can leave a constraint behind
         optimum = run("outcomes alone", likelihood, smoothing, theta, free=free, tol=tol)
@@ -151,7 +154,6 @@ def approach(
         likelihood = problem.likelihood(rough, None, _EARLY_SHARDS)
         theta = trusted(run("few clusters", likelihood, smoothing, theta, tol=_ROUGH))
     if not problem.is_exact(plan):
-        rough = fit_to_directions(problem, plan, theta).rough()
         tol = 1e-3 if smoothing.penalties else _ROUGH
         fit = partial(run, "few nodes", problem.likelihood(rough), tol=tol)
         smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
