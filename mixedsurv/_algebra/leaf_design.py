@@ -87,8 +87,11 @@ class SplitDesign:
         return self.varying.width - 1 + self.shared.shape[1]
 
     def dot(self, coefficients: Array) -> Array:
-        own, shared = np.split(coefficients, [self.varying.width - 1])
-        return self.varying.dot(np.r_[0.0, own]) + self.shared.dot(shared)[self.leaf]
+        varying, shared = np.split(coefficients, [self.varying.width - 1])
+        return (
+            self.varying.dot(np.insert(varying, 0, 0.0, axis=0))
+            + self.shared.dot(shared)[self.leaf]
+        )
 
     def sums(self, other: Array) -> Array:
         sums = self.varying.sums(other)

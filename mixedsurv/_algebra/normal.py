@@ -16,7 +16,7 @@ def covariance_root(covariance: Array) -> Array:
 
 def log_mean_exp(values: Array, weights: Array) -> Array:
     with np.errstate(all="ignore"):
-        near_one = np.log1p((np.expm1(values) * weights).sum(axis=2))  # exactly 0 without hazard
+        near_one = np.log1p((np.expm1(values) * weights).sum(axis=-1))  # exactly 0 without hazard
         small = ~(near_one > -1)
         by_cell = np.broadcast_to(weights, values.shape)
         if small.any():

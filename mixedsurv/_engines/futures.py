@@ -56,6 +56,21 @@ class Futures:
     is_step = False  # whether the hazard is all at the event times
 
     @property
+    def n_members(self) -> int:
+        """The curves that are computed, which are more than those returned if they are averaged."""
+        return len(self.start)
+
+    @property
+    def n_draws(self) -> int:
+        """How often the rows repeat, each time under other parameters and at the same times."""
+        return 1
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether these are draws, which need less precision than an estimate."""
+        return False
+
+    @property
     def event_times(self) -> Array:
         raise NotImplementedError
 
@@ -71,5 +86,37 @@ class Futures:
         """Return the same rows under other parameters."""
         raise NotImplementedError
 
+    def under(self, variants: Any) -> "Futures":
+        """Return the rows once for each of a batch of variants."""
+        return Stacked([self.at(variant) for variant in variants])
+
     def on(self, times: Array) -> Array:
         return self.cumulative_hazard(np.broadcast_to(times, (len(self.start), len(times))))
+
+
+class Stacked(Futures):
+    """The same rows under several variants, one after the other."""
+
+    def __init__(self, each: list[Futures]) -> None:
+        self.each = each
+        self.start = np.tile(each[0].start, len(each))
+        self.is_step = each[0].is_step
+
+    @property
+    def n_draws(self) -> int:
+        return len(self.each)
+
+    @property
+    def is_drawn(self) -> bool:
+        return True
+
+    @property
+    def event_times(self) -> Array:
+        return self.each[0].event_times
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        shares = zip(self.each, np.split(times, len(self.each)), strict=True)
+        return np.vstack([futures.cumulative_hazard(at) for futures, at in shares])
+
+    def occupation(self, times: Array, transitions: Transitions) -> Array:
+        return np.vstack([futures.occupation(times, transitions) for futures in self.each])

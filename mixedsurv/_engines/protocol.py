@@ -92,8 +92,8 @@ class SurvivalFit(Fit, Protocol):
     def strata(self) -> Grouping | None:
         """The columns within whose combinations risk scores are comparable."""
 
-    def variants(self, n: int, rng: np.random.Generator) -> Iterator[Any]:
-        """Yield fits with parameters and known effects drawn from their uncertainty."""
+    def variants(self, n: int, rng: np.random.Generator, batch: int) -> Iterator[Any]:
+        """Yield batches of fits with parameters and known effects drawn from their uncertainty."""
 
     def risk(self, rows: Rows, outcome: str) -> Array: ...
 

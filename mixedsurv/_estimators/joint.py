@@ -358,10 +358,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
 
     def _subject_effects(self, X: Any, y: Any, landmark: Any = None) -> pd.DataFrame:
         subjects, index = self._subjects(X, landmark, "auto")
-        means = [
-            block.posterior.moments()[0]
-            for block in subjects.posteriors(self._state.plan.for_posterior())
-        ]
+        means = [block.posterior.moments()[0] for block in subjects.for_means()]
         return self._state.innermost_effects(np.vstack(means), index)
 
     def _cause_and_outcome(self, cause: Any, outcome: Any) -> tuple[Any, Any]:

@@ -15,6 +15,10 @@ _MOST_DRAWS = 100_000
 _MOST_HELD = 2.5e8
 _MOST_COMPUTED = 2e9
 
+_BATCH_CELLS = 2**22
+_MOST_IN_A_BATCH = 400
+_NORMAL_QUARTILE_RANGE = 1.349
+
 
 def check_band_size(n_draws: int, n_curves: int, n_points: int, average: bool) -> None:
     computed = int(n_draws) * n_curves * n_points
@@ -45,14 +49,27 @@ def band(
 ) -> dict[str, Array]:
     """Return the columns for one side's predictions, or for their contrast with a second's."""
 
-    def under(variant: Any) -> Array:
-        first, *others = (in_any_order(quantity, side.at(variant), points) for side in sides)
-        if not others:
-            return first.ravel()
-        return (first - others[0] if contrast == "difference" else first / others[0]).ravel()
+    def compute(futures: Sequence[Futures]) -> Array:
+        """Return a row for each draw."""
+        n = futures[0].n_draws
+        values = [in_any_order(quantity, side, points) for side in futures]
+        first, *others = (side.reshape(n, -1, *side.shape[1:]) for side in values)
+        if others:
+            first = first - others[0] if contrast == "difference" else first / others[0]
+        return first.reshape(n, -1)
 
+    n_rows = max(side.n_members for side in sides)
+    batch = int(np.clip(_BATCH_CELLS // (n_rows * (len(points) + 20)), 1, _MOST_IN_A_BATCH))
     with np.errstate(invalid="ignore", divide="ignore"):
-        draws = np.array([under(v) for v in fit.variants(n_draws, _generator(random_state))])
+        batches = fit.variants(n_draws, _generator(random_state), batch)
+        draws = np.vstack([compute([side.under(each) for side in sides]) for each in batches])
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
-        error = draws.std(axis=0, ddof=1)
-        return {"estimate": under(fit), "std_error": error, "lower": lower, "upper": upper}
+        estimate = compute(sides)[0]
+        return {"estimate": estimate, "std_error": _spread(draws), "lower": lower, "upper": upper}
+
+
+def _spread(draws: Array) -> Array:
+    """Return the standard deviation; where a draw is infinite, that implied by the quartiles."""
+    first, third = np.quantile(draws, [0.25, 0.75], axis=0, method="inverted_cdf")
+    by_quartiles = np.where(np.isinf(third), np.inf, (third - first) / _NORMAL_QUARTILE_RANGE)
+    return np.where(np.isinf(draws).any(axis=0), by_quartiles, draws.std(axis=0, ddof=1))

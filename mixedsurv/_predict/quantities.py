@@ -18,28 +18,45 @@ class Averaged(Futures):
     """A member of a population, picked at random."""
 
     def __init__(self, members: Futures) -> None:
-        self.members, self.start, self.is_step = (
-            members,
-            members.start.min(keepdims=True),
-            members.is_step,
-        )
+        self.members = members
+        self.start = np.full(members.n_draws, members.start.min())
+        self.is_step = members.is_step
+
+    @property
+    def n_members(self) -> int:
+        return self.members.n_members
+
+    @property
+    def n_draws(self) -> int:
+        return self.members.n_draws
+
+    @property
+    def is_drawn(self) -> bool:
+        return self.members.is_drawn
 
     @property
     def event_times(self) -> Array:
         return self.members.event_times
 
     def cumulative_hazard(self, times: Array) -> Array:
-        each = self.members.on(times[0])
-        each = each[~np.isnan(each[:, 0])]
-        near_one = -np.log1p(np.maximum(np.expm1(-each).mean(axis=0), -0.5))
-        far = np.log(len(each)) - special.logsumexp(-each, axis=0)
-        return np.where(far < 0.5, near_one, far)[None]
+        n = len(self.members.start) // self.n_draws
+        by_member = np.repeat(times, n, axis=0) if self.is_step else times[0]
+        shape = (len(self.members.start), times.shape[1])
+        each = self.members.cumulative_hazard(np.broadcast_to(by_member, shape))
+        each = each.reshape(self.n_draws, n, -1)
+        is_known = ~np.isnan(each[0, :, 0])
+        each = each if is_known.all() else each[:, is_known]
+        # Measured from the least, so that neither a small nor a large hazard is lost in rounding.
+        least = np.minimum(each.min(axis=1, keepdims=True), 1e300)
+        gaps = least - each
+        return least[:, 0] - np.log1p(np.expm1(gaps, out=gaps).mean(axis=1))
 
     def occupation(self, times: Array, transitions: Transitions) -> Array:
-        return np.nanmean(self.members.occupation(times, transitions), axis=0, keepdims=True)
+        each = self.members.occupation(times, transitions)
+        return np.nanmean(each.reshape(self.n_draws, -1, *each.shape[1:]), axis=1)
 
-    def at(self, fit: Any) -> "Averaged":
-        return Averaged(self.members.at(fit))
+    def under(self, variants: Any) -> "Averaged":
+        return Averaged(self.members.under(variants))
 
 
 def survival(futures: Futures, times: Array) -> Array:
@@ -49,7 +66,8 @@ def survival(futures: Futures, times: Array) -> Array:
 def hazard(futures: Futures, times: Array) -> Array:
     """Differentiate forwards; a step function is averaged over a tenth of the follow-up instead."""
     last = futures.event_times[-1]
-    lower, upper = times, times * (1 + 1e-6) + 1e-9 * last
+    lower = times
+    upper = times * (1 + 1e-6) + 1e-9 * last
     if futures.is_step:
         lower = np.maximum(times - last / 20, 0)
         upper = np.maximum(np.minimum(times + last / 20, last), upper)
@@ -66,12 +84,14 @@ def restricted_mean(futures: Futures, times: Array) -> Array:
         return np.column_stack([0 * futures.start, areas])[:, np.searchsorted(grid, times)]
     # Panels halve towards the start, so that the horizon may be far beyond a short life.
     start = futures.start[:, None]
-    halves = start + (times[-1] - start) * np.r_[0.0, 2.0 ** np.arange(-9, 0)]
+    powers = np.arange(-9, 0, 2 if futures.is_drawn else 1)
+    halves = start + (times[-1] - start) * np.r_[0.0, 2.0**powers]
     cuts = np.maximum(
         np.column_stack([np.broadcast_to(times, (len(start), len(times))), halves]), start
     )
     order = np.argsort(cuts, axis=1, kind="stable")
-    edges, (line, weights) = np.take_along_axis(cuts, order, axis=1), special.roots_sh_legendre(5)
+    edges = np.take_along_axis(cuts, order, axis=1)
+    line, weights = special.roots_sh_legendre(3 if futures.is_drawn else 5)
     nodes = edges[:, :-1, None] + np.diff(edges)[:, :, None] * line
     alive = np.exp(-futures.cumulative_hazard(nodes.reshape(len(start), -1))).reshape(nodes.shape)
     areas = np.column_stack([0 * start, np.cumsum(alive @ weights * np.diff(edges), axis=1)])
@@ -82,38 +102,57 @@ def restricted_mean(futures: Futures, times: Array) -> Array:
 
 def reach(futures: Futures, levels: Array, limit: Array | None = None) -> Array:
     """Return when each cumulative hazard reaches its level; infinity if not by `limit`."""
-    start, rows = futures.start[:, None], np.arange(len(levels))
     if futures.is_step:
-        times = np.r_[futures.event_times, np.inf]
-        lower, upper = np.zeros(len(rows), int), np.full(len(rows), len(times) - 1)
-        for _ in range(len(times).bit_length()):
-            middle = (lower + upper) // 2
-            there = futures.cumulative_hazard(times[middle, None])[:, 0]
-            lower, upper = np.where(
-                there >= levels, [lower, middle], [np.minimum(middle + 1, upper), upper]
-            )
-        return np.where(np.isnan(there), np.nan, times[upper])
-    far = (
-        start + HORIZON * futures.event_times[-1]
-        if limit is None
-        else np.maximum(limit[:, None], start)
-    )
+        return _reach_by_steps(futures, levels)
+    start = futures.start[:, None]
+    far = start + HORIZON * futures.event_times[-1]
+    if limit is not None:
+        far = np.maximum(limit[:, None], start)
     grid = start + (far - start) * np.r_[0.0, np.geomspace(1e-9, 1, 31)]
     values = futures.cumulative_hazard(grid)
-    never, bracket = values[:, -1] < levels, None
-    for _ in range(3):
-        if bracket is not None:
-            grid = bracket[:, :1] + np.diff(bracket) * np.linspace(0, 1, 13)
-            # Halvings lead up to the bracket, since one long interval is integrated less well.
-            lead = start + (grid[:, :1] - start) * np.array([1 / 8, 1 / 2])
-            values = futures.cumulative_hazard(np.hstack([lead, grid]))[:, 2:]
-        after = np.clip((values < levels[:, None]).sum(axis=1), 1, grid.shape[1] - 1)
-        bracket, ends = (
-            own[rows[:, None], after[:, None] + np.array([-1, 0])] for own in (grid, values)
-        )
-    assert bracket is not None
+    never = values[:, -1] < levels
+    bracket, ends = _bracket(grid, values, levels)
+    for _ in range(1 if futures.is_drawn else 2):
+        grid = _shared_grid(futures, bracket) if futures.is_drawn else _even_grid(bracket)
+        # Halvings lead up to the bracket, since one long interval is integrated less well.
+        lead = start + (grid[:, :1] - start) * np.array([1 / 8, 1 / 2])
+        values = futures.cumulative_hazard(np.hstack([lead, grid]))[:, 2:]
+        bracket, ends = _bracket(grid, values, levels)
     share = np.clip((levels - ends[:, 0]) / np.maximum(np.diff(ends)[:, 0], 1e-300), 0, 1)
     return np.where(never, np.inf, bracket[:, 0] + share * np.diff(bracket)[:, 0])
+
+
+def _even_grid(bracket: Array) -> Array:
+    return bracket[:, :1] + np.diff(bracket) * np.linspace(0, 1, 13)
+
+
+def _shared_grid(futures: Futures, bracket: Array) -> Array:
+    """Return one grid for all draws of a row, over all their brackets."""
+    start = futures.start[:, None]
+    by_draw = (bracket - start).reshape(futures.n_draws, -1, 2)
+    first = np.maximum(by_draw[..., 0], by_draw[..., 1] / 4).min(axis=0)
+    grid = np.geomspace(first, by_draw[..., 1].max(axis=0), 48, axis=1)
+    return start + np.tile(grid, (futures.n_draws, 1))
+
+
+def _bracket(grid: Array, values: Array, levels: Array) -> tuple[Array, Array]:
+    """Return the two times around each level, and the values there."""
+    after = np.clip((values < levels[:, None]).sum(axis=1), 1, grid.shape[1] - 1)
+    around = after[:, None] + np.array([-1, 0])
+    return np.take_along_axis(grid, around, axis=1), np.take_along_axis(values, around, axis=1)
+
+
+def _reach_by_steps(futures: Futures, levels: Array) -> Array:
+    times = np.r_[futures.event_times, np.inf]
+    lower = np.zeros(len(levels), int)
+    upper = np.full(len(levels), len(times) - 1)
+    for _ in range(len(times).bit_length()):
+        middle = (lower + upper) // 2
+        there = futures.cumulative_hazard(times[middle, None])[:, 0]
+        is_reached = there >= levels
+        lower = np.where(is_reached, lower, np.minimum(middle + 1, upper))
+        upper = np.where(is_reached, middle, upper)
+    return np.where(np.isnan(there), np.nan, times[upper])
 
 
 def quantile(futures: Futures, shares: Array) -> Array:

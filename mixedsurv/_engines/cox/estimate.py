@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Self
 
 import numpy as np
@@ -33,14 +34,23 @@ class FrailtyEstimate:
     def strata(self) -> Grouping | None:
         return self.roles.strata
 
-    def variants(self, n: int, rng: np.random.Generator) -> Iterator[Self]:
+    def variants(self, n: int, rng: np.random.Generator, batch: int) -> Iterator[list[Self]]:
+        each = self._variants(n, rng)
+        batch = min(batch, 20)  # each holds all effects, and more would gain nothing
+        for _ in range(0, n, batch):
+            yield list(islice(each, batch))
+
+    def _variants(self, n: int, rng: np.random.Generator) -> Iterator[Self]:
         """Draw the parameters, the baseline and the effects.
 
         The mean of a level's intercepts cannot be told from the baseline, so the two move oppositely.
         """
-        p, prior = len(self.beta), self.spec.prior(self.theta)
+        p = len(self.beta)
+        prior = self.spec.prior(self.theta)
         for change, increments in self.baseline.draws(self.covariance, n, rng):
-            effects, history, lift = [], self.history, 0.0
+            effects = []
+            history = self.history
+            lift = 0.0
             for level, means, errors in zip(
                 self.spec.levels, self.effects, self.errors, strict=True
             ):
@@ -50,16 +60,16 @@ class FrailtyEstimate:
                     * (means.columns == "Intercept")
                 )
                 shared = np.sqrt(common) * rng.standard_normal()
-                own = np.sqrt(np.maximum(errors**2 - common, 0)) * rng.standard_normal(means.shape)
-                effects.append(means + own - shared)
+                separate = np.sqrt(np.maximum(errors**2 - common, 0)) * rng.standard_normal(
+                    means.shape
+                )
+                effects.append(means + separate - shared)
                 lift += shared.sum()
             if history is not None:
                 shared = np.sqrt(prior.variance / len(history.subjects)) * rng.standard_normal()
-                own = history.error * rng.standard_normal(len(history.error))
-                history, lift = (
-                    replace(history, frailty=history.frailty + own - shared),
-                    lift + shared,
-                )
+                separate = history.error * rng.standard_normal(len(history.error))
+                history = replace(history, frailty=history.frailty + separate - shared)
+                lift += shared
             base = self.baseline
             hazard = increments * np.exp(lift - base.means @ change[:p])
             yield replace(

@@ -1,18 +1,20 @@
 """The numbers of a fitted general model, and draws from their uncertainty."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._algebra.normal import covariance_root
 from ..._data.hierarchy import Grouping
 from ..._integrate.plan import Plan
 from ..._integrate.rules import normal_draws
 from ..._spec.model import Model
 from ..._typing import Array
+from .draws import Draws
+
+_MOST_SHIFTS = 2**24  # drawn effects that are held at once
 
 
 @dataclass(frozen=True)
@@ -35,17 +37,13 @@ class MarginalEstimate:
         keys = tuple(dict.fromkeys(name for design in designs for name in design.variables))
         return Grouping(":".join(keys), keys) if keys else None
 
-    def variants(self, n: int, rng: np.random.Generator) -> Iterator[Self]:
+    def variants(self, n: int, rng: np.random.Generator, batch: int) -> Iterator[Draws]:
         """Draw the parameters and, independently, the known groups' effects."""
         if self.draws is None:
             thetas = self.theta + normal_draws(self.covariance, n, rng)
         else:
             thetas = self.draws[np.linspace(0, len(self.draws) - 1, n).astype(int)]
-        roots = {name: covariance_root(spread) for name, spread in self.spreads.items()}
-        for theta in thetas:
-            modes = {
-                name: self.modes[name]
-                + np.einsum("nij,nj->ni", root, rng.standard_normal(root.shape[:2]))
-                for name, root in roots.items()
-            }
-            yield replace(self, theta=theta, covariance=np.zeros(0), modes=modes)
+        n_effects = sum(known.size for known in self.modes.values())
+        batch = min(batch, 1 + _MOST_SHIFTS // max(n_effects, 1))
+        for start in range(0, n, batch):
+            yield Draws(self, thetas[start : start + batch], int(rng.integers(2**62)))

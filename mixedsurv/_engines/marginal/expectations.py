@@ -28,8 +28,9 @@ def prediction_rule(dimension: int, seed: int = 0) -> Rule:
 
 def prediction_plan(plan: Plan) -> Plan:
     *outer, inner = plan.rules
+    size = plan.dimensions[-1] if plan.is_reduced else inner.dimension
     rules = [replace(r, method="aghq", n_points=max(3, 9 - 2 * r.dimension)) for r in outer]
-    return replace(plan, rules=(*rules, prediction_rule(inner.dimension, inner.seed)))
+    return replace(plan, rules=(*rules, prediction_rule(size, inner.seed)))
 
 
 def at_nodes(

@@ -58,7 +58,13 @@ class MarginalFit(MarginalEstimate):
         self, rows: Rows, outcomes: Sequence[Any], uncertain: bool = False
     ) -> Iterator[Group]:
         return row_groups(
-            rows.frame, rows.table, rows.positions, rows.effects, outcomes, self, uncertain
+            rows.frame,
+            rows.table,
+            rows.positions,
+            rows.effects,
+            outcomes,
+            self,
+            uncertain=uncertain,
         )
 
     def _average(self, rows: Rows, outcome: Any, time: float | None, is_linear: bool) -> Array:

@@ -1,10 +1,9 @@
 """What lies ahead of some rows or subjects, under the general model."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,16 +13,18 @@ from ..._algebra.normal import log_mean_exp
 from ..._data.frame import Table
 from ..._data.records import Spells, regroup
 from ..._integrate.plan import TIME_POINTS
+from ..._messages import warn
 from ..._spec.survival import SurvivalOutcome
 from ..._typing import Array
 from ..futures import Futures, Transitions
+from .draws import Draws
 from .estimate import MarginalEstimate
-from .expectations import at_nodes
-from .posterior import Posterior
 from .states import propagate
 from .terms.build import build_terms
+from .terms.protocol import Term
 
-_CELL_PAIRS, _CELL_POINTS = 16, 4
+_CELL_PAIRS = 16
+_CELL_POINTS = 4
 _CACHED = 20_000  # subjects whose posteriors are kept between calls
 
 
@@ -32,7 +33,7 @@ class Group(NamedTuple):
 
     positions: Array
     paths: Spells
-    posterior: Posterior
+    posterior: Any  # a `Posterior`, or a `DrawnPosterior` for futures
 
 
 def constant_paths(rows: Array) -> Spells:
@@ -42,91 +43,121 @@ def constant_paths(rows: Array) -> Spells:
 
 @dataclass(frozen=True)
 class ModelFutures(Futures):
-    """`outcomes` are the hazards that end survival; positions in no group are NaN."""
+    """`outcomes` are the hazards that end survival; positions in no group are NaN.
+
+    A `source` that `takes_draws` gives its groups under all of `draws` at once.
+    """
 
     fit: MarginalEstimate
     table: Table
-    source: Callable[[MarginalEstimate], Iterator[Group]]
+    source: Callable[[MarginalEstimate, Draws | None], Iterator[Group]]
     start: Array
     outcomes: Sequence[SurvivalOutcome]
+    takes_draws: bool = True
+    draws: Draws | None = None
 
     def given_start(self) -> "ModelFutures":
         """Weigh the effects by the chance of surviving to the start, which they do not reflect yet."""
 
-        def source(fit: MarginalEstimate) -> Iterator[Group]:
-            for positions, paths, posterior in self.source(fit):
+        def source(fit: MarginalEstimate, draws: Draws | None) -> Iterator[Group]:
+            under = draws or Draws.at_estimate(fit)
+            for positions, paths, given in self.source(fit, draws):
+                posterior = given.drawn()
                 spells = paths.clipped(0.0, self.start[positions[paths.leaf]])
-                records = {own.name: spells for own in self.outcomes}
-                terms = build_terms(
-                    fit.model, self.table, records, len(positions), fit.plan.time_points
-                )
-                alive = at_nodes(fit.model, fit.theta, terms, posterior.placement, posterior.nodes)
-                weights = special.softmax(
-                    alive + np.log(np.maximum(posterior.weights, 1e-300)), axis=1
-                )
+                terms = self._terms(self.outcomes, spells, len(positions), fit.plan.time_points)
+                alive = under.values(terms, posterior.placement, posterior.nodes)
+                before = np.log(np.maximum(posterior.weights, 1e-300))
+                weights = special.softmax(alive + before, axis=2)
                 yield Group(positions, paths, replace(posterior, weights=weights))
 
         return replace(self, source=source) if self.start.any() else self
 
     @property
     def event_times(self) -> Array:
-        return np.unique(np.concatenate([own.event_times for own in self.outcomes]))
+        return np.unique(np.concatenate([outcome.event_times for outcome in self.outcomes]))
+
+    @property
+    def n_draws(self) -> int:
+        return len(self.draws) if self.draws else 1
+
+    @property
+    def is_drawn(self) -> bool:
+        return self.draws is not None
 
     def at(self, fit: MarginalEstimate) -> "ModelFutures":
         return replace(self, fit=fit)
 
+    def under(self, variants: Draws) -> Futures:
+        if not self.takes_draws:
+            return super().under(variants)
+        return replace(self, draws=variants, start=np.tile(self.start, len(variants)))
+
     @cached_property
     def _groups(self) -> list[Group]:
-        return list(self.source(self.fit))
+        return list(self.source(self.fit, self.draws))
+
+    def _terms(
+        self, outcomes: Sequence[SurvivalOutcome], spells: Spells, n_leaves: int, n_points: int
+    ) -> list[Term]:
+        records = {outcome.name: spells for outcome in outcomes}
+        return build_terms(self.fit.model, self.table, records, n_leaves, n_points)
 
     def _increments(
         self, edges: Array, sets: Sequence[Sequence[SurvivalOutcome]], n_points: int
-    ) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield positions, (sets, n, cells, k) hazards between their edges, and (n, k) weights."""
-        model, m = self.fit.model, edges.shape[1] - 1
-        for positions, paths, posterior in (
-            self._groups if len(edges) <= _CACHED else self.source(self.fit)
+    ) -> Iterator[tuple[Array, list[Array], Array]]:
+        """Yield positions, each set's (n, cells, D, k) hazards between their edges, and weights."""
+        m = edges.shape[1] - 1
+        draws = self.draws or Draws.at_estimate(self.fit)
+        is_kept = len(edges) * len(draws) <= _CACHED
+        is_numerical = any(outcome.baseline.needs_nodes for group in sets for outcome in group)
+        per_cell = len(sets) + (n_points if is_numerical else 8)
+        for positions, paths, given in (
+            self._groups if is_kept else self.source(self.fit, self.draws)
         ):
-            for leaves in pieces(
-                len(positions), m * (n_points + len(sets)) * (posterior.nodes.size + 20)
-            ):
-                own, cells = edges[positions[leaves]], regroup(paths, np.repeat(leaves, m))
+            posterior = given.drawn()
+            cost = m * per_cell * (posterior.nodes.size * len(draws) + 20)
+            for leaves in pieces(len(positions), cost):
+                ends = edges[positions[leaves]]
+                cells = regroup(paths, np.repeat(leaves, m))
                 cells = cells.clipped(
-                    own[:, :-1].ravel()[cells.leaf], own[:, 1:].ravel()[cells.leaf]
+                    ends[:, :-1].ravel()[cells.leaf], ends[:, 1:].ravel()[cells.leaf]
                 )
-                placement, steps = np.repeat(posterior.placement[:, leaves], m, axis=1), []
+                placement = np.repeat(posterior.placement[leaves], m, axis=0)
+                steps = []
                 for outcomes in sets:
-                    terms = build_terms(
-                        model,
-                        self.table,
-                        {o.name: cells for o in outcomes},
-                        len(leaves) * m,
-                        n_points,
-                    )
-                    steps.append(
-                        -at_nodes(model, self.fit.theta, terms, placement, posterior.nodes)
-                    )
-                if min(own.min() for own in steps) < -1e-6 and self.fit.covariance.size:
-                    warnings.warn(
-                        "The fitted cumulative hazard falls at some of these times, and is held flat there. "
-                        'Predict within the range of the data, or use baseline="spline".',
-                        stacklevel=2,
-                    )
-                shaped = np.maximum(steps, 0).reshape(len(sets), len(leaves), m, -1)
-                yield positions[leaves], shaped, posterior.weights[leaves]
+                    terms = self._terms(outcomes, cells, len(leaves) * m, n_points)
+                    step = -draws.values(terms, placement, posterior.nodes)
+                    self._hold_flat(step)
+                    steps.append(step.reshape(len(leaves), m, *step.shape[1:]))
+                yield positions[leaves], steps, posterior.weights[leaves]
+
+    def _hold_flat(self, steps: Array) -> None:
+        if not self.is_drawn and self.fit.covariance.size and steps.min() < -1e-6:
+            warn(
+                "The fitted cumulative hazard falls at some of these times, and is held flat there. "
+                'Predict within the range of the data, or use baseline="spline".'
+            )
+        np.maximum(steps, 0, out=steps)
 
     def _edges(self, times: Array) -> Array:
-        return np.maximum(np.column_stack([self.start, times]), self.start[:, None])
+        """All draws share their times, so those of the first serve."""
+        n = len(self.start) // self.n_draws
+        start = self.start[:n, None]
+        return np.maximum(np.hstack([start, times[:n]]), start)
 
     def cumulative_hazard(self, times: Array) -> Array:
         """Hazards are summed over successive intervals, so a curve never rises through rounding."""
+        edges = self._edges(times)
+        result = np.full((self.n_draws, len(edges), times.shape[1]), np.nan)
         # Predictions may reach further than the data for which the fit's nodes were checked.
-        result, n_points = np.full(times.shape, np.nan), max(self.fit.plan.time_points, TIME_POINTS)
-        for positions, (steps,), weights in self._increments(
-            self._edges(times), [self.outcomes], n_points
-        ):
-            result[positions] = -log_mean_exp(-steps.cumsum(axis=1), weights[:, None, :])
-        return result + 0.0
+        n_points = max(self.fit.plan.time_points, 0 if self.is_drawn else TIME_POINTS)
+        for positions, (steps,), weights in self._increments(edges, [self.outcomes], n_points):
+            _accumulate(steps)
+            averaged = steps[..., 0]
+            if steps.shape[3] > 1:
+                averaged = -log_mean_exp(-steps, weights[:, None]) + 0.0
+            result[:, positions] = averaged.transpose(2, 0, 1)
+        return result.reshape(times.shape)
 
     def occupation(self, times: Array, transitions: Transitions) -> Array:
         """Hazards are taken to be proportional within short cells; halving them extrapolates."""
@@ -137,23 +168,38 @@ class ModelFutures(Futures):
             interval
         ]
         ends = self._edges(np.broadcast_to(times, (len(self.start), len(times))))
-        lower, upper = ends[:, interval], ends[:, interval + 1]
+        lower = ends[:, interval]
+        upper = ends[:, interval + 1]
         inner = (np.cbrt(lower) * (1 - share) + np.cbrt(upper) * share) ** 3
-        edges = np.column_stack(
-            [np.where(share > 0, np.clip(inner, lower, upper), lower), ends[:, -1]]
-        )
-        result = np.full((len(self.start), len(times), transitions.n_states), np.nan)
+        starts = np.where(share > 0, np.clip(inner, lower, upper), lower)
+        edges = np.column_stack([starts, ends[:, -1]])
+        shape = (len(times), transitions.n_states)
+        result = np.full((self.n_draws, len(edges), *shape), np.nan)
         sets = [[self.fit.model.outcomes[name]] for name in transitions.moves]
-        for positions, steps, weights in self._increments(edges, sets, _CELL_POINTS):
+        for positions, by_set, by_draw in self._increments(edges, sets, _CELL_POINTS):
+            k = by_draw.shape[2]
+            steps = np.moveaxis(np.array(by_set), 3, 1).reshape(len(sets), -1, len(interval), k)
+            weights = np.broadcast_to(by_draw, (len(positions), self.n_draws, k))
+            weights = weights.swapaxes(0, 1).reshape(-1, k)
             fine = propagate(steps, weights, transitions)[:, np.cumsum(counts) - 1]
             coarse = propagate(steps[:, :, ::2] + steps[:, :, 1::2], weights, transitions)
-            own = np.maximum(4 * fine - coarse[:, np.cumsum(counts) // 2 - 1], 0)
-            result[positions] = own / own.sum(axis=2, keepdims=True)
-        return result
+            shares = np.maximum(4 * fine - coarse[:, np.cumsum(counts) // 2 - 1], 0)
+            shares /= shares.sum(axis=2, keepdims=True)
+            result[:, positions] = shares.reshape(self.n_draws, -1, *shape)
+        return result.reshape(-1, *shape)
+
+
+def _accumulate(steps: Array) -> None:
+    """Sum along the second axis, in place. With many draws and nodes, slices beat `cumsum`."""
+    if steps[0, 0].size < 32:
+        np.cumsum(steps, axis=1, out=steps)
+        return
+    for cell in range(1, steps.shape[1]):
+        steps[:, cell] += steps[:, cell - 1]
 
 
 def futures_at_points(
     fit: MarginalEstimate, outcome: str, table: Table, group: Group, start: Array
 ) -> ModelFutures:
     """Return one hazard's futures for a group whose effects are known."""
-    return ModelFutures(fit, table, lambda _: iter([group]), start, [fit.model.outcomes[outcome]])
+    return ModelFutures(fit, table, lambda *_: iter([group]), start, [fit.model.outcomes[outcome]])

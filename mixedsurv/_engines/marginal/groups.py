@@ -1,6 +1,7 @@
 """The random effects to use for rows whose groups the fit may or may not have seen."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from ..._data.frame import Frame, Table
 from ..._data.units import EFFECTS, known_units, unit_numbers
 from ..._families.effects import NORMAL
 from ..._messages import check_choice
-from ..._spec.levels import effect_starts
+from ..._spec.levels import Level, effect_starts
 from ..._typing import Array
+from .draws import Draws
 from .estimate import MarginalEstimate
 from .futures import Group, constant_paths
 from .population import averaging_nodes
@@ -28,6 +30,18 @@ def fitted_effects(fit: MarginalEstimate, frame: Frame, rows: Array, effects: st
             own[units >= 0] = fit.modes[level.name].to_numpy()[units[units >= 0]]
         parts.append(own)
     return np.hstack(parts)
+
+
+def drawn_shifts(draws: Draws, levels: Sequence[Level], frame: Frame, rows: Array) -> Array:
+    """Return how far each draw moves the rows' known effects, (rows, D, q)."""
+    parts = [np.zeros((len(rows), len(draws), 0))]
+    for level in levels:
+        units = known_units(frame, level.grouping, draws.fit.modes[level.name].index, rows)
+        shifts = np.zeros((len(rows), len(draws), level.size))
+        if (units >= 0).any():
+            shifts[units >= 0] = draws.shifts(level.name)[:, units[units >= 0]].swapaxes(0, 1)
+        parts.append(shifts)
+    return np.concatenate(parts, axis=2)
 
 
 def drawn_effects(
@@ -48,6 +62,7 @@ def row_groups(
     effects: str,
     outcomes: Sequence[Any],
     fit: MarginalEstimate,
+    draws: Draws | None = None,
     uncertain: bool = False,
 ) -> Iterator[Group]:
     """Yield rows with a known group's effects, else the population's, on nodes that suit `outcomes`.
@@ -77,6 +92,13 @@ def row_groups(
         varying = np.where(varies, sizes, 0).tolist()
         chosen = rows[alike]
         for which, posterior in averaging_nodes(
-            fit, outcomes, table.take(chosen), placement, varying, laws
+            fit, outcomes, table.take(chosen), placement, varying, laws, may_turn=draws is not None
         ):
-            yield Group(chosen[which], constant_paths(chosen[which]), posterior)
+            positions = chosen[which]
+            if draws is None or effects != "auto" or is_new.all():
+                yield Group(positions, constant_paths(positions), posterior)
+                continue
+            drawn = posterior.drawn()
+            moved = np.repeat(drawn.placement, len(draws), axis=1)
+            moved[..., 0] += drawn_shifts(draws, levels, frame, positions)
+            yield Group(positions, constant_paths(positions), replace(drawn, placement=moved))

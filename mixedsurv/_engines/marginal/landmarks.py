@@ -1,32 +1,37 @@
 """Dynamic prediction: averages over a subject's effects given its history up to a landmark."""
 
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ..._algebra.expression import Affine
+from ..._algebra.expression import Affine, Expression
 from ..._algebra.jet import Jet
-from ..._data.frame import Frame
-from ..._data.records import regroup
+from ..._data.frame import Frame, Table
+from ..._data.records import Sample, Spells, regroup
 from ..._data.visits import Visits
 from ..._integrate.plan import Plan
 from ..._spec.measured import MeasuredOutcome
 from ..._spec.survival import SurvivalOutcome
 from ..._typing import Array
 from ..protocol import Predictive
+from .draws import Draws
 from .estimate import MarginalEstimate
 from .expectations import expectation, prediction_plan
 from .futures import Group, ModelFutures
-from .groups import fitted_effects
+from .groups import drawn_shifts, fitted_effects
+from .histories import Histories, RunningSums
 from .measurements import predictives
-from .problem import Problem
+from .problem import Problem, predicting
+from .terms.build import build_terms
 from .terms.protocol import Term
 from .terms.rows import RowTerm
 
 _CHUNK = 200_000  # copied visits held at once
+_CELLS = 2**22  # rows times nodes
 
 
 def _pin(effect: Jet, value: Array, known: Array) -> Jet:
@@ -71,47 +76,116 @@ class Landmarks:
             for k, v in enumerate(self.outer[leaves].T)
         ]
 
-    def posteriors(self, plan: Plan) -> Iterator[Group]:
+    def _known(self, chunk: Array, without: Collection[str] = ()) -> tuple[Sample, Spells]:
+        names = [outcome.name for outcome in self.fit.model.survival_outcomes]
+        entry = np.broadcast_to(self.entry, self.times.shape)[chunk]
+        markers = {name: kept for name, kept in self.visits.markers.items() if name not in without}
+        visits = replace(self.visits, markers=markers)
+        return visits.known_at(self.leaves[chunk], self.times[chunk], names, entry)
+
+    def _chunks(self, work: Array, limit: float) -> list[Array]:
+        number = np.cumsum(work) // limit
+        return np.split(np.arange(len(work)), np.flatnonzero(np.diff(number)) + 1)
+
+    @property
+    def _is_normal(self) -> bool:
+        return all(level.distribution.is_normal for level in self.fit.model.levels)
+
+    def _probes(self, paths: Spells) -> list[Term]:
+        """Return the hazards at times from first to far beyond the last, under the last covariates."""
         model = self.fit.model
-        names = [outcome.name for outcome in model.survival_outcomes]
-        size = np.cumsum(np.bincount(self.visits.hierarchy.leaf)[self.leaves] + 10) // _CHUNK
-        for chunk in np.split(np.arange(len(size)), np.flatnonzero(np.diff(size)) + 1):
-            sample, paths = self.visits.known_at(
-                self.leaves[chunk], self.times[chunk], names, (self.entry + 0 * self.times)[chunk]
+        rows = paths.row[np.isinf(paths.stop)]
+        steps = np.linspace(0, 1, 8 + 2 * model.layout.size)
+        probes: list[Term] = []
+        for outcome in model.survival_outcomes:
+            seen = np.quantile(outcome.event_times, steps)
+            times = np.r_[seen, 3 * seen[-1] * steps[1:]]
+            table = self.visits.table.take(np.repeat(rows, len(times)))
+            log_hazard = outcome.log_hazard(model, table, np.tile(times, len(rows)))
+            probes.append(
+                RowTerm.of(operator.neg, [log_hazard], [], np.zeros(table.n_rows, int), 1)
             )
+        return probes
+
+    def reduced(self, for_futures: bool, draws: Draws | None = None) -> Iterator[Group]:
+        """Yield a `DrawnPosterior` whose nodes serve means, or else any future hazard too."""
+        model = self.fit.model
+        running = RunningSums.by_marker(model, self.visits)
+        copied = np.full(len(self.visits.last_times), self.fit.plan.time_points)
+        for name in self.visits.markers.keys() - running.keys():
+            copied += np.bincount(self.visits.markers[name].leaf, minlength=len(copied))
+        is_light = not for_futures and len(running) == len(self.visits.markers)
+        per_row = 40 if is_light else (200 * len(draws) if draws else 1000)
+        for chunk in self._chunks(per_row * copied[self.leaves], _CELLS):
+            leaves = self.leaves[chunk]
+            sample, paths = self._known(chunk, without=running)
+            n_points = self.fit.plan.time_points
+            histories = Histories(
+                self.fit,
+                [(sums.term, sums.at(leaves, self.times[chunk])) for sums in running.values()],
+                build_terms(model, sample.table, sample.records, len(chunk), n_points),
+                self._probes(paths) if for_futures else [],
+                len(chunk),
+            )
+            outer = self.outer[leaves, None]
+            if draws and self.effects == "auto":
+                hierarchy = self.visits.hierarchy
+                rows = hierarchy.rows[hierarchy.first_rows[leaves]]
+                outer = outer + drawn_shifts(draws, model.levels[:-1], self.frame, rows)
+            with predicting():
+                yield Group(chunk, paths, histories.posterior(outer, draws))
+
+    def for_means(self, are_linear: bool = True) -> Iterator[Group]:
+        """Yield posteriors that are good for the effects' means, or else for any function of hazards."""
+        if not self._is_normal:
+            return self.posteriors(self.fit.plan.for_posterior())
+        groups = self.reduced(for_futures=not are_linear)
+        return (group._replace(posterior=group.posterior.only()) for group in groups)
+
+    def posteriors(self, plan: Plan) -> Iterator[Group]:
+        """Yield posteriors with nodes along all effects, which serve anything."""
+        model = self.fit.model
+        n_visits = np.bincount(self.visits.hierarchy.leaf)[self.leaves]
+        for chunk in self._chunks(n_visits + 10, _CHUNK):
+            sample, paths = self._known(chunk)
             problem = Problem(model, sample, extra=self._pins(self.leaves[chunk]))
             for posterior in problem.posteriors(plan, self.fit.theta):
-                own = np.arange(len(chunk))[posterior.leaves]
-                yield Group(chunk[own], regroup(paths, own), posterior)
+                leaves = np.arange(len(chunk))[posterior.leaves]
+                yield Group(chunk[leaves], regroup(paths, leaves), posterior)
 
     def risk(self, outcomes: Sequence[SurvivalOutcome]) -> Array:
         """Return the expected predictor at each landmark; for several causes, their pooled log hazard."""
-        model, theta = self.fit.model, self.fit.theta
+        model = self.fit.model
+        is_pooled = len(outcomes) > 1
+        earliest = min(outcome.event_times[0] for outcome in outcomes)
+
+        def predictor(outcome: SurvivalOutcome, table: Table, time: Array) -> Expression:
+            if is_pooled or outcome.predictor.time in outcome.predictor.variables:
+                time = np.maximum(time, earliest)  # log(time) has no value at 0
+            return (outcome.log_hazard if is_pooled else outcome.mean)(model, table, time)
+
+        one_row = self.visits.table.take(self.visits.hierarchy.rows[:1])
+        samples = [predictor(outcome, one_row, np.full(1, earliest)) for outcome in outcomes]
+        are_linear = all(isinstance(sample, Affine) for sample in samples)
         risks = np.empty((len(outcomes), len(self.times)))
-        for which, paths, posterior in self.posteriors(self.fit.plan.for_posterior()):
+        for which, paths, posterior in self.for_means(are_linear):
             table = self.visits.table.take(paths.row[np.isinf(paths.stop)])
             for risk, outcome in zip(risks, outcomes, strict=True):
-                time, predictor = self.times[which], outcome.predictor
-                if (
-                    predictor.time in predictor.variables or len(outcomes) > 1
-                ):  # log(time) has no value at 0
-                    time = np.maximum(time, min(own.event_times[0] for own in outcomes))
-                eta = (outcome.log_hazard if len(outcomes) > 1 else outcome.mean)(
-                    model, table, time
-                )
-                risk[which] = expectation(model, theta, eta, posterior)
-        return (
-            special.logsumexp(risks, axis=0)
-            if len(outcomes) > 1
-            else outcomes[0].baseline.risk_sign * risks[0]
-        )
+                eta = predictor(outcome, table, self.times[which])
+                risk[which] = expectation(model, self.fit.theta, eta, posterior)
+        if is_pooled:
+            return special.logsumexp(risks, axis=0)
+        return outcomes[0].baseline.risk_sign * risks[0]
 
-    def groups(self, fit: MarginalEstimate) -> Iterator[Group]:
-        return replace(self, fit=fit).posteriors(prediction_plan(fit.plan))
+    def groups(self, fit: MarginalEstimate, draws: Draws | None) -> Iterator[Group]:
+        subjects = replace(self, fit=fit)
+        if self._is_normal:
+            return subjects.reduced(for_futures=True, draws=draws)
+        return subjects.posteriors(prediction_plan(fit.plan))
 
     def predictives(self, outcome: MeasuredOutcome, times: Array) -> Iterator[Predictive]:
         """Forecast a marker; the positions count subjects, and within them `times`."""
-        for positions, paths, posterior in self.groups(self.fit):
+        for positions, paths, posterior in self.posteriors(prediction_plan(self.fit.plan)):
             for k, time in enumerate(times):
                 table = self.visits.table.take(
                     paths.row[(paths.start <= time) & (time < paths.stop)]
@@ -122,4 +196,6 @@ class Landmarks:
 
     def futures(self) -> ModelFutures:
         outcomes = self.fit.model.survival_outcomes
-        return ModelFutures(self.fit, self.visits.table, self.groups, self.times, outcomes)
+        return ModelFutures(
+            self.fit, self.visits.table, self.groups, self.times, outcomes, self._is_normal
+        )

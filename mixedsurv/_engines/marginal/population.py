@@ -33,10 +33,12 @@ def averaging_nodes(
     placement: Array,
     sizes: Sequence[int],
     laws: Sequence[EffectDistribution],
+    may_turn: bool = False,
 ) -> Iterator[tuple[Array, Posterior]]:
     """Yield rows of `table` with nodes that serve `outcomes`.
 
     `placement` is (rows, q, 1 + d), for the d effects that vary; `sizes` counts them by level.
+    If the directions `may_turn`, as under draws of the parameters, none goes without nodes.
     """
     varying = [law for size, law in zip(sizes, laws, strict=True) if size]
     is_normal = all(law.is_normal for law in varying)
@@ -44,6 +46,7 @@ def averaging_nodes(
     rules = []
     if outcomes and varying and is_spherical:
         axes, strengths = _directions(fit, outcomes, table, placement)
+        strengths = np.maximum(strengths, 0.1) if may_turn else strengths
         placement = np.dstack([placement[:, :, :1], placement[:, :, 1:] @ axes])
         strengths = _rounded_up(strengths * (1 if is_normal else 2))
         kinds, kind_of_row = np.unique(strengths, axis=0, return_inverse=True)

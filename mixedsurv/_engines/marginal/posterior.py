@@ -34,6 +34,11 @@ class Posterior:
             None if self.remainder is None else self.remainder[leaves],
         )
 
+    def drawn(self) -> "DrawnPosterior":
+        return DrawnPosterior(
+            self.placement.swapaxes(0, 1)[:, None], self.nodes, self.weights[:, None]
+        )
+
     def moments(self) -> tuple[Array, Array]:
         """Return the means, (n, q), and the covariances."""
         moments = self.nodes.moments(self.weights)
@@ -43,3 +48,20 @@ class Posterior:
         if self.remainder is not None:
             covariances += self.remainder @ self.remainder.swapaxes(1, 2)
         return (placement @ moments[:, :, :1])[:, :, 0], covariances
+
+
+@dataclass(frozen=True)
+class DrawnPosterior:
+    """The same under D draws of the parameters. An axis of length 1 serves all draws."""
+
+    placement: Array  # (n, D, q, c)
+    nodes: Nodes
+    weights: Array  # (n, D, k)
+
+    def drawn(self) -> "DrawnPosterior":
+        return self
+
+    def only(self) -> Posterior:
+        """Drop the axis of a single draw."""
+        placement = self.placement[:, 0].swapaxes(0, 1)
+        return Posterior(slice(0, len(self.weights)), placement, self.nodes, self.weights[:, 0])

@@ -206,7 +206,7 @@ class Problem:
         return Likelihood(self, self.request(plan, outcomes), shards.tolist())
 
     def posteriors(self, plan: Plan, theta: Array) -> Iterator[Posterior]:
-        with _predicting():
+        with predicting():
             for shard, (start, _) in zip(self.shards, self.ranges, strict=True):
                 for own in shard.likelihood(self.request(plan), False).posteriors(theta):
                     yield replace(
@@ -215,12 +215,12 @@ class Problem:
 
     def effect_moments(self, plan: Plan, theta: Array) -> tuple[Array, Array]:
         """Return the posterior means, (n_leaves, q), and covariances of the standardised effects."""
-        with _predicting():
+        with predicting():
             return self.likelihood(plan.for_posterior()).effect_moments(theta)
 
 
 @contextmanager
-def _predicting() -> Iterator[None]:
+def predicting() -> Iterator[None]:
     try:
         yield
     except NoMode:

@@ -19,6 +19,7 @@ from ..conditional import TermCoefficients
 from ..terms.protocol import ORIGIN, Nodes, Term, TermAtNodes
 
 _SETTLED = 1e-9  # a squared Newton decrement
+_NEAR = 0.25
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,23 @@ class Integrand:
             elimination.roots[-1] @ elimination.roots[-1].swapaxes(1, 2)
         )
         return Site(np.concatenate([mode[:, :, None], root], axis=2), elimination.log_volumes())
+
+    def site_near_mode(self) -> Site:
+        """Take one Newton step for leaves of a single level, and climb on only where that is long."""
+        n = self.tree.n_leaves
+        d = sum(self.sizes)
+        _, gradient, precision = self._expand(np.zeros((n, d)))
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(precision))
+        root = (axes / np.sqrt(curvatures)[:, None, :])[:, :, ::-1]
+        step = np.einsum("nij,ni->nj", root, gradient)
+        placement = np.dstack([np.einsum("nij,nj->ni", root, step), root])
+        log_volume = -np.log(curvatures).sum(axis=1) / 2
+        is_far = ~((step * step).sum(axis=1) < _NEAR)
+        if is_far.any():
+            climbed = strongest_first(self.site_at_mode(), slice(0, d))
+            placement[is_far] = climbed.placement[is_far]
+            log_volume[is_far] = climbed.log_volumes[0][is_far]
+        return Site(placement, [log_volume])
 
     def matched(self, site: Site, n_measured: int) -> Site:
         """Give the directions of measurements the posterior's mean and covariance.

@@ -1,5 +1,6 @@
 """The general term: any log density that is an elementwise function of linear indexes."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -104,6 +105,29 @@ class RowTerm:
                 Jet.variable(value, k, order if index.fixed.width + index.random.width else 0)
             )
         return RowsAtNodes(self, self.density(jets, *self.data), nodes)
+
+    def values(self, fixed: Array, random: Array, nodes: Nodes) -> Array:
+        """Evaluate under D sets of (f, D) and (r, n, D, c) coefficients, giving (n, D, k)."""
+        _, n, n_draws, c = random.shape
+        jets = []
+        for k, index in enumerate(self.indexes):
+            value = index.fixed.dot(fixed[self.fixed_places[k]])
+            value += index.offset[:, None]
+            if index.random.width:
+                by_leaf = random[self.random_places[k]].reshape(-1, n, n_draws * c)
+                coefficients = index.random.times(by_leaf).reshape(-1, n_draws, c)
+                coefficients[:, :, 0] += value
+                value = nodes.evaluate(coefficients).reshape(len(value), -1)
+            elif n_draws > 1 and nodes.size > 1:
+                value = np.repeat(value, nodes.size, axis=1)
+            jets.append(Jet.variable(value, k, 0))
+        if self.density.function is operator.mul and len(self.data) == 1:
+            # A row's factor goes into the sum, which saves a pass.
+            unscaled = _Call(lambda jet: jet, self.density.arguments)
+            sums = replace(self.ones, values=self.data[0]).sums(unscaled(jets).value)
+        else:
+            sums = self.ones.sums(self.density(jets, *self.data).value)
+        return np.broadcast_to(sums.reshape(n, n_draws, -1), (n, n_draws, nodes.size))
 
 
 @dataclass

@@ -1,0 +1,156 @@
+"""Subjects' effects given their histories up to landmarks, under each draw of the parameters.
+
+Gaussian markers enter through running sums, so a landmark costs the same however long its series.
+Nodes lie only along the directions that the other terms see, as in `reduced`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._algebra.elimination import invert_lower
+from ..._algebra.tree import Tree
+from ..._data.ties import SLACK
+from ..._data.visits import Visits
+from ..._integrate.rules import Rule, nodes_and_weights
+from ..._optimize.errors import NoMode
+from ..._spec.model import Model
+from ..._typing import Array
+from .conditional import Coefficients
+from .draws import Draws
+from .expectations import prediction_rule
+from .posterior import DrawnPosterior
+from .reduced.directions import Directions
+from .reduced.site import Integrand, Site
+from .terms.build import build_terms
+from .terms.gaussian import GaussianTerm
+from .terms.protocol import Nodes
+
+_PINNED = 2e8  # the precision that holds the effects of a known cluster
+_POINTS_UNDER_DRAWS = {1: 21, 2: 11, 3: 7, 4: 5}
+
+
+@dataclass(frozen=True)
+class RunningSums:
+    """A Gaussian marker's cross-products up to each measurement, after a first row of zeros."""
+
+    term: GaussianTerm
+    places: Array  # subject + i time, which sorts by both
+    sums: Array  # (1 + rows, r, r + f + 1): the random columns by themselves, the fixed, and y
+
+    @classmethod
+    def by_marker(cls, model: Model, visits: Visits) -> dict[str, "RunningSums"]:
+        found = {}
+        for name, records in visits.markers.items():
+            places = records.leaf + 1j * visits.time[records.row]
+            order = np.argsort(places, kind="stable")
+            n = len(order)
+            one_each = replace(records.take(order), leaf=np.arange(n))
+            for term in build_terms(model, visits.table, {name: one_each}, n, 1):
+                if isinstance(term, GaussianTerm):
+                    found[name] = cls(term, places[order], _accumulate(term, records.leaf[order]))
+        return found
+
+    def at(self, leaves: Array, times: Array) -> Array:
+        count = np.searchsorted(self.places, leaves + 1j * times * (1 + SLACK), side="right")
+        has_any = (count > 0) & (self.places.real[count - 1] == leaves)
+        return self.sums[np.where(has_any, count, 0)]
+
+
+def _accumulate(term: Any, subject: Array) -> Array:
+    z = term.mean.random.values
+    columns = np.column_stack([z, term.mean.fixed.values, term.response - term.mean.offset])
+    products = z[:, :, None] * columns[:, None, :]
+    sums = np.zeros((1 + len(z), *products.shape[1:]))
+    if products.size:
+        by_subject = pd.DataFrame(products.reshape(len(z), -1)).groupby(subject)
+        sums[1:] = by_subject.cumsum().to_numpy().reshape(products.shape)
+    return sums
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Some landmarks, with the terms of all that is not Gaussian in their past.
+
+    The nodes also serve whatever sees the effects as the `probes` do.
+    """
+
+    fit: Any
+    markers: Sequence[tuple[GaussianTerm, Array]]  # with their sums at the landmarks
+    terms: Sequence[Any]
+    probes: Sequence[Any]
+    n_landmarks: int
+
+    def posterior(self, outer: Array, draws: Draws | None = None) -> DrawnPosterior:
+        """`outer`, (n, D, q of the upper levels), are the effects of known clusters, or NaN.
+
+        Under `draws` the nodes stay where they are for the estimate, relative to the markers'
+        normal posterior, and are weighted anew.
+        """
+        directions = Directions.of([*self.terms, *self.probes], self.fit.model, 0)
+        estimate = Draws.at_estimate(self.fit)
+        try:
+            with np.errstate(all="ignore"):
+                along = self._along(estimate, outer.mean(axis=1, keepdims=True), directions)
+                site = self._site(along[:, 0], directions)
+                if draws is not None:
+                    along = self._along(draws, outer, directions)
+        except np.linalg.LinAlgError:
+            raise NoMode from None
+
+        points, log_weights = nodes_and_weights(self._rule(directions, draws is not None))
+        nodes = Nodes.at(points)
+        placement = along @ site.affine[:, None]
+        x = nodes.evaluate(site.placement)
+        log_ratio = log_weights + ((points**2).sum(axis=0) - (x * x).sum(axis=1)) / 2
+        log_density = (draws or estimate).values(self.terms, placement, nodes)
+        weights = special.softmax(log_density + log_ratio[:, None], axis=2)
+        return DrawnPosterior(placement, nodes, weights)
+
+    def _rule(self, directions: Directions, is_drawn: bool) -> Rule:
+        d = directions.size
+        if is_drawn and d in _POINTS_UNDER_DRAWS:
+            return Rule.reduced(d, [_POINTS_UNDER_DRAWS[d]] * d)
+        if is_drawn and d:
+            return Rule("sobol", 1024, d)
+        if self.probes or directions.n_measured or d > 5:
+            return prediction_rule(d)
+        return Rule.reduced(0, [5, 3, 3, 3, 3][:d])  # for a mean, which survival moves gently
+
+    def _along(self, draws: Draws, outer: Array, directions: Directions) -> Array:
+        """Return the markers' posterior mean and its root along the directions, (n, D, q, 1 + d)."""
+        q = self.fit.model.layout.size
+        shape = (self.n_landmarks, len(draws), q)
+        precision = np.zeros((*shape, q)) + np.eye(q)
+        pull = np.zeros((*shape, 1))
+        upper = np.arange(outer.shape[2])
+        precision[:, :, upper, upper] += np.where(np.isnan(outer), 0.0, _PINNED)
+        pull[:, :, upper, 0] = _PINNED * np.nan_to_num(outer)
+        for term, sums in self.markers:
+            fixed = draws.fixed(term)
+            rows = draws.rows(term)
+            r = rows.shape[1]
+            weighted = term.precision(fixed)[:, None, None] * rows
+            residuals = sums[:, :, -1:] - np.tensordot(sums[:, :, r:-1], fixed[:-1], 1)
+            pull[..., 0] += np.einsum("nrd,drq->ndq", residuals, weighted)
+            pairs = np.einsum("dra,dsb->rsdab", weighted, rows)
+            precision += np.tensordot(sums[:, :, :r], pairs, 2)
+
+        lower = np.linalg.cholesky(precision)
+        root = invert_lower(lower.reshape(-1, q, q)).reshape(lower.shape).swapaxes(2, 3)
+        mean = root @ (root.swapaxes(2, 3) @ pull)
+        seen = [draws.rows(term) for term in (*self.terms, *self.probes)]
+        rows = np.concatenate([np.zeros((len(draws), 0, q)), *seen], axis=1)
+        return np.concatenate([mean, root @ directions.axes(rows, root)], axis=3)
+
+    def _site(self, along: Array, directions: Directions) -> Site:
+        coefficients = Coefficients(self.terms, self.fit.model.layout, self.fit.theta)
+        tree = Tree((np.arange(self.n_landmarks),))
+        integrand = Integrand.of(self.terms, coefficients.by_term, along, tree, [directions.size])
+        if directions.n_measured:
+            return integrand.matched(integrand.site_at_mode(), directions.n_measured)
+        return integrand.site_near_mode()
