@@ -7,6 +7,7 @@ import numpy as np
 
 from .._engines.futures import Futures
 from .._engines.protocol import SurvivalFit
+from .._memory import reused_buffer
 from .._typing import Array
 from .quantities import Quantity, in_any_order
 
@@ -60,7 +61,7 @@ def band(
 
     n_rows = max(side.n_members for side in sides)
     batch = int(np.clip(_BATCH_CELLS // (n_rows * (len(points) + 20)), 1, _MOST_IN_A_BATCH))
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with reused_buffer(), np.errstate(invalid="ignore", divide="ignore"):
         batches = fit.variants(n_draws, _generator(random_state), batch)
         draws = np.vstack([compute([side.under(each) for side in sides]) for each in batches])
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")

@@ -14,6 +14,7 @@ from ..._data.frame import Frame, Table
 from ..._data.records import Sample, Spells, regroup
 from ..._data.visits import Visits
 from ..._integrate.plan import Plan
+from ..._memory import reused_buffer
 from ..._spec.measured import MeasuredOutcome
 from ..._spec.survival import SurvivalOutcome
 from ..._typing import Array
@@ -153,6 +154,7 @@ class Landmarks:
                 leaves = np.arange(len(chunk))[posterior.leaves]
                 yield Group(chunk[leaves], regroup(paths, leaves), posterior)
 
+    @reused_buffer()
     def risk(self, outcomes: Sequence[SurvivalOutcome]) -> Array:
         """Return the expected predictor at each landmark; for several causes, their pooled log hazard."""
         model = self.fit.model
