@@ -140,6 +140,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         random_distribution: str | Mapping[str, str] = "normal",
         random_df: float | Mapping[str, float] = 3,
         covariance: str = "auto",
+        covariance_rank: int | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         start: Mapping[Any, float] | None = None,
@@ -175,6 +176,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         self.random_distribution = random_distribution
         self.random_df = random_df
         self.covariance = covariance
+        self.covariance_rank = covariance_rank
         self.robust = robust
         self.fixed = fixed
         self.start = start

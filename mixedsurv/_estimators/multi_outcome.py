@@ -70,6 +70,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         random_distribution: str | Mapping[str, str] = "normal",
         random_df: float | Mapping[str, float] = 3,
         covariance: str = "auto",
+        covariance_rank: int | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         start: Mapping[Any, float] | None = None,
@@ -89,6 +90,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         self.random_distribution = random_distribution
         self.random_df = random_df
         self.covariance = covariance
+        self.covariance_rank = covariance_rank
         self.robust = robust
         self.fixed = fixed
         self.start = start
@@ -124,7 +126,9 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         return self._fit(X, y, sample_weight)
 
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
-        return multi_outcome_blueprint(self.outcomes, self.covariance, frame, reserved)
+        return multi_outcome_blueprint(
+            self.outcomes, self.covariance, self.covariance_rank, frame, reserved
+        )
 
     def _outcomes(self, outcome: Any, kind: type = object, every: bool = False) -> list[Any]:
         """Look up one outcome of a kind, or a list; by default the first or `every` one."""

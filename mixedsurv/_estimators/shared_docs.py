@@ -18,8 +18,13 @@ n_time_points : int, optional
 random_distribution : {"normal", "t"} or dict by level, default="normal"
 random_df : float or dict by level, default=3
     The degrees of freedom of t effects, whose ``sd`` is then the scale.
-covariance : {"auto", "unstructured", "diagonal", "by_outcome"}, default="auto"
+covariance : {"auto", "unstructured", "diagonal", "by_outcome", "factor"}, default="auto"
     Which effects of one level are correlated; by default those of single-bar terms.
+    "factor" explains all correlations by a few common factors, which takes fewer parameters
+    than "unstructured" where there are many effects.
+covariance_rank : int, optional
+    The number of common factors of ``covariance="factor"``; None is 2. A level with too few
+    effects for that to save parameters is unstructured.
 robust : bool or str, default=False
     Use sandwich errors over the top-level clusters, or over the groups of the named column.
 fixed : dict, optional
@@ -72,7 +77,8 @@ knots : sequence of float, optional
 """
 
 _GROUPS = {
-    "INTEGRATION": "integration n_points n_time_points random_distribution random_df covariance",
+    "INTEGRATION": "integration n_points n_time_points random_distribution random_df covariance "
+    "covariance_rank",
     "FITTING": "robust fixed start missing max_iter tol warm_start",
     "WORKERS": "n_jobs backend random_state",
     "RESULTS": "params_ random_effects_ random_covariance_ log_likelihood_ converged_ boundary_ "

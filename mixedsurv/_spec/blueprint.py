@@ -30,6 +30,7 @@ class Blueprint:
     ratios: dict[str, str | None] = field(default_factory=dict)
     name_outcomes: bool = False
     covariance: str = "auto"
+    covariance_rank: int | None = None
 
     def build(self, data: Dataset) -> Model:
         spells = [r for r in data.sample.records.values() if isinstance(r, Spells) and len(r.row)]
@@ -41,6 +42,7 @@ class Blueprint:
             self.covariance,
             name_outcomes=self.name_outcomes,
             time_unit=time_unit,
+            covariance_rank=self.covariance_rank,
         )
 
 

@@ -41,4 +41,5 @@ def hazard_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> B
         facts={"Formula": arguments.formula, "Baseline": name_of(arguments.baseline)},
         ratios={"survival": baseline.ratio, "baseline": None},
         covariance=arguments.covariance,
+        covariance_rank=arguments.covariance_rank,
     )

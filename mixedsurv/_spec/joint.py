@@ -42,6 +42,11 @@ def joint_blueprint(
 ) -> Blueprint:
     check_choice("truncation", arguments.truncation, ("marginal", "conditional"))
     check_choice("method", arguments.method, ("ml", "mode", "mcmc"))
+    if arguments.method == "mcmc" and arguments.covariance == "factor":
+        raise ValueError(
+            'method="mcmc" has no prior for the loadings of covariance="factor". '
+            'Use method="ml", or another covariance.'
+        )
     time = arguments.time
     if not isinstance(time, str):
         raise ValueError('Name the column of visit times, as in time="year".')
@@ -80,6 +85,7 @@ def joint_blueprint(
         },
         name_outcomes=True,
         covariance=arguments.covariance,
+        covariance_rank=arguments.covariance_rank,
     )
 
 

@@ -14,7 +14,7 @@ from .._storage import stored
 from .._typing import Array
 from .parameters import Parameters
 
-COVARIANCES = ("auto", "unstructured", "diagonal", "by_outcome")
+COVARIANCES = ("auto", "unstructured", "diagonal", "by_outcome", "factor")
 
 
 @stored("level")
@@ -44,6 +44,11 @@ class Level:
         return len(self.effects)
 
     @property
+    def reported_effects(self) -> tuple[str, ...]:
+        """The effects that users see, which come first."""
+        return self.effects
+
+    @property
     def effect_order(self) -> Array:
         return np.arange(self.size) if self.order is None else self.order
 
@@ -63,12 +68,9 @@ class Level:
         which Newton's steps crawl.
         """
         diagonal = np.abs(np.diag(self.triangle(theta)))
-        unstructured = len(self.rows) == self.size * (self.size + 1) // 2
-        if (
-            self.size < 3
-            or not unstructured
-            or (diagonal > 0.1 * np.maximum.accumulate(diagonal[::-1])[::-1]).all()
-        ):
+        largest_later = np.maximum.accumulate(diagonal[::-1])[::-1]
+        is_unstructured = len(self.rows) == self.size * (self.size + 1) // 2
+        if self.size < 3 or not is_unstructured or (diagonal > 0.1 * largest_later).all():
             return self, theta[self.parameters]
         _, upper, order = linalg.qr(self.factor(theta).T, pivoting=True)
         return replace(self, order=order), upper[self.columns, self.rows]
@@ -76,8 +78,12 @@ class Level:
     def unit_of(self, curve: Curve) -> float:
         return float(self.basis[curve.effects[0], curve.effects[0]])
 
+    def root(self, theta: Array) -> Array:
+        """Return the map from ``z`` to the reported effects."""
+        return (self.basis @ self.factor(theta))[: len(self.reported_effects)]
+
     def covariance(self, theta: Array) -> Array:
-        root = self.basis @ self.factor(theta)
+        root = self.root(theta)
         return root @ root.T
 
     def natural(self, theta: Array) -> Array:
@@ -104,6 +110,14 @@ class Level:
         covariance += (least < 1e-8) * (1e-3 - least) * np.eye(self.size)
         return np.linalg.cholesky(covariance)[self.rows, self.columns]
 
+    def rescaled(self, theta: Array, spread: Array) -> tuple[Array, float]:
+        """Return the entries after an EM step, and its size, if ``z`` has covariance `spread`."""
+        pattern = np.eye(self.size, dtype=bool)
+        pattern[self.rows, self.columns] = True
+        step = np.linalg.cholesky(spread * (pattern | pattern.T))
+        entries = (self.factor(theta) @ step)[self.rows, self.columns]
+        return entries, float(np.abs(step - np.eye(self.size)).max())
+
     def snap(self, theta: Array, negligible: Array) -> tuple[Array, Array]:
         """Zero each column of ``L`` with a negligible diagonal; return entries and which are 0."""
         factor = self.triangle(theta)
@@ -123,30 +137,36 @@ class Level:
 
     def boundary(self, theta: Array) -> list[str]:
         """Describe what makes the covariance singular."""
-        curves, found = [], []
-        for name, curve in self.curves.items():
-            size, angle = theta[curve.parameters]
-            if size == 0 or angle in (0, np.pi / 2):
-                shape = (
-                    "0"
-                    if size == 0
-                    else "straight"
-                    if angle == 0
-                    else "not penalised for roughness"
-                )
-                curves.append(f"{self.name}: the curves {name} are {shape}")
-        rank, size = (
-            np.count_nonzero(np.diag(self.triangle(theta))),
-            sum(self.rows == self.columns),
-        )
+        found = [
+            f"the curves {name} are {shape}"
+            for name, curve in self.curves.items()
+            if (shape := _limiting_shape(curve, theta))
+        ]
+        return [f"{self.name}: {text}" for text in found + self._singularities(theta)]
+
+    def _singularities(self, theta: Array) -> list[str]:
+        """Describe the boundary of the effects outside curves."""
+        rank = np.count_nonzero(np.diag(self.triangle(theta)))
+        size = np.count_nonzero(self.rows == self.columns)
         if rank == size:
-            return curves
+            return []
+        found = []
         for i, j, value in zip(self.rows, self.columns, self.natural(theta), strict=True):
-            if (value == 0) if i == j else abs(abs(value) - 1) < 1e-9:
-                found.append(f"{self.name}: {_term(self.effects, i, j)} = {value:.0f}")
-        return curves + (
-            found or [f"{self.name}: the covariance of {size} effects has rank {rank}"]
-        )
+            is_extreme = value == 0 if i == j else abs(abs(value) - 1) < 1e-9
+            if is_extreme:
+                found.append(f"{_term(self.effects, i, j)} = {value:.0f}")
+        return found or [f"the covariance of {size} effects has rank {rank}"]
+
+
+def _limiting_shape(curve: Curve, theta: Array) -> str | None:
+    size, angle = theta[curve.parameters]
+    if size == 0:
+        return "0"
+    if angle == 0:
+        return "straight"
+    if angle == np.pi / 2:
+        return "not penalised for roughness"
+    return None
 
 
 def _term(effects: Sequence[str], i: int, j: int) -> str:
@@ -154,20 +174,38 @@ def _term(effects: Sequence[str], i: int, j: int) -> str:
 
 
 @dataclass
-class _Draft:
+class Draft:
+    """The effects of a level so far; those with equal `blocks` are correlated."""
+
     effects: list[str] = field(default_factory=list)
     bases: list[Array] = field(default_factory=list)
     blocks: list[object] = field(default_factory=list)
     starts: list[float] = field(default_factory=list)
     curves: dict[str, Curve] = field(default_factory=dict)
 
+    @property
+    def outside_curves(self) -> list[int]:
+        tied = {i for curve in self.curves.values() for i in curve.effects}
+        return [i for i in range(len(self.effects)) if i not in tied]
+
+    def placed_curves(self, level: str, parameters: Parameters) -> dict[str, Curve]:
+        """Add the curves' parameters, and return curves that know their places."""
+        curves = {}
+        for name, curve in self.curves.items():
+            labels = [(level, f"{kind}({name})") for kind in ("sd", "roughness")]
+            start = np.array([self.starts[curve.effects[0]], np.pi / 4])
+            places = parameters.add(labels, start=start, scale="sd")
+            curves[name] = replace(curve, parameters=places)
+        return curves
+
 
 class LevelBuilder:
     """Collects the effects that the outcomes ask for."""
 
     def __init__(self, groupings: Sequence[Grouping], covariance: str) -> None:
-        self.groupings, self.covariance = groupings, covariance
-        self.drafts = {grouping.name: _Draft() for grouping in groupings}
+        self.groupings = groupings
+        self.covariance = covariance
+        self.drafts = {grouping.name: Draft() for grouping in groupings}
 
     def correlates(self, double_bar: bool) -> bool:
         return self.covariance != "diagonal" and not double_bar
@@ -175,21 +213,26 @@ class LevelBuilder:
     def add_bar(
         self, level: str, names: Sequence[str], basis: Array, outcome: str, shared: bool, sd: float
     ) -> None:
-        block = outcome if self.covariance == "by_outcome" else "shared"
         for k, name in enumerate(names):
-            self._add(level, name, block if shared else object(), sd if k == 0 else 0.4 * sd)
+            block = self._block_of_bar(outcome, shared)
+            self._add(level, name, block, sd if k == 0 else 0.4 * sd)
         self.drafts[level].bases.append(basis)
+
+    def _block_of_bar(self, outcome: str, shared: bool) -> object:
+        if not shared:
+            return object()  # equal to no other block
+        return outcome if self.covariance == "by_outcome" else "shared"
 
     def add_curve(
         self, level: str, name: str, roughness: Array, unit: float, sd: float
     ) -> tuple[str, ...]:
         """Register the effects of a curve per group, and return their names."""
-        draft, names = self.drafts[level], tuple(f"{name}[{k + 1}]" for k in range(len(roughness)))
-        draft.curves[name] = Curve(
-            len(draft.effects) + np.arange(len(names)), roughness, np.zeros(0)
-        )
-        for own in names:
-            self._add(level, own, object(), sd)
+        draft = self.drafts[level]
+        names = tuple(f"{name}[{k + 1}]" for k in range(len(roughness)))
+        effects = len(draft.effects) + np.arange(len(names))
+        draft.curves[name] = Curve(effects, roughness, np.zeros(0))
+        for effect in names:
+            self._add(level, effect, object(), sd)
         draft.bases.append(unit * np.eye(len(names)))
         return names
 
@@ -210,37 +253,27 @@ class LevelBuilder:
         draft.starts.append(sd)
 
     def finish(self, parameters: Parameters) -> tuple[Level, ...]:
-        levels = []
-        for grouping in self.groupings:
-            draft = self.drafts[grouping.name]
-            q = len(draft.effects)
-            tied = {i for curve in draft.curves.values() for i in curve.effects}
-            sds = [(i, i) for i in range(q) if i not in tied]
-            pairs = [
-                (i, j)
-                for j in range(q)
-                for i in range(j + 1, q)
-                if draft.blocks[i] == draft.blocks[j]
-            ]
-            names = [(grouping.name, _term(draft.effects, i, j)) for i, j in sds + pairs]
-            starts = np.array([draft.starts[i] for i, _ in sds])
-            places = np.r_[
-                parameters.add(names[: len(sds)], start=starts, scale="sd"),
-                parameters.add(names[len(sds) :], scale="correlation"),
-            ]
-            curves = {}
-            for name, curve in draft.curves.items():
-                labels = [(grouping.name, f"{kind}({name})") for kind in ("sd", "roughness")]
-                start = np.array([draft.starts[curve.effects[0]], np.pi / 4])
-                curves[name] = replace(
-                    curve, parameters=parameters.add(labels, start=start, scale="sd")
-                )
-            rows, columns = np.array(sds + pairs, int).reshape(-1, 2).T
-            basis = linalg.block_diag(*draft.bases) if q else np.zeros((0, 0))
-            levels.append(
-                Level(grouping, tuple(draft.effects), basis, rows, columns, places, curves)
-            )
-        return tuple(levels)
+        return tuple(
+            self._level(grouping, self.drafts[grouping.name], parameters)
+            for grouping in self.groupings
+        )
+
+    def _level(self, grouping: Grouping, draft: Draft, parameters: Parameters) -> Level:
+        q = len(draft.effects)
+        sds = [(i, i) for i in draft.outside_curves]
+        pairs = [
+            (i, j) for j in range(q) for i in range(j + 1, q) if draft.blocks[i] == draft.blocks[j]
+        ]
+        names = [(grouping.name, _term(draft.effects, i, j)) for i, j in sds + pairs]
+        starts = np.array([draft.starts[i] for i, _ in sds])
+        places = np.r_[
+            parameters.add(names[: len(sds)], start=starts, scale="sd"),
+            parameters.add(names[len(sds) :], scale="correlation"),
+        ]
+        curves = draft.placed_curves(grouping.name, parameters)
+        rows, columns = np.array(sds + pairs, int).reshape(-1, 2).T
+        basis = linalg.block_diag(*draft.bases) if q else np.zeros((0, 0))
+        return Level(grouping, tuple(draft.effects), basis, rows, columns, places, curves)
 
 
 def effect_starts(levels: Sequence[Level]) -> list[int]:
@@ -268,7 +301,8 @@ def factor_layout(levels: Sequence[Level]) -> FactorLayout:
 def snap_levels(levels: Sequence[Level], theta: Array, information: Array) -> tuple[Array, Array]:
     """Move onto the boundary where that costs no likelihood; return theta and what stays free."""
     negligible = (np.abs(theta) < 0.03) & (theta**2 * np.abs(np.diag(information)) < 1e-5)
-    snapped, free = theta.copy(), np.ones(len(theta), bool)
+    snapped = theta.copy()
+    free = np.ones(len(theta), bool)
     for level in levels:
         snapped[level.parameters], fixed = level.snap(theta, negligible)
         free[level.parameters] = ~fixed
@@ -276,7 +310,9 @@ def snap_levels(levels: Sequence[Level], theta: Array, information: Array) -> tu
             quarters = np.round(theta[angle] / (np.pi / 2))
             gap = theta[angle] - quarters * np.pi / 2
             if negligible[size]:
-                snapped[size], free[[size, angle]] = 0.0, False
+                snapped[size] = 0.0
+                free[[size, angle]] = False
             elif abs(gap) < 0.1 and gap**2 * abs(information[angle, angle]) < 1e-5:
-                snapped[angle], free[angle] = quarters % 2 * np.pi / 2, False
+                snapped[angle] = quarters % 2 * np.pi / 2
+                free[angle] = False
     return snapped, free

@@ -27,7 +27,8 @@ from .._messages import by_level, some, warn
 from .._storage import stored
 from .._typing import Array
 from .ancillary import Scalar
-from .levels import Level, LevelBuilder, effect_starts, factor_layout, snap_levels
+from .factor_levels import level_builder
+from .levels import Level, effect_starts, factor_layout, snap_levels
 from .measured import MeasuredOutcome
 from .parameters import Parameters
 from .predictor import Builder
@@ -72,8 +73,10 @@ class Model:
         *,
         name_outcomes: bool,
         time_unit: float = 1.0,
+        covariance_rank: int | None = None,
     ) -> "Model":
-        builder = Builder(LevelBuilder(groupings, covariance), name_outcomes, time_unit)
+        drafts = level_builder(groupings, covariance, covariance_rank)
+        builder = Builder(drafts, name_outcomes, time_unit)
         for spec in specs:
             records = sample.records[spec.name]
             terms = spec.formula.terms

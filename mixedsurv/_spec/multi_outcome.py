@@ -20,7 +20,7 @@ from .survival import SurvivalSpec
 
 
 def multi_outcome_blueprint(
-    given: Any, covariance: str, frame: Frame, reserved: Sequence[str]
+    given: Any, covariance: str, covariance_rank: int | None, frame: Frame, reserved: Sequence[str]
 ) -> Blueprint:
     outcomes = [given] if isinstance(given, Outcome) else given
     if not outcomes or not all(isinstance(outcome, Outcome) for outcome in outcomes):
@@ -61,6 +61,7 @@ def multi_outcome_blueprint(
         },
         name_outcomes=True,
         covariance=covariance,
+        covariance_rank=covariance_rank,
     )
 
 

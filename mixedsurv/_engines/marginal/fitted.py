@@ -51,8 +51,8 @@ class MarginalFit(MarginalEstimate):
     def innermost_effects(self, z: Array, labels: pd.Index) -> pd.DataFrame:
         """Turn all levels' standardised effects into the natural ones of the last level."""
         level = self.model.levels[-1]
-        effects = z[:, -level.size :] @ (level.basis @ level.factor(self.theta)).T
-        return pd.DataFrame(effects, labels, level.effects)
+        effects = z[:, -level.size :] @ level.root(self.theta).T
+        return pd.DataFrame(effects, labels, level.reported_effects)
 
     def _groups(
         self, rows: Rows, outcomes: Sequence[Any], uncertain: bool = False

@@ -196,10 +196,7 @@ def _rescale_effects(likelihood: Likelihood, theta: Array) -> Array:
         except NoMode:
             break
         spread = np.cov(means.T, bias=True) + covariances.mean(axis=0)
-        pattern = np.eye(level.size, dtype=bool)
-        pattern[level.rows, level.columns] = True
-        root = np.linalg.cholesky(spread[-level.size :, -level.size :] * (pattern | pattern.T))
-        theta[level.parameters] = (level.factor(theta) @ root)[level.rows, level.columns]
-        if np.abs(root - np.eye(level.size)).max() < 0.03:
+        theta[level.parameters], step = level.rescaled(theta, spread[-level.size :, -level.size :])
+        if step < 0.03:
             break
     return theta

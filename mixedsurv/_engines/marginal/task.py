@@ -62,12 +62,11 @@ class Task:
             z = leaves.means[first, block]
             modes[level.name] = pd.DataFrame(z, units, level.effects)
             spreads[level.name] = leaves.covariances[first, block, block]
-            means = z @ (level.basis @ level.factor(theta)).T
-            errors = leaves.errors[first, block]
+            names = level.reported_effects
+            means = z @ level.root(theta).T
+            errors = leaves.errors[first, start : start + len(names)]
             effects.append(
-                LevelEffects(
-                    level.name, level.effects, units, means, errors, level.covariance(theta)
-                )
+                LevelEffects(level.name, names, units, means, errors, level.covariance(theta))
             )
         fields["facts"] |= self._facts(check, fields["attributes"].get("smoothing_"))
         return Solution(
