@@ -93,6 +93,17 @@ class Plan:
         )
         return replace(self, rules=tuple(rules))
 
+    def halfway(self) -> "Plan":
+        """Return the rules of the steps before the last; for a grid, those that its Hessian uses."""
+        if not self.is_reduced:
+            return self
+        if self.samples:
+            return self.with_rule(-1, replace(self.rules[-1], n_points=_FIRST_DRAWS // 4))
+        return self.for_hessian()
+
+    def for_hessian(self) -> "Plan":
+        return replace(self, rules=tuple(rule.for_hessian() for rule in self.rules))
+
     def finer_rules(self, only_open: bool = False) -> "Plan":
         rules = zip(self.rules, self.open_rules, strict=True)
         finer = tuple(_finer(rule) if free or not only_open else rule for rule, free in rules)

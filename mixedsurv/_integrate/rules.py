@@ -64,7 +64,7 @@ class Rule:
         if self.method == REDUCED:
             limits = [17] * self.n_measured + [5, *[3] * self.dimension]
             return replace(self, counts=tuple(map(min, self.counts, limits)))
-        return replace(self, n_points=min(self.n_points, 512 if self.samples else 5))
+        return replace(self, n_points=min(self.n_points, 1024 if self.samples else 5))
 
     def parts(self) -> list[tuple[int, "Rule"]]:
         """Return signed rules whose results add up to nearly this one's, with far fewer nodes.

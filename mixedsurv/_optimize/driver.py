@@ -107,12 +107,13 @@ class Driver:
     ) -> Optimum:
         """Maximise, then hold on the boundary what `snap` finds there and settle the rest."""
         optimum = self.run(stage, objective, start, free=free, hold=hold)
+        negligible = max(NEGLIGIBLE, 5 * self.tol) if self.slack else NEGLIGIBLE
         while np.isfinite(optimum.value) and optimum.status is not Status.RUNAWAY:
-            theta, free = snap(optimum.theta, optimum.information)
+            theta, free = snap(optimum.theta, optimum.information * NEGLIGIBLE / negligible)
             if (free | ~optimum.free).all():
                 break
             held = self.run(stage, objective, theta, free=free & optimum.free, hold=hold)
-            if not held.value >= optimum.value - NEGLIGIBLE:
+            if not held.value >= optimum.value - negligible:
                 break
             optimum = held
         return optimum

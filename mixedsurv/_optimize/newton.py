@@ -14,9 +14,12 @@ import numpy as np
 
 from .._typing import Array
 
-_RADIUS, _LEAST_RADIUS = 1.5, 0.02
+_RADIUS = 1.5
+_LEAST_RADIUS = 0.02
 _SETTLED_STEP = 1e-3
 _PATIENCE = 6
+_STALL = 4
+_COARSE = 1e-3  # a tolerance that only objectives with random error have
 
 
 @dataclass(frozen=True)
@@ -109,8 +112,11 @@ def maximize(
     gradient it has the last word, as long as the value falls by no more than `slack`.
     """
     free = np.ones(len(start), bool) if free is None else free
-    theta, current = start, objective(start)
-    n_iter, n_drifting, radius = 0, 0, _RADIUS
+    theta = start
+    current = objective(start)
+    n_iter = n_drifting = 0
+    radius = _RADIUS
+    values = [current.value]
 
     def end(status: Status, step: Array, gain: float = 0.0) -> Optimum:
         return Optimum(theta, current.value + gain, current.information, status, n_iter, step, free)
@@ -127,6 +133,13 @@ def maximize(
             n_drifting += 1
             if n_drifting > _PATIENCE:
                 return end(Status.FLAT, step)
+        if (
+            slack
+            and _COARSE <= tol < 1
+            and _has_stalled(values, tol)
+            and abs(current.score @ step) < slack
+        ):
+            return end(Status.CONVERGED, step)
         if n_iter >= max_iter:
             return end(Status.MAX_ITER, step)
         found = _line_search(objective, theta, current, step, slack)
@@ -140,12 +153,19 @@ def maximize(
             radius = max(size * longest, _LEAST_RADIUS)
         else:
             radius = 2 * radius if timid else min(2 * radius, _RADIUS)
-        theta, current = theta + size * step, trial
+        theta = theta + size * step
+        current = trial
+        values.append(current.value)
         n_iter += 1
         if callback is not None:
             callback(current.value)
         if hopeless is not None and hopeless(theta):
             return end(Status.RUNAWAY, step)
+
+
+def _has_stalled(values: list[float], tol: float) -> bool:
+    """Whether the last steps gained nothing, as where noise bends a direction that is nearly flat."""
+    return len(values) > _STALL and values[-1] - max(values[:-_STALL]) < tol
 
 
 def _newton_step(
@@ -163,7 +183,8 @@ def _newton_step(
         length = np.clip(length, -radius, radius)
     if decrement < min(tol, 1e-2) and curvature.min(initial=0) < -1e-2:
         # A saddle, such as a variance of 0 that should be positive, has no slope to follow.
-        length[0], decrement = np.copysign(0.1, slope[0]), np.inf
+        length[0] = np.copysign(0.1, slope[0])
+        decrement = np.inf
     step = np.zeros(len(free))
     step[free] = axes @ length
     return step, decrement, float(np.abs(length).max(initial=0))

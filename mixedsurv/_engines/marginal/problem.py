@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,21 @@ def _total(parts: Iterable[tuple[float, Evaluation]]) -> Evaluation:
     return Evaluation(*sums)
 
 
+class _Information(NamedTuple):
+    key: tuple[Any, ...]
+    theta: Array
+    matrix: Array
+
+    def is_close(self, theta: Array, is_coarse: bool) -> bool:
+        """The information of rules for measurements is itself good to a percent or so."""
+        move = theta - self.theta
+        slack = 4 if is_coarse else 1
+        in_errors = move @ self.matrix @ move
+        return bool(
+            np.abs(move).max() < slack * _CLOSE and 0 < in_errors < slack * _CLOSE_IN_ERRORS
+        )
+
+
 class Likelihood:
     """A sum over shards, divided by the chance of having been observed at all."""
 
@@ -43,7 +58,6 @@ class Likelihood:
         self.problem = problem
         self.request = request
         self.shards = shards
-        self._last: tuple[Array, Array] | None = None  # a point, and the information there
 
     def _call(self, method: str, *arguments: Any, selection: bool = False) -> list[Any]:
         request = replace(self.request, selection=selection)
@@ -60,14 +74,17 @@ class Likelihood:
         return _total((sign, part) for sign, parts in signed for part in parts)
 
     def __call__(self, theta: Array) -> Evaluation:
-        if self._last is not None:
-            point, information = self._last
-            move = theta - point
-            if np.abs(move).max() < _CLOSE and 0 < move @ information @ move < _CLOSE_IN_ERRORS:
-                return replace(self._evaluate("evaluate_score", theta), information=information)
+        """A reduced likelihood reuses the information of a close point, which is most of its work."""
+        plan = self.request.plan
+        if not plan.is_reduced:
+            return self._evaluate("evaluate", theta)
+        key = (plan.for_hessian(), self.request.outcomes, tuple(self.shards))
+        last = self.problem.last_information
+        if last and last.key == key and last.is_close(theta, bool(plan.rules[-1].n_measured)):
+            return replace(self._evaluate("evaluate_score", theta), information=last.matrix)
         evaluation = self._evaluate("evaluate", theta)
-        if self.request.plan.is_reduced and evaluation.finite:
-            self._last = theta.copy(), evaluation.information
+        if evaluation.finite:
+            self.problem.last_information = _Information(key, theta.copy(), evaluation.information)
         return evaluation
 
     def at_modes(self, theta: Array) -> Evaluation:
@@ -111,11 +128,11 @@ class Problem:
         backend: str = "threads",
     ) -> None:
         self._settings = n_jobs, extra, backend
-        self.model, self.sample, self.weight = model, sample, float(sample.weights.mean())
-        scaled, n_threads = (
-            replace(sample, weights=sample.weights / self.weight),
-            count_threads(n_jobs),
-        )
+        self.model = model
+        self.sample = sample
+        self.weight = float(sample.weights.mean())
+        scaled = replace(sample, weights=sample.weights / self.weight)
+        n_threads = count_threads(n_jobs)
         work = np.ones(sample.tree.n_leaves)
         for name, records in sample.records.items():
             work += np.bincount(records.leaf, minlength=len(work)) * (
@@ -138,6 +155,7 @@ class Problem:
             DaskWorkers(self.shards) if backend == "dask" else Threads(self.shards, n_threads)
         )
         self._survey: Survey | None = None
+        self.last_information: _Information | None = None
 
     def of_model(self, model: Model) -> "Problem":
         return self if model is self.model else Problem(model, self.sample, *self._settings)

@@ -20,7 +20,8 @@ from .problem import Likelihood, Problem
 from .runaway import Runaway
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
-_BELOW_THE_RULE = 1e-4  # a squared distance that is far below the error of rules for measurements
+_BELOW_THE_RULE = 5e-4  # a squared distance that is far below the error of rules for measurements
+_BELOW_DRAWS = 1e-2
 _FIRST_STRENGTH = 100.0
 _EARLY_SHARDS = 2
 _SLACK = 0.5  # by which a reduced likelihood's value may fall where its score says that it rises
@@ -60,6 +61,10 @@ def solve(
         hold = partial(held.constraint, problem.model.natural) if len(held) else None
         theta, smoothing = approach(problem, plan, driver, start, hold, smoothing)
         plan = fit_to_directions(problem, plan, theta)
+        if 1.5 * plan.halfway().n_nodes < plan.n_nodes and not smoothing.penalties:
+            likelihood = problem.likelihood(plan.halfway())
+            closer = driver.run("more nodes", likelihood, theta, tol=_ROUGH, most=20, hold=hold)
+            theta = closer.theta if closer.status is Status.CONVERGED else theta
         is_costly = plan.n_nodes > 50 and not plan.samples and not plan.is_reduced
         if is_costly:  # a check is cheaper than a fit in vain
             plan = check_plan(problem, plan, theta).better or plan
@@ -68,7 +73,7 @@ def solve(
 
     driver.hopeless = Runaway(model, problem.sample).while_fitting
     if plan.rules[-1].n_measured:
-        driver.tol = max(driver.tol, _BELOW_THE_RULE)
+        driver.tol = max(driver.tol, _BELOW_DRAWS if plan.samples else _BELOW_THE_RULE)
 
     def fit(own: Smoothing, theta: Array) -> Optimum:
         objective = own.penalize(problem.likelihood(plan))
@@ -154,7 +159,8 @@ def approach(
         likelihood = problem.likelihood(rough, None, _EARLY_SHARDS)
         theta = trusted(run("few clusters", likelihood, smoothing, theta, tol=_ROUGH))
     if not problem.is_exact(plan):
-        tol = 1e-3 if smoothing.penalties else _ROUGH
+        tol = 30 * _ROUGH if plan.rules[-1].n_measured else _ROUGH
+        tol = 1e-3 if smoothing.penalties else tol
         fit = partial(run, "few nodes", problem.likelihood(rough), tol=tol)
         smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
         theta = trusted(optimum)

@@ -5,7 +5,7 @@ differs from the derivative of the value by about the error of the rule.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -30,7 +30,7 @@ from .directions import Directions, is_measurement, stacked_rows
 from .normal import Markers
 from .site import Integrand, Site, strongest_first
 
-_BLOCK_SIZE = 2**19  # numbers at the nodes, per array
+_BLOCK_SIZE = 2**20  # numbers at the nodes, per array
 _MOST_LEAVES = 1500  # of a block, whose matrices by leaf are (q, q)
 
 
@@ -40,6 +40,21 @@ class _Block:
     terms: list[Any]
     tree: Tree
     weights: Array
+
+    def cut(self, work: Array, size: float) -> list["_Block"]:
+        """Split into runs of whole clusters, whose `leaves` count from this block's first."""
+        blocks = []
+        for start, stop in self.tree.cut(work, size):
+            is_all = stop - start == self.tree.n_leaves
+            terms = self.terms if is_all else [term.block(start, stop) for term in self.terms]
+            leaves = slice(start, stop)
+            weights = self.weights[_units(self.tree, 0, leaves)]
+            blocks.append(_Block(leaves, terms, self.tree.block(start, stop), weights))
+        return blocks
+
+
+def _units(tree: Tree, level: int, leaves: slice) -> slice:
+    return slice(tree.units[level][leaves.start], tree.units[level][leaves.stop - 1] + 1)
 
 
 @dataclass(frozen=True)
@@ -52,6 +67,25 @@ class _Placed:
     across: Array
     integrand: Integrand
     site: Site
+
+    def of_piece(self, piece: _Block) -> "_Placed":
+        tree = self.integrand.tree
+        leaves = piece.leaves
+        if piece.tree.n_leaves == tree.n_leaves:
+            return self
+        g = len(self.markers.terms)
+        lines = [line[:, leaves] for line in self.integrand.lines]
+        volumes = [
+            by_unit[_units(tree, k, leaves)] for k, by_unit in enumerate(self.site.log_volumes)
+        ]
+        return _Placed(
+            replace(self.markers, terms=piece.terms[:g], tree=piece.tree),
+            self.log_normal[_units(tree, 0, leaves)],
+            self.along[leaves],
+            self.across[leaves],
+            replace(self.integrand, terms=piece.terms[g:], lines=lines, tree=piece.tree),
+            Site(self.site.placement[leaves], volumes),
+        )
 
 
 @dataclass(frozen=True)
@@ -83,11 +117,14 @@ class _Part:
     hessian_grid: _ReducedGrid
 
     @classmethod
-    def of(cls, sign: int, rules: Sequence[Rule]) -> "_Part":
+    def of(cls, sign: int, rules: Sequence[Rule], is_addition: bool) -> "_Part":
         grid = _ReducedGrid(rules)
         coarse = [rule.for_hessian() for rule in rules]
-        is_worth_it = 2 * prod(rule.size for rule in coarse) < grid.nodes.size
-        return cls(sign, grid, _ReducedGrid(coarse) if is_worth_it else grid)
+        if is_addition:
+            coarse[-1] = replace(coarse[-1], counts=tuple(min(n, 3) for n in coarse[-1].counts))
+        # The two grids of an addition must agree, or their errors would not cancel.
+        is_worth_it = is_addition or 2 * prod(rule.size for rule in coarse) < grid.nodes.size
+        return cls(sign, grid, _ReducedGrid(coarse) if is_worth_it and coarse != rules else grid)
 
 
 class ReducedLikelihood:
@@ -117,7 +154,11 @@ class ReducedLikelihood:
         self.n_threads = n_threads
         self._work = sum((term.work() for term in others), np.full(tree.n_leaves, 4))
         self._placed: tuple[Array, bool, dict[int, _Placed]] | None = None
-        self.blocks: list[_Block] = []
+        self._starts = np.zeros((tree.n_leaves, self.n_outer + self.directions.size))
+        # Nodes are placed for a block at a time, and summed for its pieces.
+        whole = _Block(slice(0, tree.n_leaves), self.terms, tree, weights)
+        self.blocks = whole.cut(np.ones(tree.n_leaves), _MOST_LEAVES)
+        self.pieces: list[list[_Block]] = []
         self._block_nodes = 0.0
         self.keeps_placements = True  # those of a large sample would outweigh its data
         self.use(rules)
@@ -125,22 +166,15 @@ class ReducedLikelihood:
     def use(self, rules: Sequence[Rule]) -> None:
         *outer, inner = rules
         self.inner = inner.for_directions(self.directions.n_measured, self.directions.size)
-        self.parts = [_Part.of(sign, [*outer, rule]) for sign, rule in self.inner.parts()]
+        self.parts = [
+            _Part.of(sign, [*outer, rule], is_addition=k > 0)
+            for k, (sign, rule) in enumerate(self.inner.parts())
+        ]
         nodes = max(32, *(part.grid.nodes.size for part in self.parts))
-        if not self._block_nodes / 4 < nodes < 3 * self._block_nodes:
-            self._cut(nodes)
-
-    def _cut(self, nodes: int) -> None:
-        work = np.maximum(self._work * float(nodes), _BLOCK_SIZE / _MOST_LEAVES)
-        self._block_nodes = nodes
-        self._placed = None
-        self.blocks = []
-        for start, stop in self.tree.cut(work, _BLOCK_SIZE):
-            is_all = stop - start == self.tree.n_leaves
-            terms = self.terms if is_all else [term.block(start, stop) for term in self.terms]
-            clusters = slice(self.tree.units[0][start], self.tree.units[0][stop - 1] + 1)
-            tree = self.tree.block(start, stop)
-            self.blocks.append(_Block(slice(start, stop), terms, tree, self.weights[clusters]))
+        if not self._block_nodes / 2 < nodes < 2 * self._block_nodes:
+            self._block_nodes = nodes
+            work = self._work * float(nodes)
+            self.pieces = [block.cut(work[block.leaves], _BLOCK_SIZE) for block in self.blocks]
 
     def __call__(self, theta: Array, with_hessian: bool = True) -> Evaluation:
         try:
@@ -199,13 +233,23 @@ class ReducedLikelihood:
         self._placed = (theta.copy(), self.inner.samples, kept) if self.keeps_placements else None
 
         @np.errstate(all="ignore")  # overflow at a trial point shows in the result
-        def apply(number: int) -> Any:
-            placed = kept.get(number) or self._place(self.blocks[number], given)
+        def apply(number: int) -> list[Any]:
+            block = self.blocks[number]
+            placed = kept.get(number) or self._place(block, given)
             if self.keeps_placements:
                 kept[number] = placed
-            return function(self.blocks[number], placed)
 
-        return in_threads(apply, range(len(self.blocks)), self.n_threads)
+            @np.errstate(all="ignore")
+            def on_piece(piece: _Block) -> Any:
+                first = block.leaves.start
+                leaves = slice(first + piece.leaves.start, first + piece.leaves.stop)
+                return function(replace(piece, leaves=leaves), placed.of_piece(piece))
+
+            return in_threads(on_piece, self.pieces[number], self.n_threads if is_one else 1)
+
+        is_one = len(self.blocks) == 1
+        by_block = in_threads(apply, range(len(self.blocks)), self.n_threads)
+        return [result for results in by_block for result in results]
 
     def _place(self, block: _Block, coefficients: Coefficients) -> _Placed:
         g = self.n_gaussian
@@ -230,7 +274,11 @@ class ReducedLikelihood:
         return _Placed(markers, normal.log_integral, along, across, integrand, site)
 
     def _site(self, block: _Block, integrand: Integrand) -> Site:
-        site = integrand.site_at_mode()
+        try:
+            site = integrand.site_at_mode(self._starts[block.leaves].copy())
+        except NoMode:  # the last parameters may have been far from these
+            site = integrand.site_at_mode()
+        self._starts[block.leaves] = site.placement[:, :, 0]
         n_measured = self.directions.n_measured
         if n_measured:
             site = integrand.matched(site, n_measured)
