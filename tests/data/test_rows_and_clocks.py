@@ -55,6 +55,13 @@ def test_survivors_without_a_time_do_not_vanish(first, fit):
     assert "311 (1 left out: without a " in rows_fact(fit(one_lost, missing="drop"))
 
 
+@pytest.mark.parametrize("fit", FITS_OF_A_TIME.values(), ids=FITS_OF_A_TIME)
+def test_survivors_with_a_time_of_zero_are_pointed_out(first, fit):
+    filled_in = first.assign(years=first.years.where(first.died == 1, 0.0))
+    with pytest.warns(UserWarning, match="time of 0 in 172 of its 172 censored records"):
+        fit(filled_in)
+
+
 def test_survivors_without_an_event_code_do_not_vanish(first):
     with pytest.warns(UserWarning, match="a time but no event code in 172"):
         FITS_OF_A_TIME["multi"](first.assign(died=first.died.where(first.died == 1)))
@@ -205,3 +212,25 @@ def test_rows_that_agree_by_chance_raise_no_alarm():
     assert LMEIOU("year + (1 | id)", time="year").fit(X, replicates).converged_
     binary = X.assign(y=rng.random(len(X)) < 1 / (1 + np.exp(-level)))
     assert MultiOutcomeModel([Outcome("y ~ year + (1 | id)", "bernoulli")]).fit(binary).converged_
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_paired_eyes_raise_no_alarm():
+    rng = np.random.default_rng(0)
+    patient = np.repeat(np.arange(80), 2)
+    frailty = rng.normal(size=80)[patient]
+    onset = rng.exponential(4 * np.exp(-frailty))
+    last_visit = rng.uniform(1, 5, size=80)[patient]
+    X = pd.DataFrame({"id": patient, "age": rng.normal(60, 8, size=80)[patient]})
+    X["years"] = np.minimum(onset, last_visit)
+    X["blind"] = onset < last_visit
+    assert X.duplicated().sum() > 10  # both eyes are censored at the same visit
+    model = GeneralHazard("age + (1 | id)", baseline="weibull")
+    assert model.fit(X, Surv(X.years, X.blind)).converged_
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_one_duplicated_row_raises_no_alarm(clean):
+    X = pd.concat([clean, clean.iloc[[7]]])
+    model = LMEIOU("time + (1 | id)", time="time", process=None)
+    assert model.fit(X, X.marker).converged_

@@ -303,5 +303,5 @@ def test_a_mistyped_keyword_names_the_public_call(pbc, pbc_joint):
             getattr(metrics, name)(3, wieght=1)
     with pytest.raises(TypeError, match=r"^auc_scorer\(\).*takes.*sample_weight"):
         metrics.auc_scorer(3)(pbc_joint, X, None, weights=1)
-    with pytest.raises(ValueError, match="outcome= is for a MultiOutcomeModel"):
+    with pytest.raises(ValueError, match="not one of the fit's causes"):
         metrics.auc_scorer(3, outcome="died")(pbc_joint, X, None)
