@@ -29,6 +29,7 @@ class ProcessRoles:
     from_zero: bool
     left_side: str | None = None
     left_columns: tuple[str, ...] = ()
+    alias: str | None = None  # the user's own name for the response
 
     outcomes = ("response",)
     flat_target = True

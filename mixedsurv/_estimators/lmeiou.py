@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
 from .._engines.kalman.engine import KalmanEngine
@@ -118,7 +119,12 @@ class LMEIOU(LinearMixedModel):
         return self._fit(X, y, sample_weight)
 
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
-        return process_blueprint(self, frame, reserved)
+        return process_blueprint(self, frame, y, reserved)
+
+    def _chosen(self, outcome: str | None) -> tuple[str, ...]:
+        check_is_fitted(self)
+        is_alias = outcome == self._state.roles.alias
+        return super()._chosen(None if is_alias else outcome)
 
     def _engine(self) -> KalmanEngine:
         return KalmanEngine(self.process, self.method, self.parameterization, self.algorithm)

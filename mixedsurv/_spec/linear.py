@@ -15,7 +15,7 @@ from .blueprint import Blueprint, free_columns
 from .measured import MeasuredSpec
 
 
-def process_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> Blueprint:
+def process_blueprint(arguments: Any, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
     formula = Formula.parse(arguments.formula)
     subject = _subject_level([formula], arguments.subject)
     if arguments.process and (subject is None or arguments.time is None):
@@ -27,6 +27,7 @@ def process_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> 
     left_side = formula.response and response_name(formula.response)
     sources = response_columns(frame, left_side) if left_side else []
     formula = formula.expand(free_columns(frame, levels, (arguments.time, *sources, *reserved)))
+    name = left_side or getattr(y, "name", None)
     roles = ProcessRoles(
         variables=tuple(formula.variables),
         groupings=levels,
@@ -34,6 +35,7 @@ def process_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> 
         from_zero=bool(arguments.process),
         left_side=left_side,
         left_columns=() if sources == [left_side] else tuple(sources),
+        alias=str(name) if isinstance(name, str) else None,
     )
     return Blueprint(
         [MeasuredSpec("response", formula, None)],

@@ -90,11 +90,14 @@ def test_a_column_of_two_responses():
         model.predict(X, outcome="pressure")
 
 
-def test_the_only_response(clean):
-    model, y = SIX[3].fit(clean), clean.marker
-    assert_equal(model.predict(clean, outcome="response"), model.predict(clean))
-    assert_equal(model.residuals(clean, y, outcome="response"), model.residuals(clean, y))
-    assert_equal(model.forecast(clean[:6], outcome="response"), model.forecast(clean[:6]))
+@pytest.mark.parametrize("name", ["response", "marker"])
+def test_the_only_response(clean, fit_once, name):
+    model, y = fit_once(SIX[3]), clean.marker
+    assert_equal(model.predict(clean, outcome=name), model.predict(clean))
+    assert_equal(model.residuals(clean, y, outcome=name), model.residuals(clean, y))
+    assert_equal(model.forecast(clean[:6], outcome=name), model.forecast(clean[:6]))
+    with pytest.raises(ValueError, match="outcome"):
+        model.predict(clean, outcome="pressure")
 
 
 def test_one_of_several_survival_outcomes(pbc):
