@@ -41,11 +41,33 @@ def answer(model, part, terms):
     return table.estimate.tolist(), table.std_error.tolist()
 
 
-def pbc(n_markers):
-    markers = ["log_bili", "log_protime10", "albumin", "log_ast"][:n_markers]
+def pbc(n_markers, markers=("log_bili", "log_protime10", "albumin", "log_ast")):
     names = {"id": "id", "year": "time", "trt": "trt", "years": "stop", "died": "event"}
-    names |= {marker: f"marker{k + 1}" for k, marker in enumerate(markers)}
+    names |= {marker: f"marker{k + 1}" for k, marker in enumerate(markers[:n_markers])}
     return load_pbc()[list(names)].rename(columns=names)
+
+
+def gaussian_markers(n_markers, n_subjects=1000):
+    """Correlated linear markers at yearly visits, each with its own effect on the hazard.
+
+    There are about five visits per subject, and about half of the subjects have the event.
+    """
+    rng = np.random.default_rng(0)
+    association = np.resize([0.35, -0.25, 0.0, 0.2, 0.0, -0.25, 0.25, 0.35, -0.25, -0.1], n_markers)
+    trt = rng.binomial(1, 0.5, n_subjects)
+    effects = rng.normal(0, 0.25**0.5, (n_subjects, 1))
+    effects = effects + rng.normal(0, 0.75**0.5, (2, n_subjects, n_markers))
+    intercept, slope = effects[0], 0.1 + 0.25 * effects[1]
+    rate, growth = 0.11 * np.exp(0.3 * trt + intercept @ association), slope @ association
+    needed = growth * rng.exponential(size=n_subjects) / rate
+    with np.errstate(divide="ignore"):  # under a falling hazard the event may never come
+        death = np.log1p(np.maximum(needed, -1)) / growth
+    stop = np.minimum(death, rng.uniform(3, 10, n_subjects))
+    subject, time = np.nonzero(np.arange(10) < stop[:, None])
+    values = rng.normal(intercept[subject] + slope[subject] * time[:, None], 0.5)
+    columns = {"id": subject + 1, "time": 1.0 * time, "trt": trt[subject]}
+    columns |= {"stop": stop[subject], "event": 1 * (death == stop)[subject]}
+    return pd.DataFrame(columns | {f"marker{k + 1}": own for k, own in enumerate(values.T)})
 
 
 def from_r(code):
@@ -60,11 +82,18 @@ def aids():
     return from_r(f"with(JM::aids, data.frame({columns}, stop = Time, event = death))")
 
 
-def fit_joint(data):
+def joint_problem(data, **settings):
+    """Return a model with a random line and a value link per marker, and its `X` and `y`."""
     markers = [name for name in data if name.startswith("marker")]
-    model = JointLongSurv([f"{name} ~ time + (1 + time | id)" for name in markers], time="time")
-    model.fit(data[["id", "time", "trt", *markers]], Surv(data.stop, data.event))
-    return answer(model, "survival", [f"value({name})" for name in markers])
+    formulas = [f"{name} ~ time + (1 + time | id)" for name in markers]
+    model = JointLongSurv(formulas, time="time", **settings)
+    return model, data[["id", "time", "trt", *markers]], Surv(data.stop, data.event)
+
+
+def fit_joint(data, **settings):
+    model, X, y = joint_problem(data, **settings)
+    links = [f"value({name})" for name in X if name.startswith("marker")]
+    return answer(model.fit(X, y), "survival", links)
 
 
 def jmstate_joint():
@@ -206,6 +235,20 @@ CASES = {
     "aids_joint": Case(aids, fit_joint, {"JM": ["JM"]}),
     "pbc_two_markers": Case(partial(pbc, 2), fit_joint, {"JMbayes2": ["JMbayes2"]}, 1.0),
     "pbc_four_markers": Case(partial(pbc, 4), fit_joint, {"JMbayes2": ["JMbayes2"]}, 1.0),
+    "pbc_three_mixed": Case(
+        partial(pbc, 3, ["log_bili", "albumin", "hepato"]),
+        partial(fit_joint, family={"marker3": "bernoulli"}),
+        {"JMbayes2": ["JMbayes2", "marker3"]},
+        1.0,
+    ),
+    # Both peers leave the baseline unspecified, and FastJM links the hazard to the random effects
+    # rather than to the current values.
+    "five_gaussian": Case(
+        partial(gaussian_markers, 5),
+        fit_joint,
+        {"joineRML": ["joineRML"], "FastJM": ["FastJM"]},
+        1.0,
+    ),
     "gbsg_royston_parmar": Case(
         load_gbsg, fit_gbsg, {"flexsurv": ["flexsurv"], "lifelines": lifelines_spline}
     ),

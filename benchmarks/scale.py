@@ -9,6 +9,7 @@ import sys
 import time
 
 import numpy as np
+from cases import gaussian_markers, joint_problem
 
 from mixedsurv import LMEIOU, GeneralHazard, JointLongSurv, MultilevelFrailtyAR1, Surv
 from mixedsurv.datasets import load_pbc, make_iou, make_joint, make_recurrent
@@ -66,6 +67,8 @@ CASES = {
     "joint_two_threads": (lambda n: registry(n, n_jobs=2), [150_000]),
     "three_level_royston_parmar": (three_levels, [5_000, 50_000]),
     "five_markers_effects": (five_markers, [16]),
+    "gaussian_markers": (lambda n: joint_problem(gaussian_markers(n)), [10, 20]),
+    "six_markers": (lambda n: joint_problem(gaussian_markers(6, n)), [10_000, 100_000]),
     "ar1_frailty": (ar1, [20_000, 200_000]),
     "iou_subjects": (iou, [2_000, 20_000]),
     "iou_series_length": (lambda n: iou(20, n), [500, 5_000]),

@@ -8,8 +8,11 @@ needs <- function(...) {
   }
 }
 
-# Times `answer`, which is evaluated lazily, here.
+# Times `answer`, which is evaluated lazily, here. A time-out counts from START.
 report <- function(answer) {
-  seconds <- system.time(force(answer))[["elapsed"]]
+  invisible(gc())
+  cat("\nSTART\n")
+  flush(stdout())
+  seconds <- system.time(force(answer), gcFirst = FALSE)[["elapsed"]]
   cat("\nRESULT", seconds, format(answer, digits = 12), "\n")
 }
