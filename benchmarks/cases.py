@@ -23,7 +23,7 @@ from mixedsurv.datasets import load_gbsg, load_pbc, make_iou, make_recurrent
 
 @dataclass(frozen=True)
 class Case:
-    """`fit` returns estimates and standard errors; each peer returns the same estimates.
+    """`fit` returns estimates and standard errors; each peer returns the same, or the first few.
 
     A peer is an R script in peers/ with its arguments, or a function that imports a Python
     package and returns the function to time. Peers agree if within `agreement` standard errors.
@@ -94,6 +94,14 @@ def fit_joint(data, **settings):
     model, X, y = joint_problem(data, **settings)
     links = [f"value({name})" for name in X if name.startswith("marker")]
     return answer(model.fit(X, y), "survival", links)
+
+
+def fit_slopes_and_links(data):
+    model, X, y = joint_problem(data)
+    model.fit(X, y)
+    markers = [name for name in X if name.startswith("marker")]
+    slopes = [answer(model, name, ["time"]) for name in markers]
+    return np.hstack([*slopes, answer(model, "survival", [f"value({name})" for name in markers])])
 
 
 def jmstate_joint():
@@ -242,10 +250,10 @@ CASES = {
         1.0,
     ),
     # Both peers leave the baseline unspecified, and FastJM links the hazard to the random effects
-    # rather than to the current values.
+    # rather than to the current values, so only its markers' slopes are checked.
     "five_gaussian": Case(
         partial(gaussian_markers, 5),
-        fit_joint,
+        fit_slopes_and_links,
         {"joineRML": ["joineRML"], "FastJM": ["FastJM"]},
         1.0,
     ),

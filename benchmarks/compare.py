@@ -142,7 +142,8 @@ def compare(name, folder, timeout):
                 flush=True,
             )
             continue
-        gap = np.abs((theirs.answer - estimates) / errors).max()
+        shared = slice(len(theirs.answer))
+        gap = np.abs((theirs.answer - estimates[shared]) / errors[shared]).max()
         agree &= gap <= case.agreement
         print(
             f"| {name} | {peer} | {ours.seconds:.3g} | {theirs.seconds:.3g} "

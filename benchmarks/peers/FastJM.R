@@ -1,5 +1,5 @@
 # Columns: id, time, marker1, marker2, ..., trt, stop, event.
-# The hazard has a coefficient per random effect. Those of the intercepts stand for the value links.
+# The hazard has a coefficient per random effect. Only the markers' slopes are comparable.
 needs("FastJM")
 markers <- grep("^marker", names(data), value = TRUE)
 visits <- data[c("id", "time", markers)]
@@ -8,5 +8,5 @@ fixed <- lapply(markers, function(name) reformulate("time", name))
 random <- lapply(markers, function(name) ~ time | id)
 report({
   fit <- mvjmcs(visits, subjects, fixed, random, Surv(stop, event) ~ trt, print.para = FALSE)
-  unlist(fit$alpha1)[c(TRUE, FALSE)]
+  fit$beta[c(FALSE, TRUE)]
 })

@@ -10,5 +10,5 @@ report({
     fixed, random, Surv(stop, event) ~ trt,
     data = data, timeVar = "time", control = list(type = "sobol")
   )
-  tail(fit$coefficients$gamma, length(markers))
+  c(fit$coefficients$beta[c(FALSE, TRUE)], tail(fit$coefficients$gamma, length(markers)))
 })
