@@ -16,7 +16,7 @@ TIME_POINTS, FEW_TIME_POINTS = 15, 10
 
 AUTO_NODES = 10_000  # "auto" refines no further than this
 _MOST_IN_A_GRID = 4000  # first nodes of a reduced rule, beyond which draws do better
-_FIRST_DRAWS = 1024
+_FIRST_DRAWS = 4096
 MOST_REDUCED_DRAWS = 8192
 _FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 3}
 _PLAIN_POINTS = {1: 61, 2: 31, 3: 15, 4: 9}
@@ -98,7 +98,7 @@ class Plan:
         if not self.is_reduced:
             return self
         if self.samples:
-            return self.with_rule(-1, replace(self.rules[-1], n_points=_FIRST_DRAWS // 4))
+            return self.with_rule(-1, replace(self.rules[-1], n_points=_FIRST_DRAWS // 16))
         return self.for_hessian()
 
     def for_hessian(self) -> "Plan":

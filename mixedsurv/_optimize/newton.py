@@ -18,7 +18,7 @@ _RADIUS = 1.5
 _LEAST_RADIUS = 0.02
 _SETTLED_STEP = 1e-3
 _PATIENCE = 6
-_STALL = 4
+_STALL = 3
 _COARSE = 1e-3  # a tolerance that only objectives with random error have
 
 

@@ -34,6 +34,13 @@ def _allowed(problem: Problem, plan: Plan) -> float:
     return aim * float(np.sqrt(max(1, problem.sample.tree.n_leaves / 300)))
 
 
+def _not_worth_a_refit(plan: Plan) -> float:
+    """A finer reduced rule costs several times as much, and moves estimates by little."""
+    if plan.is_reduced and plan.samples:
+        return 0.5
+    return 0.1 if plan.rules[-1].n_measured else 0.0
+
+
 def _is_affordable(problem: Problem, plan: Plan) -> bool:
     return plan.n_nodes <= 5 * MAX_NODES and problem.fits_in_memory(plan)
 
@@ -73,7 +80,7 @@ def check_plan(problem: Problem, plan: Plan, theta: Array, value: float | None =
         at_rough = value if rough == plan else under(rough)
         by_time = under(rough.finer_time()) - at_rough
     error = abs(by_rules + by_time)
-    if error <= (max(allowed, _AIM_OF_DRAWS) if plan.rules[-1].n_measured else allowed):
+    if error <= max(allowed, _not_worth_a_refit(plan)):
         return Check(value, error, True, None)
 
     better = plan

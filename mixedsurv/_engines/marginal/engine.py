@@ -11,6 +11,7 @@ from ..._integrate.plan import FEW_TIME_POINTS, TIME_POINTS, Plan, make_plan
 from ..._messages import check_choice
 from ..._optimize.diagnosis import diagnose, inverse_information
 from ..._optimize.errors import NoMode
+from ..._optimize.newton import Optimum, Status
 from ..._spec.model import Model
 from ..._typing import Array
 from ..._workers import BACKENDS, count_threads, in_dask_task, one_blas_thread
@@ -58,8 +59,8 @@ class MarginalEngine:
         # BLAS gains little on these shapes, but finding its libraries takes longer than a small fit.
         is_large = len(problem.shards) > 1 or count_threads(self.n_jobs) > 1
         with one_blas_thread if is_large else nullcontext():
-            plan = problem.reduce(plan)
-            return self.infer(Task(problem, plan, start, held, roles, data.hierarchy), settings)
+            task = Task(problem, problem.reduce(plan), plan, start, held, roles, data.hierarchy)
+            return self.infer(task, settings)
 
     def infer(self, task: Task, settings: Settings) -> Solution:
         model = task.problem.model
@@ -73,6 +74,10 @@ class MarginalEngine:
                 task.held,
                 None if warm is None else model.standardized(warm),
             )
+            if found.plan.is_reduced and _is_lost_in_noise(found.optimum):
+                # The general rules' score is the exact gradient of their value.
+                reached = model.standardized(found.problem.model.natural(found.optimum.theta))
+                found = solve(task.problem, task.general, driver, task.start, task.held, reached)
         problem = found.problem
         model = problem.model
         theta = found.optimum.theta
@@ -104,6 +109,12 @@ class MarginalEngine:
             facts={"Method": method},
             attributes=attributes,
         )
+
+
+def _is_lost_in_noise(optimum: Optimum) -> bool:
+    if optimum.status is Status.CONVERGED:
+        return bool(np.isnan(inverse_information(optimum)).any())
+    return optimum.status is Status.NO_ASCENT
 
 
 def _leaf_effects(problem: Problem, plan: Plan, theta: Array) -> LeafEffects | None:

@@ -21,7 +21,7 @@ from .runaway import Runaway
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
 _BELOW_THE_RULE = 5e-4  # a squared distance that is far below the error of rules for measurements
-_BELOW_DRAWS = 1e-2
+_BELOW_DRAWS = 0.05
 _FIRST_STRENGTH = 100.0
 _EARLY_SHARDS = 2
 _SLACK = 0.5  # by which a reduced likelihood's value may fall where its score says that it rises
@@ -63,7 +63,14 @@ def solve(
         plan = fit_to_directions(problem, plan, theta)
         if 1.5 * plan.halfway().n_nodes < plan.n_nodes and not smoothing.penalties:
             likelihood = problem.likelihood(plan.halfway())
-            closer = driver.run("more nodes", likelihood, theta, tol=_ROUGH, most=20, hold=hold)
+            closer = driver.run(
+                "more nodes",
+                likelihood,
+                theta,
+                tol=_ROUGH / 5 if plan.samples else _ROUGH,
+                most=25,
+                hold=hold,
+            )
             theta = closer.theta if closer.status is Status.CONVERGED else theta
         is_costly = plan.n_nodes > 50 and not plan.samples and not plan.is_reduced
         if is_costly:  # a check is cheaper than a fit in vain

@@ -30,6 +30,7 @@ class Task:
 
     problem: Problem
     plan: Plan
+    general: Plan  # the same, unless `plan` is reduced
     start: Array
     held: Held
     roles: Any
