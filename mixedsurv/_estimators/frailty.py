@@ -49,6 +49,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     -----
     The random effects are best linear unbiased predictions. Those of single episodes are indexed by
     subject and order.
+
     Examples
     --------
     >>> from mixedsurv import MultilevelFrailtyAR1, Surv

@@ -249,6 +249,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             effects always come from its rows in `X`.
         outcome : optional
             Another name for `cause`, which may also be its part in `summary`.
+
         Returns
         -------
         ndarray of shape (n_rows,)
@@ -360,8 +361,10 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
 
     def _subject_effects(self, X: Any, y: Any, landmark: Any = None) -> pd.DataFrame:
         subjects, index = self._subjects(X, landmark, "auto")
-        means = [block.posterior.moments()[0] for block in subjects.for_means()]
-        return self._state.innermost_effects(np.vstack(means), index)
+        means = np.empty((len(index), self._state.model.layout.size))
+        for group in subjects.for_means():
+            means[group.positions] = group.posterior.moments()[0]
+        return self._state.innermost_effects(means, index)
 
     def _cause_and_outcome(self, cause: Any, outcome: Any) -> tuple[Any, Any]:
         """Here an outcome is a cause, by its code or its name."""
@@ -405,6 +408,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             One minus the level of the intervals.
         outcome : str, optional
             Another name for `marker`.
+
         Returns
         -------
         DataFrame
@@ -442,6 +446,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             By default the first.
         outcome : optional
             A marker or a cause, in place of those arguments. A marker has response residuals by default.
+
         Returns
         -------
         Series by subject for the event, or ndarray of shape (n_rows,) for a marker

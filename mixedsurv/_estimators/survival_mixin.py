@@ -161,6 +161,7 @@ class SurvivalMixin:
             ``outcome`` : in `MultiOutcomeModel`, the survival outcome, or a list of competing ones.
             By default those compete that share their time and entry columns. In `JointLongSurv`, another
             name for `cause`.
+
         Returns
         -------
         DataFrame of shape (n, n_times), or without `times` an array of callables

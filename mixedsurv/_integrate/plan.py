@@ -51,7 +51,9 @@ class Plan:
         outer = [replace(rule, n_points=3) for rule in self.rules[:-1]]
         if any(rule.samples for rule in outer):
             return None
-        counts = [9] * n_measured + [5, *[3] * n_directions][: n_directions - n_measured]
+        is_cheap = not outer and not n_measured and n_directions <= 2 and self.dimensions[-1] <= 8
+        others = [7, 5] if is_cheap else [5, *[3] * n_directions]
+        counts = [9] * n_measured + others[: n_directions - n_measured]
         inner = Rule.reduced(n_measured, counts)
         if prod(counts) > _MOST_IN_A_GRID:
             seed = self.rules[-1].seed

@@ -62,7 +62,8 @@ class Rule:
     def for_hessian(self) -> "Rule":
         """Return a rule that is good enough for second derivatives."""
         if self.method == REDUCED:
-            limits = [17] * self.n_measured + [5, *[3] * self.dimension]
+            others = [5] if self.n_measured else [9, 5]
+            limits = [17] * self.n_measured + others + [3] * self.dimension
             return replace(self, counts=tuple(map(min, self.counts, limits)))
         return replace(self, n_points=min(self.n_points, 1024 if self.samples else 5))
 

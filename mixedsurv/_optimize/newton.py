@@ -133,12 +133,7 @@ def maximize(
             n_drifting += 1
             if n_drifting > _PATIENCE:
                 return end(Status.FLAT, step)
-        if (
-            slack
-            and _COARSE <= tol < 1
-            and _has_stalled(values, tol)
-            and abs(current.score @ step) < slack
-        ):
+        if slack and _COARSE <= tol < 1 and _has_stalled(values, tol):
             return end(Status.CONVERGED, step)
         if n_iter >= max_iter:
             return end(Status.MAX_ITER, step)

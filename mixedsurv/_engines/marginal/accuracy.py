@@ -76,7 +76,8 @@ def check_plan(problem: Problem, plan: Plan, theta: Array, value: float | None =
         by_rules = under(plan.finer_rules()) - value
     by_time = 0.0
     if problem.integrates_time:  # this error hardly depends on the rule, so the cheapest will do
-        rough = plan.rough(most=3)
+        # Reduced draws turn with the nodes in time, and their noise would pass for this error.
+        rough = (plan.with_axes() if plan.samples else plan).rough(most=3)
         at_rough = value if rough == plan else under(rough)
         by_time = under(rough.finer_time()) - at_rough
     error = abs(by_rules + by_time)

@@ -31,6 +31,7 @@ from .terms.gaussian import GaussianTerm
 from .terms.protocol import Nodes
 
 _PINNED = 2e8  # the precision that holds the effects of a known cluster
+_MOST_MOVES = 10
 _POINTS_UNDER_DRAWS = {1: 21, 2: 11, 3: 7, 4: 5}
 
 
@@ -84,12 +85,13 @@ class Histories:
     terms: Sequence[Any]
     probes: Sequence[Any]
     n_landmarks: int
+    are_long: bool  # after many visits, survival moves the markers' posterior little
 
     def posterior(self, outer: Array, draws: Draws | None = None) -> DrawnPosterior:
         """`outer`, (n, D, q of the upper levels), are the effects of known clusters, or NaN.
 
         Under `draws` the nodes stay where they are for the estimate, relative to the markers'
-        normal posterior, and are weighted anew.
+        normal posterior, and are weighted anew. They follow a draw that moves the weight far.
         """
         directions = Directions.of([*self.terms, *self.probes], self.fit.model, 0)
         estimate = Draws.at_estimate(self.fit)
@@ -104,11 +106,20 @@ class Histories:
 
         points, log_weights = nodes_and_weights(self._rule(directions, draws is not None))
         nodes = Nodes.at(points)
-        placement = along @ site.affine[:, None]
-        x = nodes.evaluate(site.placement)
-        log_ratio = log_weights + ((points**2).sum(axis=0) - (x * x).sum(axis=1)) / 2
-        log_density = (draws or estimate).values(self.terms, placement, nodes)
-        weights = special.softmax(log_density + log_ratio[:, None], axis=2)
+        under = draws or estimate
+        affine = site.affine[:, None]
+        for _ in range(_MOST_MOVES):
+            x = nodes.evaluate(affine[:, :, 1:])
+            log_ratio = log_weights + ((points**2).sum(axis=0) - (x * x).sum(axis=2)) / 2
+            placement = along @ affine
+            log_density = under.values(self.terms, placement, nodes)
+            weights = special.softmax(log_density + log_ratio, axis=2)
+            offset = np.nan_to_num(nodes.project(weights)[:, :, 1:, None])
+            is_off = (offset**2).sum(axis=2, keepdims=True) > 1
+            if not is_off.any():
+                break
+            affine = np.broadcast_to(affine, (*weights.shape[:2], *affine.shape[2:])).copy()
+            affine[..., :1] += affine[..., 1:] @ np.where(is_off, offset, 0.0)
         return DrawnPosterior(placement, nodes, weights)
 
     def _rule(self, directions: Directions, is_drawn: bool) -> Rule:
@@ -119,7 +130,7 @@ class Histories:
             return Rule("sobol", 1024, d)
         if self.probes or directions.n_measured or d > 5:
             return prediction_rule(d)
-        return Rule.reduced(0, [5, 3, 3, 3, 3][:d])  # for a mean, which survival moves gently
+        return Rule.reduced(0, ([5, 3, 3, 3, 3] if self.are_long else [11, 7, 5, 3, 3])[:d])
 
     def _along(self, draws: Draws, outer: Array, directions: Directions) -> Array:
         """Return the markers' posterior mean and its root along the directions, (n, D, q, 1 + d)."""

@@ -32,6 +32,7 @@ from .terms.protocol import Term
 from .terms.rows import RowTerm
 
 _CHUNK = 200_000  # copied visits held at once
+_SHORT = 12  # visits
 _CELLS = 2**22  # rows times nodes
 
 
@@ -108,7 +109,9 @@ class Landmarks:
             )
         return probes
 
-    def reduced(self, for_futures: bool, draws: Draws | None = None) -> Iterator[Group]:
+    def reduced(
+        self, for_futures: bool, draws: Draws | None = None, are_long: bool = False
+    ) -> Iterator[Group]:
         """Yield a `DrawnPosterior` whose nodes serve means, or else any future hazard too."""
         model = self.fit.model
         running = RunningSums.by_marker(model, self.visits)
@@ -116,7 +119,7 @@ class Landmarks:
         for name in self.visits.markers.keys() - running.keys():
             copied += np.bincount(self.visits.markers[name].leaf, minlength=len(copied))
         is_light = not for_futures and len(running) == len(self.visits.markers)
-        per_row = 40 if is_light else (200 * len(draws) if draws else 1000)
+        per_row = 40 if is_light and are_long else (200 * len(draws) if draws else 1000)
         for chunk in self._chunks(per_row * copied[self.leaves], _CELLS):
             leaves = self.leaves[chunk]
             sample, paths = self._known(chunk, without=running)
@@ -127,6 +130,7 @@ class Landmarks:
                 build_terms(model, sample.table, sample.records, len(chunk), n_points),
                 self._probes(paths) if for_futures else [],
                 len(chunk),
+                are_long,
             )
             outer = self.outer[leaves, None]
             if draws and self.effects == "auto":
@@ -138,10 +142,26 @@ class Landmarks:
 
     def for_means(self, are_linear: bool = True) -> Iterator[Group]:
         """Yield posteriors that are good for the effects' means, or else for any function of hazards."""
-        if not self._is_normal:
-            return self.posteriors(self.fit.plan.for_posterior())
-        groups = self.reduced(for_futures=not are_linear)
-        return (group._replace(posterior=group.posterior.only()) for group in groups)
+        is_long = (self._visits_so_far() > _SHORT) & self._is_normal
+        for are_long in np.unique(is_long):
+            which = np.flatnonzero(is_long == are_long)
+            some = self._take(which)
+            if are_long or self.fit.plan.is_reduced:
+                for positions, paths, posterior in some.reduced(not are_linear, None, are_long):
+                    yield Group(which[positions], paths, posterior.only())
+            else:  # a short history costs little to copy, and then has the very rule of the fit
+                for group in some.posteriors(self.fit.plan.for_posterior()):
+                    yield group._replace(positions=which[group.positions])
+
+    def _visits_so_far(self) -> Array:
+        hierarchy = self.visits.hierarchy
+        places = np.sort(hierarchy.leaf + 1j * self.visits.time[hierarchy.rows])
+        count = np.searchsorted(places, self.leaves + 1j * self.times, side="right")
+        return count - np.searchsorted(hierarchy.leaf, self.leaves)
+
+    def _take(self, which: Array) -> "Landmarks":
+        entry = np.broadcast_to(self.entry, self.times.shape)[which]
+        return replace(self, leaves=self.leaves[which], times=self.times[which], entry=entry)
 
     def posteriors(self, plan: Plan) -> Iterator[Group]:
         """Yield posteriors with nodes along all effects, which serve anything."""

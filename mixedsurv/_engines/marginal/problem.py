@@ -191,6 +191,8 @@ class Problem:
             return plan
         if survey.is_quadratic:
             gains = len(levels) == 1 and levels[-1].size > _FEW_EFFECTS
+        elif self.model.layout.size <= _FEW_EFFECTS:
+            gains = False  # a full grid is cheap here, and more precise
         else:
             gains = survey.n_directions < levels[-1].size or len(levels) > 1
         reduced = plan.reduced(survey.n_measured, survey.n_directions) if gains else None
