@@ -16,6 +16,7 @@ TIME_POINTS, FEW_TIME_POINTS = 15, 10
 
 AUTO_NODES = 10_000  # "auto" refines no further than this
 _MOST_IN_A_GRID = 4000  # first nodes of a reduced rule, beyond which draws do better
+_HALFWAY = 17
 _FIRST_DRAWS = 4096
 MOST_REDUCED_DRAWS = 8192
 _FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 3}
@@ -51,9 +52,12 @@ class Plan:
         outer = [replace(rule, n_points=3) for rule in self.rules[:-1]]
         if any(rule.samples for rule in outer):
             return None
-        is_cheap = not outer and not n_measured and n_directions <= 2 and self.dimensions[-1] <= 8
-        others = [7, 5] if is_cheap else [5, *[3] * n_directions]
-        counts = [9] * n_measured + others[: n_directions - n_measured]
+        # The information needs more nodes than the value, so spend them where they are cheap.
+        others = [5, *[3] * n_directions]
+        if not outer and not n_measured and self.dimensions[-1] <= 8:
+            others = {1: [21], 2: [9, 5], 3: [7, 5, 3]}.get(n_directions, others)
+        measured = [21] if n_measured == 1 and not outer else [9] * n_measured
+        counts = measured + others[: n_directions - n_measured]
         inner = Rule.reduced(n_measured, counts)
         if prod(counts) > _MOST_IN_A_GRID:
             seed = self.rules[-1].seed
@@ -85,7 +89,7 @@ class Plan:
         if self.is_reduced:
             inner = self.rules[-1]
             counts = tuple(most if k < inner.n_measured else 3 for k in range(len(inner.counts)))
-            inner = replace(inner, n_points=min(inner.n_points, 128), counts=counts)
+            inner = replace(inner, n_points=128 if inner.samples else 3, counts=counts)
             return replace(self, rules=(*(replace(r, n_points=3) for r in self.rules[:-1]), inner))
         rules = (
             replace(rule, method="sobol", n_points=4 * rule.dimension)
@@ -96,12 +100,16 @@ class Plan:
         return replace(self, rules=tuple(rules))
 
     def halfway(self) -> "Plan":
-        """Return the rules of the steps before the last; for a grid, those that its Hessian uses."""
+        """Return the rules of the steps before the last."""
         if not self.is_reduced:
             return self
         if self.samples:
             return self.with_rule(-1, replace(self.rules[-1], n_points=_FIRST_DRAWS // 16))
-        return self.for_hessian()
+        inner = self.rules[-1]
+        if inner.n_measured < 2 or max(inner.counts) <= _HALFWAY:
+            return self
+        counts = tuple(min(count, _HALFWAY) for count in inner.counts)
+        return self.with_rule(-1, replace(inner, n_points=3, counts=counts))
 
     def for_hessian(self) -> "Plan":
         return replace(self, rules=tuple(rule.for_hessian() for rule in self.rules))
@@ -145,7 +153,8 @@ def _finer(rule: Rule) -> Rule:
     if rule.dimension == 0:
         return rule
     if rule.method == REDUCED:
-        return replace(rule, counts=tuple(min(n + max(2, n // 2), MAX_POINTS) for n in rule.counts))
+        counts = tuple(min(n + max(2, n // 2), MAX_POINTS) for n in rule.counts)
+        return replace(rule, n_points=rule.n_points + 1, counts=counts)
     if rule.method == REDUCED_DRAWS:
         return replace(rule, n_points=2 * rule.n_points, seed=rule.seed + 1)
     if rule.method in SAMPLING:

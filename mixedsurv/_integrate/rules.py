@@ -16,6 +16,7 @@ QUADRATURE = ("aghq", "ghq", "laplace")
 SAMPLING = ("sobol", "halton", "mc")
 REDUCED = "reduced"
 REDUCED_DRAWS = "reduced draws"
+_COARSE_POINTS = 5  # with 3, standard errors can be off by a sixth
 
 
 @stored("rule")
@@ -27,7 +28,8 @@ class Rule:
     It integrates a normal posterior exactly and is the cheap rule of the first iterations.
 
     The reduced methods cover only the directions that are not normal, of which measurements see the
-    first `n_measured`: with draws, or with `counts` of Gauss-Hermite nodes along each.
+    first `n_measured`: with draws, or with `counts` of Gauss-Hermite nodes along each. The
+    `n_points` of such a grid are those of the coarse rule in `parts`.
     """
 
     method: str
@@ -39,7 +41,7 @@ class Rule:
 
     @classmethod
     def reduced(cls, n_measured: int, counts: Sequence[int]) -> "Rule":
-        return cls(REDUCED, 0, len(counts), 0, n_measured, tuple(counts))
+        return cls(REDUCED, _COARSE_POINTS, len(counts), 0, n_measured, tuple(counts))
 
     @property
     def is_reduced(self) -> bool:
@@ -57,14 +59,13 @@ class Rule:
             return replace(self, n_measured=n_measured, dimension=dimension)
         measured = [*self.counts[: self.n_measured], *[7] * n_measured][:n_measured]
         others = [*self.counts[self.n_measured :], *[3] * dimension][: dimension - n_measured]
-        return Rule.reduced(n_measured, measured + others)
+        counts = (*measured, *others)
+        return replace(self, n_measured=n_measured, dimension=dimension, counts=counts)
 
     def for_hessian(self) -> "Rule":
         """Return a rule that is good enough for second derivatives."""
         if self.method == REDUCED:
-            others = [5] if self.n_measured else [9, 5]
-            limits = [17] * self.n_measured + others + [3] * self.dimension
-            return replace(self, counts=tuple(map(min, self.counts, limits)))
+            return self
         return replace(self, n_points=min(self.n_points, 1024 if self.samples else 5))
 
     def parts(self) -> list[tuple[int, "Rule"]]:
@@ -77,7 +78,7 @@ class Rule:
             return [(1, self)]
         measured = self.counts[: self.n_measured]
         others = self.counts[self.n_measured :]
-        coarse = tuple(min(count, 3 + count // 10) for count in measured)
+        coarse = tuple(min(count, self.n_points) for count in measured)
         ones = (1,) * len(others)
         signed = [(1, measured + ones), (1, coarse + others), (-1, coarse + ones)]
         if sum(prod(counts) for _, counts in signed) >= prod(self.counts):

@@ -11,7 +11,7 @@ from .problem import Problem
 _AIM = 0.005  # for the error of the log-likelihood of 300 leaves
 _AIM_WITH_MEASUREMENTS = 0.025  # of a reduced rule, whose nodes multiply across directions
 _AIM_OF_DRAWS = 0.1
-_LADDER = (3, 5, 7, 9, 11, 15, 21, 31)
+_LADDER = (9, 11, 15, 21, 31)
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ def _allowed(problem: Problem, plan: Plan) -> float:
         aim = _AIM_OF_DRAWS
     elif plan.rules[-1].n_measured:
         aim = _AIM_WITH_MEASUREMENTS
+    elif plan.is_reduced and len(plan.rules) == 1:
+        aim = _AIM / 5  # the information is more sensitive to these rules than the value
     return aim * float(np.sqrt(max(1, problem.sample.tree.n_leaves / 300)))
 
 
@@ -138,8 +140,8 @@ def fit_to_directions(problem: Problem, plan: Plan, theta: Array) -> Plan:
     for direction in range(rule.n_measured):
         best = along(direction, _LADDER[-1] + 10)
         counts[direction] = _LADDER[-1]
-        for count in reversed(_LADDER[1:-1]):  # from above, since errors oscillate
-            if not abs(along(direction, count) - best) < share:
+        for count in reversed(_LADDER[:-1]):  # from above, since errors oscillate
+            if count < rule.counts[direction] or not abs(along(direction, count) - best) < share:
                 break
             counts[direction] = count
     fitted = plan.with_rule(-1, replace(rule, counts=tuple(counts)))

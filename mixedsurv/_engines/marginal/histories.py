@@ -128,7 +128,8 @@ class Histories:
             return Rule.reduced(d, [_POINTS_UNDER_DRAWS[d]] * d)
         if is_drawn and d:
             return Rule("sobol", 1024, d)
-        if self.probes or directions.n_measured or d > 5:
+        is_cheap = d == 1 and not self.are_long
+        if self.probes or directions.n_measured or d > 5 or is_cheap:
             return prediction_rule(d)
         return Rule.reduced(0, ([5, 3, 3, 3, 3] if self.are_long else [11, 7, 5, 3, 3])[:d])
 

@@ -12,6 +12,7 @@ from mixedsurv._engines.futures import Futures
 from mixedsurv._engines.marginal import problem
 from mixedsurv._engines.marginal.futures import ModelFutures
 from mixedsurv._engines.marginal.landmarks import Landmarks
+from mixedsurv._integrate.rules import Rule
 from mixedsurv.datasets import load_gbsg, load_pbc
 
 PBC = load_pbc().query("id <= 70").assign(center=lambda frame: frame.id % 5)
@@ -38,7 +39,7 @@ def fitted(case, **settings):
     markers, survival, family, event = CASES[case]
     model = JointLongSurv(markers, survival=survival, time="year", family=family, **settings)
     y = Surv(PBC.years, PBC[event])
-    with mock.patch.object(problem, "_FEW_EFFECTS", 2):  # small, so that full grids can follow
+    with mock.patch.object(problem, "_FEW_EFFECTS", 1):  # small, so that full grids can follow
         return model.fit(PBC, y), y
 
 
@@ -126,3 +127,20 @@ def test_a_quantiles_band_is_that_of_the_weibull_formula():
     survival = model.predict_with_bands(row, [median.lower, median.upper])
     assert survival.lower.iloc[0] == pytest.approx(0.5, abs=1e-3)
     assert survival.upper.iloc[1] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_signed_rules_give_the_standard_errors_of_the_full_grid():
+    pbc = load_pbc().query("id <= 150")
+    markers = [f"{name} ~ year + (1 + year | id)" for name in ("log_bili", "hepato")]
+    links = f"{BOTH} + value(hepato)"
+    y = Surv(pbc.years, pbc.died)
+    model = JointLongSurv(
+        [*markers, ALBUMIN], survival=links, time="year", family={"hepato": "bernoulli"}
+    )
+    model.fit(pbc, y)
+    fit = model._state
+    assert len(fit.plan.rules[-1].parts()) == 3
+    with mock.patch.object(Rule, "parts", lambda rule: [(1, rule)]):
+        full = fit.problem(model._read(pbc, y)).likelihood(fit.plan)(fit.theta)
+    errors = np.sqrt(np.diag(np.linalg.inv(full.information)))
+    np.testing.assert_allclose(np.sqrt(np.diag(fit.covariance)), errors, rtol=0.03)

@@ -117,14 +117,10 @@ class _Part:
     hessian_grid: _ReducedGrid
 
     @classmethod
-    def of(cls, sign: int, rules: Sequence[Rule], is_addition: bool) -> "_Part":
+    def of(cls, sign: int, rules: Sequence[Rule]) -> "_Part":
         grid = _ReducedGrid(rules)
         coarse = [rule.for_hessian() for rule in rules]
-        if is_addition:
-            coarse[-1] = replace(coarse[-1], counts=tuple(min(n, 3) for n in coarse[-1].counts))
-        # The two grids of an addition must agree, or their errors would not cancel.
-        is_worth_it = is_addition or 2 * prod(rule.size for rule in coarse) < grid.nodes.size
-        return cls(sign, grid, _ReducedGrid(coarse) if is_worth_it and coarse != rules else grid)
+        return cls(sign, grid, grid if coarse == rules else _ReducedGrid(coarse))
 
 
 class ReducedLikelihood:
@@ -166,10 +162,7 @@ class ReducedLikelihood:
     def use(self, rules: Sequence[Rule]) -> None:
         *outer, inner = rules
         self.inner = inner.for_directions(self.directions.n_measured, self.directions.size)
-        self.parts = [
-            _Part.of(sign, [*outer, rule], is_addition=k > 0)
-            for k, (sign, rule) in enumerate(self.inner.parts())
-        ]
+        self.parts = [_Part.of(sign, [*outer, rule]) for sign, rule in self.inner.parts()]
         nodes = max(32, *(part.grid.nodes.size for part in self.parts))
         if not self._block_nodes / 2 < nodes < 2 * self._block_nodes:
             self._block_nodes = nodes
