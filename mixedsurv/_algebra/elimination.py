@@ -2,7 +2,7 @@
 
 Each leaf contributes a precision over its *path*: its own effects and those of the units
 above it, outermost first. Eliminating levels from the inside out leaves each unit's effects
-normal given those above: ``own = gain @ above + root @ x`` with ``x`` standard.
+normal given those above: ``effects = gain @ above + root @ x`` with ``x`` standard.
 """
 
 from collections.abc import Sequence
@@ -70,17 +70,17 @@ class Elimination:
 
     def solve(self, gradient: Array) -> Array:
         """Solve for (n, q, m) right sides by leaf, giving each leaf's path of the solution."""
-        own: list[Array] = []
+        steps: list[Array] = []
         for level, o in reversed(list(enumerate(self.starts))):
             root = self.roots[level]
-            own.insert(0, root @ (_t(root) @ gradient[:, o:]))
+            steps.insert(0, root @ (_t(root) @ gradient[:, o:]))
             if level:
                 rest = gradient[:, :o] + _t(self.gains[level]) @ gradient[:, o:]
                 gradient = self.tree.sum_to_parents(level, rest)
-        path = own[0]
-        for level in range(1, len(own)):
+        path = steps[0]
+        for level in range(1, len(steps)):
             above = path[self.tree.parents(level)]
-            path = np.concatenate([above, own[level] + self.gains[level] @ above], axis=1)
+            path = np.concatenate([above, steps[level] + self.gains[level] @ above], axis=1)
         return path
 
     def log_volumes(self) -> list[Array]:
@@ -91,7 +91,8 @@ class Elimination:
         """Return a root of the covariance of each leaf's path, (n, q, q)."""
         path = self.roots[0]
         for level in range(1, len(self.roots)):
-            above, root = path[self.tree.parents(level)], self.roots[level]
+            above = path[self.tree.parents(level)]
+            root = self.roots[level]
             corner = np.zeros((*above.shape[:2], root.shape[2]))
             path = np.block([[above, corner], [self.gains[level] @ above, root]])
         return path
@@ -101,14 +102,16 @@ class Elimination:
         roots: list[Array] = []
         gains: list[Array] = []
         for level, o in reversed(list(enumerate(self.starts))):
-            root, gain = self.roots[level], self.gains[level]
-            own, mixed = change[:, o:, o:], change[:, o:, :o]
+            root = self.roots[level]
+            gain = self.gains[level]
+            within = change[:, o:, o:]
+            mixed = change[:, o:, :o]
             size = root.shape[-1]
             upper_half = np.triu(np.ones((size, size))) - np.eye(size) / 2
-            white = left(_t(root), left(_t(root), own).swapaxes(1, 2))
+            white = left(_t(root), left(_t(root), within).swapaxes(1, 2))
             roots.insert(0, left(-root, upper_half[:, :, None] * white))
             if level:
-                pulled = mixed + right(own, gain)
+                pulled = mixed + right(within, gain)
                 gains.insert(0, left(-root @ _t(root), pulled))
                 rest = (
                     change[:, :o, :o] + right(mixed.swapaxes(1, 2), gain) + left(_t(gain), pulled)

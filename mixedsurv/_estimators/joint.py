@@ -257,7 +257,8 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         frame, visits, at = self._history(X, effects)
         cause, _ = self._cause_and_outcome(cause, outcome)
         risk = np.full(len(frame), np.nan)
-        rows, leaf = visits.hierarchy.rows, visits.hierarchy.leaf
+        rows = visits.hierarchy.rows
+        leaf = visits.hierarchy.leaf
         risk[rows] = at(leaf, visits.time[rows]).risk(self._causes(cause))
         return risk
 

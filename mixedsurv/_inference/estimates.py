@@ -53,7 +53,8 @@ class Estimates:
         values[on_edge] = np.sign(values[on_edge])
         on_edge |= (np.diag(result) == 0) | ~np.isfinite(values)
         if held is not None:
-            values[held.places], on_edge[held.places] = held.values, True
+            values[held.places] = held.values
+            on_edge[held.places] = True
         result[on_edge] = result[:, on_edge] = np.nan
         return cls(list(names), list(scales), values, (result + result.T) / 2)
 
@@ -71,7 +72,8 @@ class Estimates:
             part: k for k, part in enumerate(dict.fromkeys([*parts, *(p for p, _ in self.names)]))
         }
         order = sorted(range(len(self.names)), key=lambda k: rank[self.names[k][0]])
-        names, scales = [self.names[k] for k in order], [self.scales[k] for k in order]
+        names = [self.names[k] for k in order]
+        scales = [self.scales[k] for k in order]
         draws = None if self.draws is None else self.draws[..., order]
         return Estimates(
             names, scales, self.values[order], self.covariance[np.ix_(order, order)], draws
@@ -79,8 +81,10 @@ class Estimates:
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         check_level(alpha)
-        x, scales = self.values, np.array(self.scales)
-        positive, bounded = np.isin(scales, POSITIVE), scales == "correlation"
+        x = self.values
+        scales = np.array(self.scales)
+        positive = np.isin(scales, POSITIVE)
+        bounded = scales == "correlation"
         with np.errstate(all="ignore"):
             error = np.sqrt(np.diag(self.covariance))
             centre = np.select([positive, bounded], [np.log(x), np.arctanh(x)], x)

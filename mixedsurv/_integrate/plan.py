@@ -12,7 +12,8 @@ from .rules import QUADRATURE, REDUCED, REDUCED_DRAWS, SAMPLING, Rule
 MAX_NODES = 200_000
 MAX_POINTS = 301
 MAX_TIME_POINTS = 250
-TIME_POINTS, FEW_TIME_POINTS = 15, 10
+TIME_POINTS = 15
+FEW_TIME_POINTS = 10
 
 AUTO_NODES = 10_000  # "auto" refines no further than this
 _MOST_IN_A_GRID = 4000  # first nodes of a reduced rule, beyond which draws do better

@@ -167,7 +167,9 @@ def _rounded_grid(counts: tuple[int, ...]) -> tuple[Array, Array]:
 
 def _draws(rule: Rule) -> Array:
     """Draw half of the nodes; the other half is their mirror image."""
-    n, q, rng = rule.size // 2, rule.dimension, np.random.default_rng(rule.seed)
+    n = rule.size // 2
+    q = rule.dimension
+    rng = np.random.default_rng(rule.seed)
     if rule.method == "mc":
         draws = rng.standard_normal((n, q))
     else:

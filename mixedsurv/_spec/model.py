@@ -254,10 +254,11 @@ class Model:
 
     def pivoted(self, theta: Array) -> tuple["Model", Array]:
         """Return the same point in a model whose factors suit it; see `Level.pivoted`."""
-        theta, levels = theta.copy(), []
+        theta = theta.copy()
+        levels = []
         for level in self.levels:
-            own, theta[level.parameters] = level.pivoted(theta)
-            levels.append(own)
+            reordered, theta[level.parameters] = level.pivoted(theta)
+            levels.append(reordered)
         same = all(a is b for a, b in zip(levels, self.levels, strict=True))
         return self if same else replace(self, levels=tuple(levels)), theta
 
@@ -275,7 +276,8 @@ class Model:
         theta, free = snap_levels(self.levels, theta, information)
         for _, k in self._vanishing():
             if theta[k] < -8 and abs(information[k, k]) < 1e-4:
-                theta[k], free[k] = _VANISHED, False
+                theta[k] = _VANISHED
+                free[k] = False
         return theta, free
 
     def boundary(self, theta: Array) -> list[str]:

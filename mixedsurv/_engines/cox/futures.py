@@ -21,7 +21,7 @@ class StepFutures(Futures):
     """Curves on Breslow's baseline, averaged over a normal predictor; `drawn` fixes the predictor."""
 
     fit: FrailtyEstimate
-    own: FrailtyRows
+    members: FrailtyRows
     stratum: Array
     start: Array
     drawn: Array | None = None
@@ -30,17 +30,17 @@ class StepFutures(Futures):
 
     @classmethod
     def of(
-        cls, fit: FrailtyEstimate, frame: Frame, own: FrailtyRows, start: Array
+        cls, fit: FrailtyEstimate, frame: Frame, members: FrailtyRows, start: Array
     ) -> "StepFutures":
-        stratum = np.zeros(len(own.rows), int)
+        stratum = np.zeros(len(members.rows), int)
         if fit.roles.strata is not None:
-            stratum = known_units(frame, fit.roles.strata, fit.baseline.strata, own.rows)
+            stratum = known_units(frame, fit.roles.strata, fit.baseline.strata, members.rows)
             if (stratum < 0).any():
                 raise ValueError(
-                    f"Rows {some(own.rows[stratum < 0])} are in a stratum of {fit.roles.strata.name!r} that "
-                    "the fit did not see, so they have no baseline. Merge it with another."
+                    f"Rows {some(members.rows[stratum < 0])} are in a stratum of {fit.roles.strata.name!r} "
+                    "that the fit did not see, so they have no baseline. Merge it with another."
                 )
-        return cls(fit, own, stratum, start)
+        return cls(fit, members, stratum, start)
 
     @property
     def event_times(self) -> Array:
@@ -51,17 +51,19 @@ class StepFutures(Futures):
 
     def exposure(self, time: Array, event: Array) -> Array:
         """Return each row's expected number of events up to its time, with ties as in the fit."""
-        rows = self.own.rows
+        rows = self.members.rows
         baseline = self.fit.baseline
         exposure = self.cumulative_hazard(time[:, None])[:, 0]
-        risk = np.exp(np.minimum(self.own.predictor(self.fit)[0] - baseline.shift, 500))
+        risk = np.exp(np.minimum(self.members.predictor(self.fit)[0] - baseline.shift, 500))
         exposure[rows] -= np.where(event[rows], risk * baseline.spared(self.stratum, time[rows]), 0)
         return np.maximum(exposure, 0)
 
     def cumulative_hazard(self, times: Array) -> Array:
-        rows, baseline, result = self.own.rows, self.fit.baseline, np.full(times.shape, np.nan)
+        rows = self.members.rows
+        baseline = self.fit.baseline
+        result = np.full(times.shape, np.nan)
         mean, variance = (
-            self.own.predictor(self.fit) if self.drawn is None else (self.drawn, 0 * self.drawn)
+            self.members.predictor(self.fit) if self.drawn is None else (self.drawn, 0 * self.drawn)
         )
         edges = np.maximum(np.column_stack([self.start, times]), self.start[:, None])[rows]
         values = (

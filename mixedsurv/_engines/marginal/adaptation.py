@@ -97,7 +97,8 @@ def climb(
 def _stencil(q: int) -> tuple[Nodes, Array, Array]:
     """Return nodes near the origin, with the matrices that take first and second differences."""
     pairs = list(combinations(range(q), 2))
-    eye, h = np.eye(q), _STENCIL_WIDTH
+    eye = np.eye(q)
+    h = _STENCIL_WIDTH
     lines = np.array([*eye, *(eye[i] + eye[j] for i, j in pairs)])
     m = len(lines)
     along = np.vstack([np.full((1, m), -2.0), np.eye(m), np.eye(m)]) / h**2
@@ -118,7 +119,8 @@ def _mode_derivatives(
     These are third derivatives of the log density, taken as differences of the analytic score.
     Their error reaches the result only as a factor of the integration error.
     """
-    (n, q), p = mode.shape, len(coefficients.theta)
+    n, q = mode.shape
+    p = len(coefficients.theta)
     nodes, first, second = _stencil(q)
     widths = np.hstack(
         [
@@ -147,24 +149,33 @@ def place_nodes(
     moving: bool,
 ) -> Placement:
     """Place each level's nodes given the node of the levels above, outermost first."""
-    tree, q = elimination.tree, mode.shape[1]
+    tree = elimination.tree
+    q = mode.shape[1]
     p = len(coefficients.theta) if moving else 0
     if moving:
         shift, change = _mode_derivatives(terms, coefficients, mode, elimination)
         root_changes, gain_changes = elimination.differentiate(change)
     # Paths are held as deviations from the mode, which is added at the end.
-    path, moved = np.zeros((tree.n_clusters, 0, q + 1)), np.zeros((tree.n_clusters, 0, q + 1, p))
-    log_volumes, stretches = [], []
+    path = np.zeros((tree.n_clusters, 0, q + 1))
+    moved = np.zeros((tree.n_clusters, 0, q + 1, p))
+    log_volumes = []
+    stretches = []
     for level, o in enumerate(elimination.starts):
-        root, gain = elimination.roots[level], elimination.gains[level]
+        root = elimination.roots[level]
+        gain = elimination.gains[level]
         n, size, _ = root.shape
-        own, columns = slice(o, o + size), slice(1 + o, 1 + o + size)
+        block = slice(o, o + size)
+        columns = slice(1 + o, 1 + o + size)
         if level:
-            path, moved = path[tree.parents(level)], moved[tree.parents(level)]
-        rows, moved_rows = np.zeros((n, size, q + 1)), np.zeros((n, size, q + 1, p))
-        log_volume, stretch = np.zeros(n), np.zeros((n, size, p))
+            path = path[tree.parents(level)]
+            moved = moved[tree.parents(level)]
+        rows = np.zeros((n, size, q + 1))
+        moved_rows = np.zeros((n, size, q + 1, p))
+        log_volume = np.zeros(n)
+        stretch = np.zeros((n, size, p))
         if adaptive[level]:
-            rotation, diagonal = rotations[level], np.diagonal(root, axis1=1, axis2=2)
+            rotation = rotations[level]
+            diagonal = np.diagonal(root, axis1=1, axis2=2)
             log_volume = np.log(diagonal).sum(axis=1)
             if level:
                 rows = gain @ path
@@ -177,9 +188,10 @@ def place_nodes(
                 moved_rows[:, :, columns] = change if rotation is None else right(change, rotation)
         else:
             first = tree.first_leaves[level]
-            rows[:, :, 0], rows[:, :, columns] = -mode[first, own], np.eye(size)
+            rows[:, :, 0] = -mode[first, block]
+            rows[:, :, columns] = np.eye(size)
             if moving:
-                moved_rows[:, :, 0] = -shift[first, own]
+                moved_rows[:, :, 0] = -shift[first, block]
         path = np.concatenate([path, rows], 1)
         moved = np.concatenate([moved, moved_rows], 1) if level else moved_rows
         log_volumes.append(log_volume)

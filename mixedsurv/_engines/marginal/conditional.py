@@ -23,8 +23,11 @@ class TermCoefficients:
     """A term's fixed coefficients, and the multipliers of its effects, at one parameter vector."""
 
     def __init__(self, term: Term, theta: Array, layout: FactorLayout, factor: Array) -> None:
-        self.fixed_keys, self.keys = term.fixed_keys, term.random_keys
-        self.theta, self.layout, self.factor = theta, layout, factor
+        self.fixed_keys = term.fixed_keys
+        self.keys = term.random_keys
+        self.theta = theta
+        self.layout = layout
+        self.factor = factor
         self.fixed = self.fixed_keys.mix @ self.fixed_keys.products.value(theta)
         by_key = np.zeros((len(self.keys.effects), len(factor)))
         by_key[np.arange(len(by_key)), self.keys.effects] = self.keys.products.value(theta)
@@ -42,14 +45,17 @@ class TermCoefficients:
     @cached_property
     def rows_jacobian(self) -> Array:
         """(r, q, p)."""
-        layout, by_key = self.layout, self.factor[self.keys.effects]
+        layout = self.layout
+        by_key = self.factor[self.keys.effects]
         jacobian = _apply(self.keys.mix, by_key[:, :, None] * self.key_jacobian[:, None, :])
         jacobian[:, layout.columns, layout.parameters] += self.loadings[:, layout.rows]
         return jacobian
 
     def half_rows_hessian(self, weights: Array) -> Array:
         """Return H, where H + H.T is the Hessian of the sum of `rows` with (r, q) weights."""
-        layout, effects, by_key = self.layout, self.keys.effects, self.keys.mix.T @ weights
+        layout = self.layout
+        effects = self.keys.effects
+        by_key = self.keys.mix.T @ weights
         half = self.keys.products.hessian(self.theta, (by_key * self.factor[effects]).sum(1)) / 2
         pulls = by_key[:, layout.columns] * (effects[:, None] == layout.rows)
         half[:, layout.parameters] += self.key_jacobian.T @ pulls
@@ -60,7 +66,8 @@ class Coefficients:
     """Everything that depends on the parameters but not on the data; `theta` is extended."""
 
     def __init__(self, terms: Sequence[Term], layout: FactorLayout, theta: Array) -> None:
-        self.theta, self.layout = layout.extend(theta), layout
+        self.theta = layout.extend(theta)
+        self.layout = layout
         self.factor = np.vstack([layout.place(self.theta), np.eye(layout.size)])
         self.by_term = [TermCoefficients(term, self.theta, layout, self.factor) for term in terms]
 
@@ -82,10 +89,12 @@ class Conditional:
         nodes: Nodes,
         order: int,
     ) -> None:
-        self.coefficients, self.nodes, self.placement = coefficients, nodes, placement
+        self.coefficients = coefficients
+        self.nodes = nodes
+        self.placement = placement
         self.parts = [
-            (own, term.at(own.fixed, _apply(own.rows, placement), nodes, order))
-            for term, own in zip(terms, coefficients.by_term, strict=True)
+            (given, term.at(given.fixed, _apply(given.rows, placement), nodes, order))
+            for term, given in zip(terms, coefficients.by_term, strict=True)
         ]
         self.value = np.zeros((placement.shape[1], nodes.size))
         for _, part in self.parts:
@@ -105,15 +114,17 @@ class Conditional:
     @cached_property
     def gradient(self) -> Array:
         """Derivative in the standardised effects, (q, n, k)."""
-        return _apply(np.vstack([own.rows for own, _ in self.parts]).T, self._random_gradient)
+        return _apply(np.vstack([given.rows for given, _ in self.parts]).T, self._random_gradient)
 
     def precision(self) -> Array:
         """Return minus the Hessian in the standardised effects at a single node, (n, q, q)."""
-        n, q = len(self.value), self.coefficients.layout.size
-        total, ones = np.zeros((n, q * q)), np.ones((n, 1))
-        for own, part in self.parts:
-            if len(own.keys) and (curvature := part.random_curvature(ones)) is not None:
-                pairs = own.rows[:, None, :, None] * own.rows[None, :, None, :]
+        n = len(self.value)
+        q = self.coefficients.layout.size
+        total = np.zeros((n, q * q))
+        ones = np.ones((n, 1))
+        for given, part in self.parts:
+            if len(given.keys) and (curvature := part.random_curvature(ones)) is not None:
+                pairs = given.rows[:, None, :, None] * given.rows[None, :, None, :]
                 total -= curvature.reshape(n, -1) @ pairs.reshape(-1, q * q)
         return total.reshape(n, q, q)
 
@@ -122,17 +133,18 @@ class Conditional:
 
         `motion`, (q, n, c, p), is the derivative of the placement; without it ``z`` stays put.
         """
-        layout, z = self.coefficients.layout, self.nodes.evaluate(self.placement)
-        jacobians = [own.fixed_jacobian for own, _ in self.parts]
+        layout = self.coefficients.layout
+        z = self.nodes.evaluate(self.placement)
+        jacobians = [given.fixed_jacobian for given, _ in self.parts]
         gradients = [part.fixed_gradient for _, part in self.parts]
-        for own, part in self.parts:
-            if own.keys.products.degree:
-                jacobians.append(own.key_jacobian)
-                effects = _apply(self.coefficients.factor[own.keys.effects], z)
-                effects *= _apply(own.keys.mix.T, part.random_gradient)
+        for given, part in self.parts:
+            if given.keys.products.degree:
+                jacobians.append(given.key_jacobian)
+                effects = _apply(self.coefficients.factor[given.keys.effects], z)
+                effects *= _apply(given.keys.mix.T, part.random_gradient)
                 gradients.append(effects)
         score = _apply(np.vstack(jacobians).T, np.concatenate(gradients))
-        loadings = np.vstack([own.loadings[:, : layout.size] for own, _ in self.parts])
+        loadings = np.vstack([given.loadings[:, : layout.size] for given, _ in self.parts])
         by_effect = _apply(loadings.T, self._random_gradient)
         for row, column, k in zip(layout.rows, layout.columns, layout.parameters, strict=True):
             score[k] += by_effect[row] * z[column]
@@ -148,21 +160,22 @@ class Conditional:
         theta = self.coefficients.theta
         half = np.zeros((len(theta), len(theta)))  # the Hessian is half + half.T
         moments = self.nodes.moments(weights)
-        for own, part in self.parts:
-            curvatures, products = part.fixed_curvature(weights), own.fixed_keys.products
+        for given, part in self.parts:
+            curvatures = part.fixed_curvature(weights)
+            products = given.fixed_keys.products
             if curvatures is not None:
-                half += own.fixed_jacobian.T @ curvatures[0] @ own.fixed_jacobian / 2
+                half += given.fixed_jacobian.T @ curvatures[0] @ given.fixed_jacobian / 2
             if products.degree > 1:
-                slopes = np.dot(part.fixed_gradient.reshape(len(own.fixed), -1), weights.ravel())
-                half += products.hessian(theta, slopes @ own.fixed_keys.mix) / 2
-            if len(own.keys):
+                slopes = np.dot(part.fixed_gradient.reshape(len(given.fixed), -1), weights.ravel())
+                half += products.hessian(theta, slopes @ given.fixed_keys.mix) / 2
+            if len(given.keys):
                 mixed = None if curvatures is None else curvatures[1]
-                half += self._through_effects(own, part, weights, moments, mixed, motion)
+                half += self._through_effects(given, part, weights, moments, mixed, motion)
         return half + half.T
 
     def _through_effects(
         self,
-        own: TermCoefficients,
+        given: TermCoefficients,
         part: TermAtNodes,
         weights: Array,
         moments: Array,
@@ -170,19 +183,23 @@ class Conditional:
         motion: Array | None,
     ) -> Array:
         """Return the part of half a term's Hessian that involves its random coefficients."""
-        (q, n, c), (r, _, p) = self.placement.shape, own.rows_jacobian.shape
-        half, z = np.zeros((p, p)), self.placement.reshape(q, n * c)
-        if moves := own.rows_jacobian.any():
+        q, n, c = self.placement.shape
+        r, _, p = given.rows_jacobian.shape
+        half = np.zeros((p, p))
+        z = self.placement.reshape(q, n * c)
+        if moves := given.rows_jacobian.any():
             pulls = self.nodes.project(weights * part.random_gradient).reshape(r, n * c)
-            half += own.half_rows_hessian(np.dot(pulls, z.T))
+            half += given.half_rows_hessian(np.dot(pulls, z.T))
             if motion is not None:
-                by_motion = np.stack([np.dot(pulls, own) for own in motion.reshape(q, n * c, p)], 1)
-                half += own.rows_jacobian.reshape(-1, p).T @ by_motion.reshape(-1, p)
+                by_motion = np.stack(
+                    [np.dot(pulls, moved) for moved in motion.reshape(q, n * c, p)], 1
+                )
+                half += given.rows_jacobian.reshape(-1, p).T @ by_motion.reshape(-1, p)
         if (curvature := part.random_curvature(weights)) is None:
             return half
-        jacobian = np.zeros((r, n, c, p)) if motion is None else _apply(own.rows, motion)
+        jacobian = np.zeros((r, n, c, p)) if motion is None else _apply(given.rows, motion)
         if moves:
-            jacobian += (z.T @ own.rows_jacobian).reshape(r, n, c, p)
+            jacobian += (z.T @ given.rows_jacobian).reshape(r, n, c, p)
         by_leaf = np.ascontiguousarray(jacobian.swapaxes(0, 1))
         if curvature.ndim == 3:
             curved = curvature @ (moments[:, None] @ by_leaf).reshape(n, r, c * p)
@@ -191,5 +208,5 @@ class Conditional:
         flat = by_leaf.reshape(-1, p)
         half += np.dot(flat.T, curved.reshape(-1, p)) / 2
         if mixed is not None:
-            half += own.fixed_jacobian.T @ np.dot(mixed.reshape(len(mixed), n * r * c), flat)
+            half += given.fixed_jacobian.T @ np.dot(mixed.reshape(len(mixed), n * r * c), flat)
         return half

@@ -58,7 +58,9 @@ def _same(value: Jet) -> Jet:
 
 def expectation(model: Model, theta: Array, expression: Expression, posterior: Posterior) -> Array:
     """Average an expression with one row per leaf."""
-    placement, nodes, weights = posterior.placement, posterior.nodes, posterior.weights
+    placement = posterior.placement
+    nodes = posterior.nodes
+    weights = posterior.weights
     if isinstance(expression, Affine):  # the mean of the effects is enough
         mean = np.einsum("qnc,nc->qn", placement, nodes.project(weights))
         return by_record(model, theta, expression, mean[:, :, None], ORIGIN)[:, 0]

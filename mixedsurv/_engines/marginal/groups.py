@@ -24,11 +24,11 @@ def fitted_effects(fit: MarginalEstimate, frame: Frame, rows: Array, effects: st
     check_choice("effects", effects, EFFECTS)
     parts = [np.zeros((len(rows), 0))]
     for level in fit.model.levels:
-        own = np.full((len(rows), level.size), 0.0 if effects == "fixed" else np.nan)
+        of_level = np.full((len(rows), level.size), 0.0 if effects == "fixed" else np.nan)
         if effects == "auto":
             units = known_units(frame, level.grouping, fit.modes[level.name].index, rows)
-            own[units >= 0] = fit.modes[level.name].to_numpy()[units[units >= 0]]
-        parts.append(own)
+            of_level[units >= 0] = fit.modes[level.name].to_numpy()[units[units >= 0]]
+        parts.append(of_level)
     return np.hstack(parts)
 
 
@@ -48,7 +48,8 @@ def drawn_effects(
     fit: MarginalEstimate, frame: Frame, rows: Array, effects: str, rng: np.random.RandomState
 ) -> Array:
     """Like `fitted_effects`, with a draw from the population for each unit that has none."""
-    known, drawn = fitted_effects(fit, frame, rows, effects), [np.zeros((len(rows), 0))]
+    known = fitted_effects(fit, frame, rows, effects)
+    drawn = [np.zeros((len(rows), 0))]
     for level in fit.model.levels:
         units = unit_numbers(frame, level.grouping, rows)
         drawn.append(level.distribution.draw(units.max(initial=-1) + 1, level.size, rng)[units])

@@ -60,13 +60,15 @@ class Landmarks:
     @cached_property
     def outer(self) -> Array:
         """By subject, the standardised effects of the levels above it; NaN to integrate them out."""
-        hierarchy, model = self.visits.hierarchy, self.fit.model
+        hierarchy = self.visits.hierarchy
+        model = self.fit.model
         above = replace(self.fit, model=replace(model, levels=model.levels[:-1]))
         return fitted_effects(above, self.frame, hierarchy.rows[hierarchy.first_rows], self.effects)
 
     def _pins(self, leaves: Array) -> list[Term]:
         """Hold the effects of known clusters, by a prior so narrow that nothing moves them."""
-        n, q = len(leaves), self.fit.model.layout.size
+        n = len(leaves)
+        q = self.fit.model.layout.size
         return [
             RowTerm.of(
                 _pin,

@@ -131,7 +131,8 @@ class MarginalLikelihood:
         # The value depends on where the nodes are, and must be smooth near the optimum. The axes'
         # rule only leads there, unless the posterior is normal and one step finds its mode.
         tol = 0.03 if all(rule.method == "axes" for rule in self.rules) else 1e-10
-        sizes, start = [rule.dimension for rule in self.rules], self.modes[block.leaves]
+        sizes = [rule.dimension for rule in self.rules]
+        start = self.modes[block.leaves]
         try:
             mode, factors = posterior_mode(block.terms, coefficients, block.tree, sizes, start, tol)
         except np.linalg.LinAlgError:

@@ -26,8 +26,8 @@ def law_at_nodes(
     """Return the (rows, nodes) distributions of rows that are one leaf each."""
     arguments = outcome.law_arguments(fit.model, table, outcome.time_of(table, time))
     values = [
-        by_record(fit.model, fit.theta, own, posterior.placement, posterior.nodes)
-        for own in arguments
+        by_record(fit.model, fit.theta, argument, posterior.placement, posterior.nodes)
+        for argument in arguments
     ]
     return outcome.distribution.law_at(
         values, outcome.categories, 1 if trials is None else trials[:, None]
@@ -66,5 +66,5 @@ def draw_measurements(
     trials: Array | None,
     rng: np.random.RandomState,
 ) -> Array:
-    own = law_at_nodes(fit, outcome, table, None, Posterior.at_points(effects), trials)
-    return own.ppf(rng.uniform(1e-16, 1, (len(effects), 1)))[:, 0]
+    law = law_at_nodes(fit, outcome, table, None, Posterior.at_points(effects), trials)
+    return law.ppf(rng.uniform(1e-16, 1, (len(effects), 1)))[:, 0]

@@ -48,7 +48,8 @@ class NestedSum:
 
     def joint_weights(self, cluster_weights: Array) -> list[Array]:
         """Return each level's posterior weights, (units, nodes down to the level)."""
-        joint, above = [], cluster_weights[:, None]
+        joint = []
+        above = cluster_weights[:, None]
         for level, weights in enumerate(self.conditional):
             if level:
                 above = above[self.tree.parents(level)]

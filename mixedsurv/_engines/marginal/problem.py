@@ -228,9 +228,10 @@ class Problem:
     def posteriors(self, plan: Plan, theta: Array) -> Iterator[Posterior]:
         with predicting():
             for shard, (start, _) in zip(self.shards, self.ranges, strict=True):
-                for own in shard.likelihood(self.request(plan), False).posteriors(theta):
+                for posterior in shard.likelihood(self.request(plan), False).posteriors(theta):
                     yield replace(
-                        own, leaves=slice(start + own.leaves.start, start + own.leaves.stop)
+                        posterior,
+                        leaves=slice(start + posterior.leaves.start, start + posterior.leaves.stop),
                     )
 
     def effect_moments(self, plan: Plan, theta: Array) -> tuple[Array, Array]:

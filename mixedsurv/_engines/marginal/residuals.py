@@ -17,27 +17,33 @@ def _by_record(
     fit: MarginalEstimate, problem: Problem, name: str, records: Records, pearson: bool
 ) -> Array:
     """Return each spell's expected cumulative hazard, or each measurement's residual."""
-    model, table, result = fit.model, problem.sample.table, np.empty(len(records.row))
+    model = fit.model
+    table = problem.sample.table
+    result = np.empty(len(records.row))
     for posterior in problem.posteriors(fit.plan.for_posterior(), fit.theta):
         first, last = np.searchsorted(records.leaf, [posterior.leaves.start, posterior.leaves.stop])
-        for which in (first + own for own in pieces(last - first, 20 * posterior.nodes.size)):
-            own, n = records.take(which), len(which)
-            part, outcome = posterior.take(own.leaf - posterior.leaves.start), model.outcomes[name]
-            if isinstance(own, Spells):
-                spells = Spells(own.row, np.arange(n), own.start, own.stop, np.zeros(n, bool))
+        for which in (first + piece for piece in pieces(last - first, 20 * posterior.nodes.size)):
+            chosen = records.take(which)
+            n = len(which)
+            part = posterior.take(chosen.leaf - posterior.leaves.start)
+            outcome = model.outcomes[name]
+            if isinstance(chosen, Spells):
+                spells = Spells(
+                    chosen.row, np.arange(n), chosen.start, chosen.stop, np.zeros(n, bool)
+                )
                 terms = build_terms(model, table, {name: spells}, n, fit.plan.time_points)
                 result[which] = -(
                     at_nodes(model, fit.theta, terms, part.placement, part.nodes) * part.weights
                 ).sum(1)
                 continue
-            assert isinstance(own, Measurements)
-            rows = table.take(own.row)
+            assert isinstance(chosen, Measurements)
+            rows = table.take(chosen.row)
             mean = expectation(
                 model, fit.theta, outcome.mean(model, rows, outcome.time_of(rows, None)), part
             )
-            result[which] = own.response - mean * (1 if own.trials is None else own.trials)
+            result[which] = chosen.response - mean * (1 if chosen.trials is None else chosen.trials)
             if pearson:
-                variance = law_at_nodes(fit, outcome, rows, None, part, own.trials).var()
+                variance = law_at_nodes(fit, outcome, rows, None, part, chosen.trials).var()
                 result[which] /= np.sqrt((variance * part.weights).sum(axis=1))
     return result
 

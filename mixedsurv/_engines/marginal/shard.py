@@ -67,8 +67,11 @@ class Shard:
         n_threads: int,
         is_alone: bool = True,
     ) -> None:
-        self.model, self.sample, self.number = model, sample, number
-        self.extra, self.n_threads = list(extra), n_threads
+        self.model = model
+        self.sample = sample
+        self.number = number
+        self.extra = list(extra)
+        self.n_threads = n_threads
         self.is_alone = is_alone
         self._modes = np.zeros((2, sample.tree.n_leaves, model.layout.size))
         self._terms: dict[tuple[str, bool], tuple[int, list[Term]]] = {}
@@ -85,18 +88,20 @@ class Shard:
         )
 
     def terms(self, request: Request, keep: bool = True) -> list[Term]:
-        sample, terms = self.sample, [] if request.selection else list(self.extra)
+        sample = self.sample
+        terms = [] if request.selection else list(self.extra)
         numerical = [o.name for o in self.model.survival_outcomes if o.baseline.needs_nodes]
         for name, records in (sample.selection if request.selection else sample.records).items():
             if name not in request.outcomes:
                 continue
-            key, points = (name, request.selection), request.plan.time_points
+            key = (name, request.selection)
+            points = request.plan.time_points
             built = self._terms.get(key)
             if built is None or (name in numerical and built[0] != points):
-                own = build_terms(
+                of_outcome = build_terms(
                     self.model, sample.table, {name: records}, sample.tree.n_leaves, points
                 )
-                built = points, own
+                built = points, of_outcome
                 if keep:
                     self._terms[key] = built
             terms += built[1]
@@ -155,7 +160,8 @@ class Shard:
         return self.likelihood(request)(theta, with_hessian=False)
 
     def at_modes(self, request: Request, theta: Array) -> Evaluation:
-        terms, layout = self.terms(request), self.model.layout
+        terms = self.terms(request)
+        layout = self.model.layout
         if not terms:
             return Evaluation(0.0, 0 * theta, np.zeros((len(theta), len(theta))))
         weights = self.sample.weights[self.sample.tree.units[0], None]
@@ -180,6 +186,8 @@ class Shard:
     def effect_moments(self, request: Request, theta: Array) -> tuple[Array, Array]:
         """Return the posterior means, (n_leaves, q), and covariances of the standardised effects."""
         with np.errstate(all="ignore"):
-            parts = [own.moments() for own in self.likelihood(request).posteriors(theta)]
+            parts = [
+                posterior.moments() for posterior in self.likelihood(request).posteriors(theta)
+            ]
         means, covariances = zip(*parts, strict=True)
         return np.concatenate(means), np.concatenate(covariances)

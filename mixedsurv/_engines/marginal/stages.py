@@ -56,7 +56,9 @@ def solve(
         plan = plan.with_axes()
     driver.slack = _SLACK if plan.is_reduced else 0.0
     problem.require_memory(plan)
-    theta, smoothing, given = warm, first_smoothing(problem), problem
+    theta = warm
+    smoothing = first_smoothing(problem)
+    given = problem
     if theta is None:
         hold = partial(held.constraint, problem.model.natural) if len(held) else None
         theta, smoothing = approach(problem, plan, driver, start, hold, smoothing)
@@ -76,14 +78,15 @@ def solve(
         if is_costly:  # a check is cheaper than a fit in vain
             plan = check_plan(problem, plan, theta).better or plan
     model, theta = problem.model.pivoted(theta)
-    problem, hold = problem.of_model(model), partial(held.constraint, model.natural)
+    problem = problem.of_model(model)
+    hold = partial(held.constraint, model.natural)
 
     driver.hopeless = Runaway(model, problem.sample).while_fitting
     if plan.rules[-1].n_measured:
         driver.tol = max(driver.tol, _BELOW_DRAWS if plan.samples else _BELOW_THE_RULE)
 
-    def fit(own: Smoothing, theta: Array) -> Optimum:
-        objective = own.penalize(problem.likelihood(plan))
+    def fit(penalties: Smoothing, theta: Array) -> Optimum:
+        objective = penalties.penalize(problem.likelihood(plan))
         return driver.run_to_boundary("fitting", objective, theta, model.snap, hold=hold)
 
     while True:
@@ -94,8 +97,10 @@ def solve(
         lost = optimum.status is Status.NO_ASCENT and not np.isfinite(check.error)
         if check.better is None or lost or optimum.status in _FINAL:
             break
-        plan, theta = check.better, optimum.theta
-    information, weight = optimum.information, problem.weight
+        plan = check.better
+        theta = optimum.theta
+    information = optimum.information
+    weight = problem.weight
     if optimum.status is Status.CONVERGED and not plan.has_exact_hessian:
         objective = smoothing.penalize(problem.likelihood(plan))
         objective = optimum.constraint.restrict(objective) if optimum.constraint else objective
@@ -109,11 +114,14 @@ def solve(
 
 
 def first_smoothing(problem: Problem) -> Smoothing:
-    model, sample = problem.model, problem.sample
+    model = problem.model
+    sample = problem.sample
     penalties = [
-        Penalty(own.parameters, matrix) for own in model.smooths for matrix in own.penalties
+        Penalty(smooth.parameters, matrix)
+        for smooth in model.smooths
+        for matrix in smooth.penalties
     ]
-    n = sum(sample.weights_of(own).sum() for own in sample.records.values())
+    n = sum(sample.weights_of(records).sum() for records in sample.records.values())
     strengths = np.full(len(penalties), _FIRST_STRENGTH)
     return Smoothing(penalties, strengths, len(model.parameters), float(n), problem.weight)
 
@@ -130,12 +138,13 @@ def approach(
 
     A large sample starts with a part of itself.
     """
-    model, rough = problem.model, plan.rough()
+    model = problem.model
+    rough = plan.rough()
 
     def run(
-        stage: str, likelihood: Objective, own: Smoothing, at: Array, **options: Any
+        stage: str, likelihood: Objective, penalties: Smoothing, at: Array, **options: Any
     ) -> Optimum:
-        return driver.run(stage, own.penalize(likelihood), at, most=30, hold=hold, **options)
+        return driver.run(stage, penalties.penalize(likelihood), at, most=30, hold=hold, **options)
 
     def trusted(optimum: Optimum) -> Array:
         # A rough rule can reward variances that it cannot integrate, so distrust a failure.
@@ -148,7 +157,9 @@ def approach(
     if linking := [outcome for outcome in model.survival_outcomes if outcome.links]:
         free = np.ones(len(theta), bool)
         free[np.concatenate([outcome.parameters for outcome in linking])] = False
-        alone = [name for name in model.outcomes if name not in {own.name for own in linking}]
+        alone = [
+            name for name in model.outcomes if name not in {outcome.name for outcome in linking}
+        ]
         likelihood = problem.likelihood(plan.rough(most=5), alone, _EARLY_SHARDS)
         theta = _rescale_effects(likelihood, theta) if driver.max_iter else theta
         tol = _ROUGH if hold else 100 * _ROUGH  # a long last step can leave a constraint behind
@@ -156,7 +167,9 @@ def approach(
         theta = trusted(optimum)
         if optimum.status is Status.CONVERGED and hold is None:
             # The modes are those from before the last step.
-            likelihood = problem.likelihood(rough, [own.name for own in linking], _EARLY_SHARDS)
+            likelihood = problem.likelihood(
+                rough, [outcome.name for outcome in linking], _EARLY_SHARDS
+            )
             before = optimum.theta - optimum.direction
             hazards = run(
                 "hazards alone", likelihood.at_modes, smoothing, before, free=~free, tol=5 * _ROUGH
@@ -182,7 +195,8 @@ def _straight_baselines(
     Late entry hides the level of a cumulative hazard, and the likelihood then has several maxima.
     A search that starts from the Weibull's cannot end below it.
     """
-    model, sample = problem.model, problem.sample
+    model = problem.model
+    sample = problem.sample
     bends = np.zeros(0, int)
     for outcome in model.survival_outcomes:
         spells = sample.records[outcome.name]
@@ -201,7 +215,8 @@ def _straight_baselines(
 
 def _rescale_effects(likelihood: Likelihood, theta: Array) -> Array:
     """Take EM steps for the covariance of many effects; far away they beat Newton's, and cost less."""
-    levels, theta = likelihood.problem.model.levels, theta.copy()
+    levels = likelihood.problem.model.levels
+    theta = theta.copy()
     for _ in range(3 * (levels[-1].size - 2) if levels else 0):
         level = levels[-1]
         try:

@@ -5,17 +5,17 @@ import numpy as np
 from ..._typing import Array
 from ..futures import Transitions
 
-_SQUARINGS, _LARGEST = 12, 500.0
+_SQUARINGS = 12
+_LARGEST = 500.0
 
 
 def propagate(steps: Array, weights: Array, transitions: Transitions) -> Array:
     """Turn (moves, n, cells, k) cumulative hazards into mean probabilities, (n, cells, states)."""
-    moves, (_, n, cells, k), size = (
-        list(transitions.moves.values()),
-        steps.shape,
-        transitions.n_states,
-    )
-    result, total = np.zeros((n, cells, size)), steps.sum(axis=0)
+    moves = list(transitions.moves.values())
+    _, n, cells, k = steps.shape
+    size = transitions.n_states
+    result = np.zeros((n, cells, size))
+    total = steps.sum(axis=0)
     if all(source == 0 for source, _ in moves):  # competing risks have a closed form
         alive = np.exp(-total.cumsum(axis=1)) * weights[:, None, :]
         leaving = -np.diff(alive, axis=1, prepend=weights[:, None, :]) / np.maximum(total, 1e-300)
@@ -23,7 +23,8 @@ def propagate(steps: Array, weights: Array, transitions: Transitions) -> Array:
         for step, (_, target) in zip(steps, moves, strict=True):
             result[:, :, target] += (leaving * step).sum(axis=2).cumsum(axis=1)
         return result
-    state, eye = np.zeros((n, k, 1, size)), np.eye(size)
+    state = np.zeros((n, k, 1, size))
+    eye = np.eye(size)
     state[..., 0] = 1.0
     for cell in range(cells):
         generator = np.zeros((n, k, size, size))

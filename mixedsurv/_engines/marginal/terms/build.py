@@ -126,7 +126,8 @@ def _with_expected(log_hazard: Jet, weight: Array, log_expected: Array) -> Jet:
 
 def _interval_term(pieces: Pieces, weight: Array, leaf: Array, n_leaves: int) -> Term:
     """Lay each interval's pieces side by side, since the chance of an event in it is not their sum."""
-    first, counts = np.searchsorted(pieces.spell, np.arange(len(leaf))), np.bincount(pieces.spell)
+    first = np.searchsorted(pieces.spell, np.arange(len(leaf)))
+    counts = np.bincount(pieces.spell)
     slots = [first + np.minimum(k, counts - 1) for k in range(counts.max())]
     factors = [pieces.weight[rows] * (k < counts) for k, rows in enumerate(slots)]
     return RowTerm.of(

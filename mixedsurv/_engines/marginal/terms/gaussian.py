@@ -67,8 +67,10 @@ class GaussianTerm:
 
 class GaussianAtNodes:
     def __init__(self, term: GaussianTerm, fixed: Array, random: Array, nodes: Nodes) -> None:
-        self.term, self.nodes = term, nodes
-        x, z = term.mean.fixed, term.mean.random
+        self.term = term
+        self.nodes = nodes
+        x = term.mean.fixed
+        z = term.mean.random
         sigma = term.unit * np.exp(fixed[-1])
         self.precision = sigma**-2
         # Residuals at the centre of the nodes, so that nothing large cancels below.
@@ -98,14 +100,15 @@ class GaussianAtNodes:
         return np.concatenate([self._normal_equations(xe, self.term.xz), by_sigma[None]])
 
     def fixed_curvature(self, weights: Array) -> tuple[Array, Array]:
-        x, first = self.term.mean.fixed, self.nodes.project(weights)
-        own = np.empty((x.width + 1, x.width + 1))
-        own[:-1, :-1] = -self.precision * x.products(x, first[x.leaf, :1])
-        own[-1, :-1] = own[:-1, -1] = -2 * np.tensordot(self.fixed_gradient[:-1], weights)
-        own[-1, -1] = -2 * np.vdot(weights, self.squares)
+        x = self.term.mean.fixed
+        first = self.nodes.project(weights)
+        of_fixed = np.empty((x.width + 1, x.width + 1))
+        of_fixed[:-1, :-1] = -self.precision * x.products(x, first[x.leaf, :1])
+        of_fixed[-1, :-1] = of_fixed[:-1, -1] = -2 * np.tensordot(self.fixed_gradient[:-1], weights)
+        of_fixed[-1, -1] = -2 * np.vdot(weights, self.squares)
         by_mean = -self.precision * self.term.xz[..., None] * first[:, None, :]
         by_sigma = -2 * self.nodes.project(weights * self.random_gradient).transpose(1, 0, 2)
-        return own, np.concatenate([by_mean, by_sigma[None]])
+        return of_fixed, np.concatenate([by_mean, by_sigma[None]])
 
     def random_curvature(self, weights: Array) -> Array:
         return -self.precision * self.term.zz.transpose(1, 0, 2)

@@ -43,13 +43,15 @@ class Index:
         return cls(offset, whole, random, fixed_keys, random_keys)
 
     def block(self, rows: slice, start: int, stop: int) -> "Index":
-        fixed, random = self.fixed.block(rows, start, stop), self.random.block(rows, start, stop)
+        fixed = self.fixed.block(rows, start, stop)
+        random = self.random.block(rows, start, stop)
         return Index(self.offset[rows], fixed, random, self.fixed_keys, self.random_keys)
 
 
 def _split(design: LeafDesign) -> tuple[SplitDesign, Array] | None:
     """Part each column into its leaf's first value and the rest, if the rests are much alike."""
-    leaf, n = design.leaf, design.n_leaves
+    leaf = design.leaf
+    n = design.n_leaves
     shared = design.values[np.minimum(np.searchsorted(leaf, np.arange(n)), len(leaf) - 1)]
     kept, mix = _spanning((design.values - shared[leaf]).T, np.linalg.norm(design.values, axis=0))
     if 2 * len(kept) > design.width:
@@ -71,8 +73,10 @@ def _spanning(columns: Array, size: Array | None = None) -> tuple[Array, Array]:
         gram = gram / np.outer(size, size)
         _, order, rank, _ = lapack.dpstrf(gram, tol=1e-12)
         if 0 < rank < m:
-            keep, rest = order[:rank] - 1, order[rank:] - 1
-            kept, mix = columns[keep], np.eye(m)[keep]
+            keep = order[:rank] - 1
+            rest = order[rank:] - 1
+            kept = columns[keep]
+            mix = np.eye(m)[keep]
             shares = np.linalg.solve(gram[np.ix_(keep, keep)], gram[np.ix_(keep, rest)])
             mix[:, rest] = shares * size[rest] / size[keep, None]
             residual = np.linalg.norm(columns[rest] - mix[:, rest].T @ kept, axis=1)

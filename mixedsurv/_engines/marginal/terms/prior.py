@@ -46,7 +46,9 @@ class PriorTerm:
 
 class _NormalAtNodes:
     def __init__(self, carries: Array, random: Array, nodes: Nodes) -> None:
-        self.carries, self.nodes, self.size = carries, nodes, len(random)
+        self.carries = carries
+        self.nodes = nodes
+        self.size = len(random)
         self.random_gradient = g = nodes.evaluate(random * -carries)
         self.fixed_gradient = g[:0]
         self.value = -0.5 * np.einsum("rnk,rnk->nk", g, g) - self.size * HALF_LOG_2PI * carries

@@ -70,7 +70,8 @@ class Keys:
     @classmethod
     def join(cls, parts: Sequence["Keys"]) -> "Keys":
         keys = list(dict.fromkeys(key for part in parts for key in part.keys))
-        mix, start = np.zeros((sum(map(len, parts)), len(keys))), 0
+        mix = np.zeros((sum(map(len, parts)), len(keys)))
+        start = 0
         for part in parts:
             mix[start : start + len(part), [keys.index(key) for key in part.keys]] = part.mix
             start += len(part)

@@ -32,7 +32,8 @@ def _number(expression: Expression, affines: list[Affine]) -> _Call | int:
     """Replace each affine by its place in `affines`. The work grows with the square of their number."""
     if isinstance(expression, Composite):
         return _Call(
-            expression.function, tuple(_number(own, affines) for own in expression.arguments)
+            expression.function,
+            tuple(_number(argument, affines) for argument in expression.arguments),
         )
     for k, other in enumerate(affines):
         if expression.equals(other):
@@ -64,7 +65,7 @@ class RowTerm:
         n_leaves: int,
     ) -> "RowTerm":
         affines: list[Affine] = []
-        call = _Call(density, tuple(_number(own, affines) for own in arguments))
+        call = _Call(density, tuple(_number(argument, affines) for argument in arguments))
         indexes = [Index.of(affine, leaf, n_leaves) for affine in affines]
         ones = LeafDesign(np.ones((len(leaf), 1)), leaf, n_leaves)
         fixed = Keys.join([index.fixed_keys for index in indexes])
@@ -178,7 +179,9 @@ class RowsAtNodes:
         """Yield each ordered pair of indexes with its weighted moments: (rows, c * c) if both are
         random, else (rows, c)."""
         if self._moments is None or self._moments[0] is not weights:
-            by_row, indexes, moments = weights[self.term.ones.leaf], self.term.indexes, []
+            by_row = weights[self.term.ones.leaf]
+            indexes = self.term.indexes
+            moments = []
             for (i, j), h in (self.jet.second or {}).items():
                 both = indexes[i].random.width and indexes[j].random.width
                 basis = self.nodes.products if both else self.nodes.basis.T
@@ -192,21 +195,30 @@ class RowsAtNodes:
     def fixed_curvature(self, weights: Array) -> tuple[Array, Array] | None:
         if not self.jet.second:
             return None
-        indexes, fixed, random = self.term.indexes, self.term.fixed_places, self.term.random_places
-        f, r, c = fixed[-1].stop, random[-1].stop, len(self.nodes.basis)
-        own, mixed = np.zeros((f, f)), np.zeros((f, len(weights), r, c))
+        indexes = self.term.indexes
+        fixed = self.term.fixed_places
+        random = self.term.random_places
+        f = fixed[-1].stop
+        r = random[-1].stop
+        c = len(self.nodes.basis)
+        of_fixed = np.zeros((f, f))
+        mixed = np.zeros((f, len(weights), r, c))
         for i, j, moment in self._pairs(weights):
-            x, z = indexes[i].fixed, indexes[j].random.values
-            own[fixed[i], fixed[j]] = x.products(indexes[j].fixed, moment[:, :1])
+            x = indexes[i].fixed
+            z = indexes[j].random.values
+            of_fixed[fixed[i], fixed[j]] = x.products(indexes[j].fixed, moment[:, :1])
             if z.shape[1]:
                 mixed[fixed[i], :, random[j]] = x.sums(np.einsum("ir,ic->irc", z, moment[:, :c]))
-        return own, mixed
+        return of_fixed, mixed
 
     def random_curvature(self, weights: Array) -> Array | None:
         if not self.jet.second:
             return None
-        indexes, random = self.term.indexes, self.term.random_places
-        n, r, c = len(weights), random[-1].stop, len(self.nodes.basis)
+        indexes = self.term.indexes
+        random = self.term.random_places
+        n = len(weights)
+        r = random[-1].stop
+        c = len(self.nodes.basis)
         curvature = np.zeros((r, n, r, c * c))
         for i, j, moment in self._pairs(weights):
             if indexes[i].random.width and indexes[j].random.width:
