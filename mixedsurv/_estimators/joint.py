@@ -11,7 +11,7 @@ from .._data.frame import Frame, row_index
 from .._data.rows import read_weights
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
-from .._data.ties import snap
+from .._data.ties import SLACK, snap
 from .._data.times import read_by_subject, read_times
 from .._data.units import EFFECTS
 from .._data.visits import Visits
@@ -281,7 +281,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         -------
         float
         """
-        intervals = self._risk_intervals(X, y, sample_weight)
+        intervals = self._risk_intervals(X, y, sample_weight, only_at_events=True)
         self._check_held_out(X, y, sample_weight)
         return concordance(intervals)
 
@@ -298,8 +298,9 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         return weights
 
     def _risk_intervals(
-        self, X: Any, y: Any, sample_weight: Any, outcome: Any = None
+        self, X: Any, y: Any, sample_weight: Any, outcome: Any = None, only_at_events: bool = False
     ) -> RiskIntervals:
+        """With `only_at_events`, an interval in which nobody has an event gets a risk of 0."""
         frame, visits, at = self._history(X, "auto")
         rows = visits.hierarchy.rows
         leaf = visits.hierarchy.leaf
@@ -313,10 +314,16 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         stop = np.minimum(following, target.time)
         keep = stop > start
         follow_up = FollowUp(start, stop, target.event & (stop == target.time), weights)
-        risk = at(leaf[keep], visits.time[rows[keep]]).risk(self._causes(None))
+        needed = keep.copy()
+        if only_at_events and target.event.any():
+            events = np.unique(target.time[target.event])
+            before = np.searchsorted(events, start * (1 - SLACK))
+            needed &= np.searchsorted(events, stop * (1 + SLACK), side="right") > before
+        risk = np.zeros(len(rows))
+        risk[needed] = at(leaf[needed], visits.time[rows[needed]]).risk(self._causes(None))
         strata = self._strata(X)
         return RiskIntervals(
-            follow_up.take(keep), risk, None if strata is None else strata[rows[keep]]
+            follow_up.take(keep), risk[keep], None if strata is None else strata[rows[keep]]
         )
 
     def _curve_rows(self, X: Any) -> Array:
@@ -371,6 +378,11 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         """Here an outcome is a cause, by its code or its name."""
         if outcome is None:
             return cause, None
+        if outcome in self._state.roles.markers:
+            raise ValueError(
+                f"outcome={outcome!r} is a marker, and this method is about the event. "
+                "A marker is predicted by forecast()."
+            )
         code = self._state.roles.causes.get(outcome, outcome)
         return one_spelling("cause", cause, code), None
 

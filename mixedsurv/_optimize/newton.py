@@ -7,10 +7,12 @@ radius, and is shortened until the value rises.
 
 import enum
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from .._typing import Array
 
@@ -18,6 +20,7 @@ _RADIUS = 1.5
 _LEAST_RADIUS = 0.02
 _SETTLED_STEP = 1e-3
 _PATIENCE = 6
+_MANY = 400  # parameters
 _STALL = 3
 _COARSE = 1e-3  # a tolerance that only objectives with random error have
 
@@ -167,7 +170,14 @@ def _newton_step(
     current: Evaluation, free: Array, tol: float, radius: float
 ) -> tuple[Array, float, float]:
     """Return the safeguarded step, twice the gain on offer, and the longest move along an axis."""
-    curvature, axes = np.linalg.eigh(current.information[np.ix_(free, free)])
+    information = current.information[np.ix_(free, free)]
+    step = np.zeros(len(free))
+    if len(information) > _MANY:  # a short plain step needs no safeguard, and no eigenvectors
+        with suppress(np.linalg.LinAlgError):
+            step[free] = linalg.cho_solve(linalg.cho_factor(information), current.score[free])
+            if np.linalg.norm(step) < radius:
+                return step, float(current.score @ step), float(np.linalg.norm(step))
+    curvature, axes = np.linalg.eigh(information)
     slope = axes.T @ current.score[free]
     floor = 1e-14 * np.abs(curvature).max(initial=1.0)
     length = slope / np.maximum(
@@ -180,7 +190,6 @@ def _newton_step(
         # A saddle, such as a variance of 0 that should be positive, has no slope to follow.
         length[0] = np.copysign(0.1, slope[0])
         decrement = np.inf
-    step = np.zeros(len(free))
     step[free] = axes @ length
     return step, decrement, float(np.abs(length).max(initial=0))
 

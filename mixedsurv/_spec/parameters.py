@@ -55,7 +55,11 @@ class Parameters:
         return np.array([scale == "log" for scale in self.scales], bool)
 
     def natural(self, theta: Array) -> Array:
-        values = self.shift + self.transform @ theta
+        mapped = self.transform @ theta.real
+        if np.iscomplexobj(theta):  # a complex product would convert the whole matrix
+            moved = np.flatnonzero(theta.imag)
+            mapped = mapped + 1j * (self.transform[:, moved] @ theta.imag[moved])
+        values = self.shift + mapped
         values[self._logged] = np.exp(values[self._logged])
         return values
 

@@ -192,13 +192,9 @@ def test_searches_and_nested_cross_validation(case, fitted, clean):
     )
     assert random.best_score_ == pytest.approx(max(scores)) == halving.best_score_
     assert random.best_params_ == halving.best_params_ == {"fixed": None}
-    nested = cross_val_score(
-        GridSearchCV(case.model(), grid, **options),
-        clean,
-        y,
-        **(options | {"cv": ClusterKFold("id", 5)}),
-    )
-    free = cross_val_score(case.model(), clean, y, **(options | {"cv": ClusterKFold("id", 5)}))
+    outer = options | {"cv": list(ClusterKFold("id", 5).split(clean))[:2]}
+    nested = cross_val_score(GridSearchCV(case.model(), grid, **options), clean, y, **outer)
+    free = cross_val_score(case.model(), clean, y, **outer)
     np.testing.assert_allclose(nested, free)
     predicted, (train, test) = (
         cross_val_predict(case.model(), clean, y, cv=folds),

@@ -125,3 +125,8 @@ def test_a_method_with_a_released_spelling_also_takes_outcome():
             arguments = set(inspect.signature(method).parameters)
             if not name.startswith("_") and arguments & {"cause", "marker"}:
                 assert arguments & {"outcome", "given"}, f"{cls.__name__}.{name}"
+
+
+def test_a_marker_is_no_outcome_for_a_risk_score(joint, visits):
+    with pytest.raises(ValueError, match=r"is a marker.*forecast"):
+        joint.predict(visits, outcome="albumin")

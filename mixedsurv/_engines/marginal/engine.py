@@ -122,7 +122,8 @@ def _leaf_effects(problem: Problem, plan: Plan, theta: Array) -> LeafEffects | N
     if not model.levels:
         return None
     try:
-        means, covariances = problem.likelihood(plan.for_posterior()).effect_moments(theta)
+        rules = (plan if plan.samples else plan.halfway()).for_posterior()
+        means, covariances = problem.likelihood(rules).effect_moments(theta)
     except NoMode:  # the fit has failed then, and says so
         shape = (problem.sample.tree.n_leaves, model.layout.size)
         means = np.full(shape, np.nan)

@@ -138,7 +138,8 @@ class Problem:
             work += np.bincount(records.leaf, minlength=len(work)) * (
                 1 + TIME_POINTS if name in self._numerical else 1
             )
-        self.ranges = sample.tree.cut(work, SHARD_SIZE)
+        # Each shard assembles a Hessian, so with many parameters they are larger.
+        self.ranges = sample.tree.cut(work, SHARD_SIZE * max(1, len(model.parameters) // 300))
         alone = len(self.ranges) == 1
         self.shards = [
             Shard(

@@ -44,7 +44,7 @@ def small_shards(monkeypatch):
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
         yield client
 
@@ -66,7 +66,15 @@ def test_shards_and_threads(data, whole, small_shards):
     np.testing.assert_allclose(two.predict(data[0]), whole.predict(data[0]), atol=1e-4)
 
 
-def test_threads_hold_blas_to_one_and_stop_at_ctrl_c(data, small_shards, monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A job in the background of a shell ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_threads_hold_blas_to_one_and_stop_at_ctrl_c(data, small_shards, monkeypatch, ctrl_c):
     seen, evaluate, main = [], Shard.evaluate, threading.get_ident()
 
     def interrupting(shard, *arguments):
