@@ -10,6 +10,7 @@ N_PATIENTS = {"additive_pbc": 100, "dynamic_pbc": 120}
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_example_prints_and_plots(path, pbc, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [path.name, "20"])  # the draws of the Bayesian example

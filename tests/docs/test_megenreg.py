@@ -223,6 +223,7 @@ HAZARDS = {
 
 
 @pytest.mark.parametrize("name", HAZARDS)
+@pytest.mark.slow
 def test_markers_and_events(visits, name):
     model, p = fitted(name, visits)
     knots = np.quantile(visits.time, [0, 1 / 3, 2 / 3, 1])

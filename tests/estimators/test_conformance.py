@@ -170,6 +170,7 @@ def test_names_tags_display_and_errors_before_fit(case, fitted, clean):
             call()
 
 
+@pytest.mark.slow
 def test_searches_and_nested_cross_validation(case, fitted, clean):
     y = case.target(clean)
     folds = ClusterKFold("id", 2, shuffle=True, random_state=0)

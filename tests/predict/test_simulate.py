@@ -59,6 +59,7 @@ def test_a_joint_model_with_competing_risks(pbc):
     assert_recovered(model, X, y)
 
 
+@pytest.mark.slow
 def test_every_measured_family(pbc):
     data = pbc.assign(
         share=pbc.albumin / 10,

@@ -40,6 +40,7 @@ def test_models_stored_by_every_release_open_and_predict_as_they_did(path):
 
 @pytest.mark.parametrize("path", FIXTURES, ids=fixture_name)
 @pytest.mark.filterwarnings("ignore:.*did not converge. (R-hat|the effective)")  # short chains
+@pytest.mark.slow
 def test_a_stored_model_has_todays_arguments_and_can_be_refitted(path):
     model = pickle.loads(path.read_bytes())
     data = pd.read_csv(path.parent / "data.csv")

@@ -46,6 +46,7 @@ def small():
         ),
     ],
 )
+@pytest.mark.slow
 def test_geweke(longitudinal, survival, prior):
     differences = geweke.changes(longitudinal, survival, prior, 150, 10)
     assert (differences != 0).mean() > 0.7 and np.abs(geweke.z_scores(differences)).max() < 3.6
@@ -90,6 +91,7 @@ def test_diagnostics_equal_those_of_arviz(sampled):
 
 
 @pytest.mark.filterwarnings(SHORT)
+@pytest.mark.slow
 def test_chains_repeat_wherever_they_run_and_go_on_after_pickling(small, capsys):
     model, X, y = small
     first = model.fit(X, y).posterior_draws()
@@ -124,6 +126,7 @@ def test_a_generator_seeds_the_data_and_the_chains(small):
 
 
 @pytest.mark.filterwarnings(SHORT)
+@pytest.mark.slow
 def test_memory_does_not_grow_with_draws_times_subjects():
     (X, y), peaks = make_joint(1000, n_visits=3, random_state=0), []
     for n_draws in (10, 200):
