@@ -203,7 +203,8 @@ class Landmarks:
 
     def groups(self, fit: MarginalEstimate, draws: Draws | None) -> Iterator[Group]:
         subjects = replace(self, fit=fit)
-        if self._is_normal:
+        # A fit on the general rules, as every stored one of format 1, also predicts on them.
+        if self._is_normal and (fit.plan.is_reduced or draws is not None):
             return subjects.reduced(for_futures=True, draws=draws)
         return subjects.posteriors(prediction_plan(fit.plan))
 
