@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from operator import methodcaller
 from threading import Lock
 from typing import Any, Protocol, TypeVar
 from uuid import uuid4
@@ -78,9 +77,12 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
+Calls = dict[int, Callable[[Any], Any]]
+
+
 class Workers(Protocol):
-    def call(self, which: Sequence[int], method: str, *arguments: Any) -> list[Any]:
-        """Call a method of some of the objects."""
+    def call(self, calls: Calls) -> list[Any]:
+        """Apply functions to the objects with these numbers."""
 
 
 class Threads:
@@ -88,9 +90,8 @@ class Threads:
         self.objects = objects
         self.n_threads = n_threads
 
-    def call(self, which: Sequence[int], method: str, *arguments: Any) -> list[Any]:
-        objects = [self.objects[k] for k in which]
-        return in_threads(methodcaller(method, *arguments), objects, self.n_threads)
+    def call(self, calls: Calls) -> list[Any]:
+        return in_threads(lambda k: calls[k](self.objects[k]), list(calls), self.n_threads)
 
 
 class _Share:
@@ -104,8 +105,9 @@ class _Share:
         # The scheduler would copy a small result to whichever worker is free.
         return len(self.objects) * 2**23
 
-    def call(self, which: Sequence[int], method: str, *arguments: Any) -> dict[int, Any]:
-        return {k: getattr(self.objects[k], method)(*arguments) for k in which if k in self.objects}
+
+def _call_share(calls: Calls, share: _Share) -> dict[int, Any]:
+    return {k: call(share.objects[k]) for k, call in calls.items()}
 
 
 class DaskWorkers:
@@ -139,12 +141,13 @@ class DaskWorkers:
                 self.client.submit(partial(_Share, share), key=f"share-{uuid4().hex}", **place)
             )
 
-    def call(self, which: Sequence[int], method: str, *arguments: Any) -> list[Any]:
-        tasks = [
-            self.client.submit(_Share.call, future, which, method, *arguments, pure=False, **place)
-            for future, place in zip(self.futures, self.places, strict=True)
-        ]
+    def call(self, calls: Calls) -> list[Any]:
+        tasks = []
+        for first, (future, place) in enumerate(zip(self.futures, self.places, strict=True)):
+            of_share = {k: call for k, call in calls.items() if k % len(self.places) == first}
+            task = partial(_call_share, of_share)
+            tasks.append(self.client.submit(task, future, pure=False, **place))
         results = {
             k: result for answers in self.client.gather(tasks) for k, result in answers.items()
         }
-        return [results[k] for k in which]
+        return [results[k] for k in calls]

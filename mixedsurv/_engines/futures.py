@@ -9,6 +9,8 @@ import numpy as np
 from .._messages import some
 from .._typing import Array
 
+_MOST_STEPS = 1000
+
 
 @dataclass(frozen=True)
 class Transitions:
@@ -49,6 +51,12 @@ class Transitions:
         )
 
 
+def thinned(times: Array) -> Array:
+    """Keep the last of the event times, and evenly as many as a grid can afford."""
+    places = np.linspace(len(times) - 1, 0, min(len(times), _MOST_STEPS)).round().astype(int)
+    return times[places[::-1]]
+
+
 class Futures:
     """The times to event of n rows or subjects, each known to be alive at its `start`."""
 
@@ -68,6 +76,11 @@ class Futures:
     @property
     def is_drawn(self) -> bool:
         """Whether these are draws, which need less precision than an estimate."""
+        return False
+
+    @property
+    def shares_times(self) -> bool:
+        """Whether the draws of a row must all be asked for the same times."""
         return False
 
     @property

@@ -111,7 +111,7 @@ class MarginalEstimator(Estimator):
         """
         data = self._read(X, y)
         fit = self._state
-        problem = fit.problem(data, self.n_jobs)
+        problem = fit.profiled_problem(data, self.n_jobs)
         q = fit.model.layout.size
         if not q:
             raise ValueError("The model has no random effects to integrate over.")

@@ -15,12 +15,14 @@ from .._typing import Array
 from .hazard_forms import (
     AcceleratedTime,
     Basis,
-    HazardForm,
     LogCumulativeHazard,
     LogHazard,
     SplineCumulativeBaseline,
 )
+from .jump_hazard import JumpHazard
 from .log_time_errors import GAMMA_ERRORS, LOGISTIC_ERRORS, NORMAL_ERRORS, LogTimeErrors
+
+HazardForm = LogHazard | LogCumulativeHazard | AcceleratedTime | JumpHazard
 
 BASELINES: dict[str, "Baseline"] = {}
 
@@ -46,6 +48,7 @@ class Baseline:
     is_proportional = True
     is_simple = True  # whether few nodes integrate it
     may_be_penalised = False
+    is_step = False  # whether it is a jump at each event time, in place of parameters
     errors: LogTimeErrors
 
     def __init_subclass__(cls) -> None:
@@ -237,6 +240,15 @@ class Piecewise(Baseline):
 class Spline(InLogTime):
     name = "spline"
     may_be_penalised = True
+
+
+class Cox(Baseline):
+    name = "cox"
+    is_step = True
+
+    def form(self, basis: Basis, power: float, variation: Variation) -> HazardForm:
+        is_steep = variation.has_time and not variation.has_smooth_of_time  # as log(t) is at 0
+        return JumpHazard(basis, power if is_steep else 1.0, variation.is_constant)
 
 
 class OfLogTime(Baseline):

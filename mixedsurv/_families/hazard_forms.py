@@ -12,6 +12,7 @@ import numpy as np
 
 from .._algebra.expression import Affine, Composite, Expression, add, multiply
 from .._algebra.jet import Jet
+from .._integrate.jumps import JumpRanges
 from .._integrate.time import time_nodes
 from .._storage import stored
 from .._typing import Array
@@ -23,6 +24,8 @@ class Risk(Protocol):
     """A survival outcome's predictor for some spells, which `which` picks by position."""
 
     def baseline(self, which: Array, columns: Array) -> Expression: ...
+
+    def stratum(self, which: Array) -> Array: ...
 
     def eta(self, which: Array, time: Array) -> Expression: ...
 
@@ -53,11 +56,15 @@ class Basis(Protocol):
 
 @dataclass(frozen=True)
 class Pieces:
-    """Summands ``weight * value`` of the cumulative hazards of spells, sorted by spell."""
+    """Summands ``weight * value`` of the cumulative hazards of spells, sorted by spell.
+
+    Under a step baseline each has a further factor, its share of the `jumps` in a range.
+    """
 
     spell: Array
     weight: Array
     value: Expression
+    jumps: JumpRanges | None = None
 
 
 @stored("log_hazard")
@@ -198,9 +205,6 @@ class AcceleratedTime:
 
 def _negative(expression: Expression, n_rows: int) -> Expression:
     return multiply(Affine.known(np.full(n_rows, -1.0)), expression)
-
-
-HazardForm = LogHazard | LogCumulativeHazard | AcceleratedTime
 
 
 def substitution_power(event_times: Array) -> float:

@@ -46,7 +46,7 @@ class Estimates:
     ) -> "Estimates":
         with np.errstate(all="ignore"):
             values = natural(theta)
-        slopes = jacobian(natural, theta)
+        slopes = jacobian(natural, theta).reshape(len(values), len(theta))
         result = slopes @ covariance @ slopes.T
         # On the boundary there is no standard error; zero would claim certainty.
         on_edge = (np.array(scales) == "correlation") & (np.abs(np.abs(values) - 1) < 1e-9)

@@ -13,6 +13,7 @@ from .._typing import Array
 from .breaks import INSIDE
 
 _legendre = cache(special.roots_sh_legendre)
+_SLIVER = 1e-7
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,16 @@ def split_at_breaks(start: Array, stop: Array, breaks: Array) -> IntervalPieces:
     return IntervalPieces(
         interval, lower[interval, piece], np.maximum(upper, lower)[interval, piece]
     )
+
+
+def split_around_breaks(start: Array, stop: Array, breaks: Array) -> IntervalPieces:
+    """Like `split_at_breaks`, with a sliver for each break, since an event may lie right on it."""
+    cuts = np.sort(np.hstack([breaks * (1 - _SLIVER), breaks * (1 + _SLIVER)]), axis=1)
+    edges = np.column_stack([start, np.clip(cuts, start[:, None], stop[:, None]), stop])
+    is_piece = edges[:, 1:] > edges[:, :-1]
+    is_piece[:, 0] = True
+    interval, piece = np.nonzero(is_piece)
+    return IntervalPieces(interval, edges[interval, piece], edges[interval, piece + 1])
 
 
 def area_stencil(time: Array, breaks: Array) -> list[tuple[Array, Array]]:

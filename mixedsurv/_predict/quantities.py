@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._data.ties import snap
-from .._engines.futures import Futures, Transitions
+from .._engines.futures import Futures, Transitions, thinned
 from .._messages import some
 from .._typing import Array
 
@@ -33,6 +33,10 @@ class Averaged(Futures):
     @property
     def is_drawn(self) -> bool:
         return self.members.is_drawn
+
+    @property
+    def shares_times(self) -> bool:
+        return self.members.shares_times
 
     @property
     def event_times(self) -> Array:
@@ -143,6 +147,11 @@ def _bracket(grid: Array, values: Array, levels: Array) -> tuple[Array, Array]:
 
 
 def _reach_by_steps(futures: Futures, levels: Array) -> Array:
+    if futures.shares_times:
+        grid = thinned(futures.event_times)
+        values = futures.on(grid)
+        reached = np.r_[grid, np.inf][(values < levels[:, None]).sum(axis=1)]
+        return np.where(np.isnan(values[:, 0]), np.nan, reached)
     times = np.r_[futures.event_times, np.inf]
     lower = np.zeros(len(levels), int)
     upper = np.full(len(levels), len(times) - 1)

@@ -130,6 +130,14 @@ def _causes(target: SurvivalTarget, expected_hazard: str | None) -> dict[str, An
 
 def _hazards(arguments: Any, causes: dict[str, Any], formulas: list[Formula]) -> list[SurvivalSpec]:
     baselines = _spread("baseline", arguments.baseline, "weibull", list(causes.values()))
+    are_steps = {baseline_of(baseline, proportional=True).is_step for baseline in baselines}
+    if len(are_steps) > 1:
+        raise ValueError('baseline="cox" must be that of all competing causes, or of none.')
+    if any(are_steps) and arguments.method == "mcmc":
+        raise ValueError(
+            'method="mcmc" cannot sample the jumps of baseline="cox". Use baseline="spline", which '
+            'is then a penalised spline, or method="ml".'
+        )
     hazards = []
     for name, formula, baseline in zip(causes, formulas, baselines, strict=True):
         part = name.replace("survival", "baseline", 1)

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from .._algebra.expression import Expression, weighted_sum
 from .._algebra.factor import FactorLayout
+from .._algebra.leaf_design import consecutive
 from .._algebra.time_derivatives import differentiate
 from .._data.frame import Table
 from .._data.hierarchy import Grouping
@@ -141,6 +142,28 @@ class Model:
     @property
     def survival_outcomes(self) -> list[SurvivalOutcome]:
         return [o for o in self.outcomes.values() if isinstance(o, SurvivalOutcome)]
+
+    @property
+    def step_outcomes(self) -> list[SurvivalOutcome]:
+        return [outcome for outcome in self.survival_outcomes if outcome.kind.is_step]
+
+    def split_jumps(self, jumps: Array) -> dict[str, Array]:
+        """Share out the jumps of all step baselines, along the first axis."""
+        baselines: dict[str, Any] = {o.name: o.baseline for o in self.step_outcomes}
+        places = consecutive([len(baseline.time) for baseline in baselines.values()])
+        return {name: jumps[place] for name, place in zip(baselines, places, strict=True)}
+
+    def with_jumps(self, jumps: Array) -> "Model":
+        outcomes = dict(self.outcomes)
+        for name, sizes in self.split_jumps(jumps).items():
+            outcome = outcomes[name]
+            outcomes[name] = replace(outcome, baseline=replace(outcome.baseline, jumps=sizes))
+        return replace(self, outcomes=outcomes)
+
+    def with_jumps_at_events(self, sample: Sample) -> "Model":
+        """Move the step baselines' jumps to the events of other data, to be estimated there."""
+        moved = {o.name: o.with_jumps_at_events(sample) for o in self.step_outcomes}
+        return replace(self, outcomes=self.outcomes | moved) if moved else self
 
     @property
     def variables(self) -> list[str]:

@@ -127,7 +127,7 @@ class Predictor:
     def leading(self, columns: Array) -> Affine:
         """Return the baseline's part, given its columns."""
         plain = self.groups[0]
-        return Affine.fixed(columns @ plain.basis[: self.n_leading], plain.parameters)
+        return Affine.fixed(columns @ plain.basis[: columns.shape[1]], plain.parameters)
 
     def expression(self, context: Context, table: Table, time: Array | None) -> Expression:
         """Return the predictor, without the baseline, for the rows of `table` at `time`."""
@@ -162,10 +162,17 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Leading:
-    """Columns that a baseline puts in place of the intercept."""
+    """Columns that a baseline puts in place of the intercept.
+
+    Without names they get no parameters, and only centre the other columns.
+    """
 
     names: Sequence[tuple[str, str]]
     columns: Array
+
+    @property
+    def n_unnamed(self) -> int:
+        return self.columns.shape[1] - len(self.names)
 
 
 class _ProductSize(NamedTuple):
@@ -186,6 +193,7 @@ class _PlainFit:
     center: float
     unit: float
     residuals: Array
+    kept: slice  # the whitened columns that have parameters
 
 
 @dataclass
@@ -244,9 +252,11 @@ class Builder:
             [*leading.names, *names(plain_columns)],
             guess,
             standardize,
+            leading.n_unnamed,
         )
         unit = plain.unit
-        groups = [ColumnGroup((), np.array(plain_columns, int), unit * plain.white, plain.places)]
+        basis = unit * plain.white[:, plain.kept]
+        groups = [ColumnGroup((), np.array(plain_columns, int), basis, plain.places)]
         if offsets:
             groups.append(
                 ColumnGroup((), np.array(offsets), np.eye(len(offsets)), np.zeros(0, int))
@@ -288,8 +298,11 @@ class Builder:
         labels: list[tuple[str, str]],
         guess: Array,
         standardize: bool,
+        n_unnamed: int,
     ) -> _PlainFit:
-        white = whitening(columns, [term for _, term in labels], f"the formula for {part!r}")
+        terms = ["the baseline"] * n_unnamed + [term for _, term in labels]
+        white = whitening(columns, terms, f"the formula for {part!r}")
+        kept = slice(n_unnamed, None)
         center = 0.0
         unit = 1.0
         shift: Array | float = 0.0
@@ -303,10 +316,13 @@ class Builder:
         return _PlainFit(
             columns=columns,
             white=white,
-            places=self.parameters.add(labels, unit * white, shift=shift, start=start / unit),
+            places=self.parameters.add(
+                labels, unit * white[kept, kept], shift=shift, start=start[kept] / unit
+            ),
             center=center,
             unit=unit,
             residuals=guess - center - columns @ white @ start,
+            kept=kept,
         )
 
     def _add_latent(
@@ -334,7 +350,8 @@ class Builder:
         absorbed = spanning_weights(plain.columns, plain.white, values) if product.center else None
         if absorbed is None:
             return ColumnGroup(latents, np.array(columns), basis, places)
-        self.parameters.transform[np.ix_(plain.places, places)] = -product.center * absorbed @ basis
+        moves = -product.center * absorbed[plain.kept] @ basis
+        self.parameters.transform[np.ix_(plain.places, places)] = moves
         return ColumnGroup(latents, np.array(columns), basis, places, center=product.center)
 
     def _check_smooths(
@@ -350,7 +367,7 @@ class Builder:
             return rng.normal(magnitude.center, magnitude.size, table.n_rows)
 
         columns = [leading.columns]
-        names = [term for _, term in leading.names]
+        names = ["the baseline"] * leading.n_unnamed + [term for _, term in leading.names]
         for group in predictor.groups:
             if len(group.parameters):
                 product = reduce(np.multiply, map(stand_in, group.latents), np.ones(table.n_rows))

@@ -39,6 +39,9 @@ class Strata:
             )
         return cls(design, seen, tuple(labels))
 
+    def codes(self, table: Table) -> Array:
+        return self.indicators(table).argmax(axis=1)
+
     def indicators(self, table: Table) -> Array:
         """Return (rows, strata) ones and zeros."""
         indicators = self.design.matrix(table)[:, self.seen]

@@ -10,15 +10,16 @@ from .._algebra.expression import Affine, Expression, multiply
 from .._algebra.time_derivatives import differentiate
 from .._data.frame import Table
 from .._data.records import Sample, Spells
-from .._families.baselines import Baseline, TimeBasis, Variation
-from .._families.hazard_forms import HazardForm, Pieces, substitution_power
+from .._families.baselines import Baseline, HazardForm, TimeBasis, Variation
+from .._families.hazard_forms import Pieces, substitution_power
+from .._families.jump_hazard import JumpHazard
 from .._families.lookup import baseline_of
 from .._families.user import UserHazard
 from .._families.user_baseline import UserBaseline
 from .._formula.parse import Formula
 from .._formula.pspline import row_products
 from .._formula.terms import Link
-from .._integrate.time import difference_stencil, split_at_breaks
+from .._integrate.time import difference_stencil, split_around_breaks, split_at_breaks
 from .._storage import stored
 from .._typing import Array
 from .ancillary import Ancillary, HasAncillaries, add_ancillaries, predictor_links
@@ -63,7 +64,8 @@ class SurvivalSpec:
             strata = Strata.fit(self.formula.strata, table, spells.event)
             names = [f"{name}[{label}]" for label in strata.labels for name in names]
             columns = row_products(strata.indicators(table), columns)
-        leading = Leading([(self.baseline_part, name) for name in names], columns)
+        labels = [] if form.basis.baseline.is_step else [(self.baseline_part, n) for n in names]
+        leading = Leading(labels, columns)
         guess = form.guess(spells.stop, rate)
         predictor, _ = builder.predictor(
             self.name, self.formula, table, self.time, guess, leading=leading, running=True
@@ -73,7 +75,7 @@ class SurvivalSpec:
         )
         builder.describe(self.name)
         event_times = np.unique(spells.stop[spells.event])
-        return SurvivalOutcome(
+        outcome = SurvivalOutcome(
             name=self.name,
             predictor=predictor,
             baseline=form,
@@ -81,6 +83,7 @@ class SurvivalSpec:
             event_times=event_times,
             strata=strata,
         )
+        return outcome.with_jumps_at_events(sample)
 
     def _check(self, spells: Spells) -> None:
         if not spells.event.any():
@@ -92,6 +95,8 @@ class SurvivalSpec:
             raise ValueError(
                 f"The dispersion of the survival outcome {self.name!r} cannot change over time."
             )
+        if baseline_of(self.baseline).is_step:
+            _require_own_event_times(self.name, spells)
         if self.formula.strata and not baseline_of(self.baseline).is_proportional:
             raise ValueError(
                 "strata(...) needs a built-in baseline of proportional hazards. Otherwise add the "
@@ -116,6 +121,19 @@ class SurvivalSpec:
         return baseline.form(TimeBasis(baseline.name, knots), power, variation)
 
 
+def _require_own_event_times(name: str, spells: Spells) -> None:
+    if spells.lower is not None and (spells.lower < spells.stop).any():
+        raise ValueError(
+            f'The "cox" baseline jumps at event times, but some events of {name!r} are only known '
+            'to lie in intervals. Use "royston_parmar", "spline" or "piecewise".'
+        )
+    if spells.expected is not None:
+        raise ValueError(
+            'The "cox" baseline has jumps, which cannot be added to the rates of expected_hazard. '
+            'Use "royston_parmar", "spline" or "piecewise".'
+        )
+
+
 @stored("survival_outcome")
 @dataclass(frozen=True)
 class SurvivalOutcome(HasAncillaries):
@@ -134,6 +152,20 @@ class SurvivalOutcome(HasAncillaries):
     def kind(self) -> Baseline:
         return self.baseline.basis.baseline
 
+    def stratum(self, table: Table) -> Array:
+        return np.zeros(table.n_rows, int) if self.strata is None else self.strata.codes(table)
+
+    def with_jumps_at_events(self, sample: Sample) -> "SurvivalOutcome":
+        """Give a step baseline a jump, yet to be estimated, at each event time of a sample."""
+        if not isinstance(self.baseline, JumpHazard):
+            return self
+        spells = sample.records[self.name]
+        assert isinstance(spells, Spells)
+        _require_own_event_times(self.name, spells)
+        counts = spells.event & (spells.weight is None or spells.weight > 0)
+        stratum = self.stratum(sample.table.take(spells.row))
+        return replace(self, baseline=self.baseline.at_events(stratum[counts], spells.stop[counts]))
+
     def mean(self, context: Context, table: Table, time: Array | None) -> Expression:
         return self.predictor.expression(context, table, time)
 
@@ -145,9 +177,14 @@ class SurvivalOutcome(HasAncillaries):
     ) -> Pieces:
         """Return the summands for an interval in each row of `table`."""
         spell = np.arange(len(start))
+        split = split_at_breaks
+        if isinstance(self.baseline, JumpHazard):
+            assert self.baseline.time is not None
+            split = split_around_breaks
+            stop = np.maximum(np.minimum(stop, self.baseline.time.max(initial=0.0)), start)
         breaks = context.breaks(self.name, table, start, stop)
         if breaks.size:
-            spell, start, stop = split_at_breaks(start, stop, breaks)
+            spell, start, stop = split(start, stop, breaks)
         risk = _Risk(self, context, table.take(spell))
         pieces = self.baseline.cumulative_hazard(risk, start, stop, n_points)
         return replace(pieces, spell=spell[pieces.spell])
@@ -180,6 +217,9 @@ class _Risk:
         if self.outcome.strata is not None:
             columns = row_products(self.outcome.strata.indicators(self.table.take(which)), columns)
         return self.outcome.predictor.leading(columns)
+
+    def stratum(self, which: Array) -> Array:
+        return self.outcome.stratum(self.table.take(which))
 
     def eta(self, which: Array, time: Array) -> Expression:
         return self.outcome.predictor.expression(self.context, self.table.take(which), time)

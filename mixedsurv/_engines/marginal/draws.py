@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._algebra.normal import covariance_root
 from ..._typing import Array
+from .terms.jumps import JumpTerm
 from .terms.protocol import Keys, Nodes
 
 
@@ -19,6 +20,7 @@ class Draws:
     fit: Any
     thetas: Array
     seed: int | None = None
+    jumps: Array | None = None  # of step baselines, (jumps, D)
 
     @classmethod
     def at_estimate(cls, fit: Any) -> "Draws":
@@ -31,7 +33,9 @@ class Draws:
         """Yield each draw as an estimate of its own."""
         for k, theta in enumerate(self.thetas):
             modes = {name: known + self.shifts(name)[k] for name, known in self.fit.modes.items()}
-            yield replace(self.fit, theta=theta, covariance=np.zeros(0), modes=modes)
+            model = self.fit.model
+            model = model if self.jumps is None else model.with_jumps(self.jumps[:, k])
+            yield replace(self.fit, model=model, theta=theta, covariance=np.zeros(0), modes=modes)
 
     @cached_property
     def _shifts(self) -> dict[str, Array]:
@@ -78,6 +82,10 @@ class Draws:
         total = None
         with np.errstate(all="ignore"):
             for term in terms:
+                if isinstance(term, JumpTerm) and self.jumps is not None:
+                    term = term.under(
+                        self.fit.model.split_jumps(self.jumps)[term.shares.rows.outcome]
+                    )
                 random = (self.rows(term) @ placement).transpose(2, 0, 1, 3)
                 values = term.values(self.fixed(term), random, nodes)
                 total = values if total is None else total + values

@@ -15,12 +15,15 @@ from ..._optimize.newton import Optimum, Status
 from ..._spec.model import Model
 from ..._typing import Array
 from ..._workers import BACKENDS, count_threads, in_dask_task, one_blas_thread
+from ..jump_spread import JumpSpread
 from ..protocol import Settings, Solution
+from ..robust import Sandwich
 from .accuracy import Check
 from .problem import Problem
+from .profiled import ProfiledLikelihood
 from .runaway import Runaway
 from .smoothing import smoothing_table
-from .stages import solve
+from .stages import Maximum, solve
 from .task import LeafEffects, Task
 
 
@@ -49,6 +52,8 @@ class MarginalEngine:
             self.seed,
             FEW_TIME_POINTS if model.is_linear_in_time else TIME_POINTS,
         )
+        if model.step_outcomes:
+            refuse_single_nodes(plan)
         parameters = model.parameters
         held = settings.held(parameters.names, parameters.scales)
         given = settings.given_start(parameters.names, parameters.scales)
@@ -90,6 +95,7 @@ class MarginalEngine:
             lost = np.diag(np.nan_to_num(covariance) @ penalty)
             n_parameters -= float(lost.sum())
             attributes["smoothing_"] = smoothing_table(model, lost, found.smoothing.strengths)
+        spread = jump_spread(found, settings.sandwich, covariance)
         if settings.sandwich and np.isfinite(found.optimum.value):
             scores = problem.weight * problem.likelihood(found.plan).cluster_scores(theta)
             of_penalties = covariance @ penalty @ covariance  # as without a sandwich
@@ -102,7 +108,8 @@ class MarginalEngine:
             theta,
             covariance,
             Check(found.optimum.value, found.error, found.accurate, None),
-            _leaf_effects(problem, found.plan, theta),
+            leaf_effects(problem, found.plan, theta),
+            jump_spread=spread,
             n_parameters=n_parameters,
             n_iter=found.optimum.n_iter,
             failure=runaway or diagnose(found.optimum, model.parameters.names, model.natural),
@@ -117,7 +124,28 @@ def _is_lost_in_noise(optimum: Optimum) -> bool:
     return optimum.status is Status.NO_ASCENT
 
 
-def _leaf_effects(problem: Problem, plan: Plan, theta: Array) -> LeafEffects | None:
+def refuse_single_nodes(plan: Plan) -> None:
+    if not plan.has_exact_hessian:
+        raise ValueError(
+            "An unspecified baseline needs the spread of each posterior, which one node does not "
+            'show. Use integration="auto" or more n_points, or a parametric baseline.'
+        )
+
+
+def jump_spread(found: Maximum, sandwich: Sandwich | None, covariance: Array) -> JumpSpread | None:
+    likelihood = found.problem.likelihood(found.plan)
+    if not isinstance(likelihood, ProfiledLikelihood):
+        return None
+    if not likelihood.jumps.points:
+        raise ValueError(
+            "The jumps of the baseline grow without bound, as when few subjects have entered by the "
+            'first events. Use truncation="conditional" or a parametric baseline, and look for '
+            "extreme values in the data."
+        )
+    return likelihood.spread(found.optimum.theta, sandwich, covariance)
+
+
+def leaf_effects(problem: Problem, plan: Plan, theta: Array) -> LeafEffects | None:
     model = problem.model
     if not model.levels:
         return None

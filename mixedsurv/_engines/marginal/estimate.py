@@ -12,6 +12,7 @@ from ..._integrate.plan import Plan
 from ..._integrate.rules import normal_draws
 from ..._spec.model import Model
 from ..._typing import Array
+from ..jump_spread import JumpSpread
 from .draws import Draws
 
 _MOST_SHIFTS = 2**24  # drawn effects that are held at once
@@ -29,6 +30,7 @@ class MarginalEstimate:
     spreads: dict[str, Array]
     roles: Any  # how the estimator reads its columns
     draws: Array | None = None  # of theta, (n, p), after sampling
+    jump_spread: JumpSpread | None = None  # of step baselines
 
     @property
     def strata(self) -> Grouping | None:
@@ -44,6 +46,9 @@ class MarginalEstimate:
         else:
             thetas = self.draws[np.linspace(0, len(self.draws) - 1, n).astype(int)]
         n_effects = sum(known.size for known in self.modes.values())
+        n_effects += len(self.jump_spread.jumps) if self.jump_spread else 0
         batch = min(batch, 1 + _MOST_SHIFTS // max(n_effects, 1))
         for start in range(0, n, batch):
-            yield Draws(self, thetas[start : start + batch], int(rng.integers(2**62)))
+            some = thetas[start : start + batch]
+            jumps = self.jump_spread.draws(some - self.theta, rng) if self.jump_spread else None
+            yield Draws(self, some, int(rng.integers(2**62)), jumps)

@@ -22,6 +22,7 @@ from .groups import drawn_effects, row_groups
 from .measurements import predictives
 from .posterior import Posterior
 from .problem import Problem
+from .profiled import ProfiledLikelihood
 from .residuals import exposures
 
 
@@ -37,8 +38,16 @@ class MarginalFit(MarginalEstimate):
         levels = [level.name for level in self.model.levels]
         return make_plan(levels, self.model.dimensions, integration, n_points, time_points)
 
+    def profiled_problem(self, data: Dataset, n_jobs: int | None = None) -> Problem:
+        """Like `problem`, with the jumps of step baselines estimated anew at these data's events."""
+        problem = Problem(self.model.with_jumps_at_events(data.sample), data.sample, n_jobs)
+        likelihood = problem.likelihood(self.plan)
+        if isinstance(likelihood, ProfiledLikelihood):
+            likelihood.settle(self.theta)
+        return problem
+
     def log_likelihood(self, data: Dataset, accurate: bool, n_jobs: int | None) -> float:
-        problem = self.problem(data, n_jobs)
+        problem = self.profiled_problem(data, n_jobs)
         if not accurate:
             return problem.weight * problem.likelihood(self.plan).value(self.theta)
         _, check = settle(problem, problem.reduce(self.other_plan()), self.theta)

@@ -16,7 +16,7 @@ from ..._integrate.plan import TIME_POINTS
 from ..._messages import warn
 from ..._spec.survival import SurvivalOutcome
 from ..._typing import Array
-from ..futures import Futures, Transitions
+from ..futures import Futures, Transitions, thinned
 from .draws import Draws
 from .estimate import MarginalEstimate
 from .states import propagate
@@ -71,6 +71,20 @@ class ModelFutures(Futures):
                 yield Group(positions, paths, replace(posterior, weights=weights))
 
         return replace(self, source=source) if self.start.any() else self
+
+    @property
+    def is_step(self) -> bool:  # type: ignore[override]
+        kinds = {outcome.kind.is_step for outcome in self.outcomes}
+        if len(kinds) > 1:
+            raise ValueError(
+                'Outcomes that are predicted together must all have the "cox" baseline, or none. '
+                "Refit with one kind, or ask for one outcome= at a time."
+            )
+        return kinds.pop()
+
+    @property
+    def shares_times(self) -> bool:
+        return self.draws is not None
 
     @property
     def event_times(self) -> Array:
@@ -132,7 +146,9 @@ class ModelFutures(Futures):
                 yield positions[leaves], steps, posterior.weights[leaves]
 
     def _hold_flat(self, steps: Array) -> None:
-        if not self.is_drawn and self.fit.covariance.size and steps.min() < -1e-6:
+        # Between jumps, a polynomial can dip at nodes far out, which have no weight.
+        is_estimate = not self.is_drawn and self.fit.covariance.size
+        if is_estimate and steps.min() < -1e-6 and not self.is_step:
             warn(
                 "The fitted cumulative hazard falls at some of these times, and is held flat there. "
                 'Predict within the range of the data, or use baseline="spline".'
@@ -160,6 +176,35 @@ class ModelFutures(Futures):
         return result.reshape(times.shape)
 
     def occupation(self, times: Array, transitions: Transitions) -> Array:
+        if self.is_step:
+            return self._occupation_by_steps(times, transitions)
+        return self._smooth_occupation(times, transitions)
+
+    def _by_move(
+        self, edges: Array, transitions: Transitions, n_points: int
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield positions, (moves, D * n, cells, k) hazards, and (D * n, k) weights."""
+        sets = [[self.fit.model.outcomes[name]] for name in transitions.moves]
+        for positions, by_set, by_draw in self._increments(edges, sets, n_points):
+            k = by_draw.shape[2]
+            steps = np.moveaxis(np.array(by_set), 3, 1).reshape(
+                len(sets), -1, edges.shape[1] - 1, k
+            )
+            weights = np.broadcast_to(by_draw, (len(positions), self.n_draws, k))
+            yield positions, steps, weights.swapaxes(0, 1).reshape(-1, k)
+
+    def _occupation_by_steps(self, times: Array, transitions: Transitions) -> Array:
+        """Each event time has a cell, unless they are very many."""
+        grid = np.union1d(thinned(self.event_times[self.event_times < times[-1]]), times)
+        edges = self._edges(np.broadcast_to(grid, (len(self.start), len(grid))))
+        shape = (len(times), transitions.n_states)
+        result = np.full((self.n_draws, len(edges), *shape), np.nan)
+        for positions, steps, weights in self._by_move(edges, transitions, _CELL_POINTS):
+            shares = propagate(steps, weights, transitions)[:, np.searchsorted(grid, times)]
+            result[:, positions] = shares.reshape(self.n_draws, -1, *shape)
+        return result.reshape(-1, *shape)
+
+    def _smooth_occupation(self, times: Array, transitions: Transitions) -> Array:
         """Hazards are taken to be proportional within short cells; halving them extrapolates."""
         roots = np.cbrt(np.r_[0.0, times])
         counts = 2 * np.ceil(_CELL_PAIRS * np.diff(roots) / (roots[-1] or 1.0) + 1e-9).astype(int)
@@ -175,12 +220,7 @@ class ModelFutures(Futures):
         edges = np.column_stack([starts, ends[:, -1]])
         shape = (len(times), transitions.n_states)
         result = np.full((self.n_draws, len(edges), *shape), np.nan)
-        sets = [[self.fit.model.outcomes[name]] for name in transitions.moves]
-        for positions, by_set, by_draw in self._increments(edges, sets, _CELL_POINTS):
-            k = by_draw.shape[2]
-            steps = np.moveaxis(np.array(by_set), 3, 1).reshape(len(sets), -1, len(interval), k)
-            weights = np.broadcast_to(by_draw, (len(positions), self.n_draws, k))
-            weights = weights.swapaxes(0, 1).reshape(-1, k)
+        for positions, steps, weights in self._by_move(edges, transitions, _CELL_POINTS):
             fine = propagate(steps, weights, transitions)[:, np.cumsum(counts) - 1]
             coarse = propagate(steps[:, :, ::2] + steps[:, :, 1::2], weights, transitions)
             shares = np.maximum(4 * fine - coarse[:, np.cumsum(counts) // 2 - 1], 0)

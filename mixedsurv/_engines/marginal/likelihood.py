@@ -20,6 +20,8 @@ from ..._typing import Array
 from ..._workers import in_threads
 from .adaptation import Placement, place_nodes, posterior_mode, prior_placement
 from .conditional import Coefficients, Conditional
+from .evaluation import BlockSums, ShardEvaluation
+from .hazards import hazard_moments
 from .nested_sum import Grid, NestedSum
 from .posterior import Posterior
 from .terms.prior import priors
@@ -91,14 +93,11 @@ class MarginalLikelihood:
             parts = self._map(self._differentiate, theta)
         except NoMode:
             return Evaluation.impossible(len(theta))
-        values, scores, hessians = zip(*parts, strict=True)
-        total = np.hstack(scores).sum(axis=1, keepdims=True)
-        score, hessian = self.layout.pull_back(theta, total, np.sum(hessians, axis=0))
-        return Evaluation(float(sum(values)), score[:, 0], -hessian)
+        return ShardEvaluation.of_blocks(parts, self.layout, theta)
 
     def cluster_scores(self, theta: Array) -> Array:
         """Return each top-level cluster's weighted score, (p, clusters)."""
-        scores = np.hstack([scores for _, scores, _ in self._map(self._differentiate, theta)])
+        scores = np.hstack([block.scores for block in self._map(self._differentiate, theta)])
         return self.layout.jacobian(theta).T @ scores
 
     def cluster_values(self, theta: Array) -> Array:
@@ -147,23 +146,22 @@ class MarginalLikelihood:
         given = Conditional(block.terms, coefficients, placement.matrix, self.grid.nodes, 0)
         return placement, NestedSum(given.value, self.grid, placement.log_volumes, block.tree)
 
-    def _differentiate(
-        self, block: _Block, coefficients: Coefficients
-    ) -> tuple[float, Array, Array]:
+    def _differentiate(self, block: _Block, coefficients: Coefficients) -> BlockSums:
         placement = self._place(block, coefficients, moving=True)
 
-        def on(grid: Grid, order: int) -> tuple[float, Array, Array]:
+        def on(grid: Grid, order: int) -> BlockSums:
             given = Conditional(block.terms, coefficients, placement.matrix, grid.nodes, order)
             total = NestedSum(given.value, grid, placement.log_volumes, block.tree)
             joint = total.joint_weights(block.weights)
-            scores, hessian = total.score_moments(
-                given.score(placement.motion), joint, placement.stretches
+            score = given.score(placement.motion)
+            hazards = hazard_moments(
+                given.parts, joint, placement.matrix, placement.motion, total, score
             )
+            scores, hessian = total.score_moments(score, joint, placement.stretches)
             if order == 2:
                 hessian += given.hessian(joint[-1], placement.motion)
-            return float(block.weights @ total.by_cluster), scores * block.weights, hessian
+            value = float(block.weights @ total.by_cluster)
+            return BlockSums(value, scores * block.weights, hessian, hazards)
 
-        value, score, hessian = on(self.hessian_grid, 2)
-        if not self.has_exact_hessian:
-            value, score, _ = on(self.grid, 1)
-        return value, score, hessian
+        sums = on(self.hessian_grid, 2)
+        return sums if self.has_exact_hessian else on(self.grid, 1)._replace(hessian=sums.hessian)

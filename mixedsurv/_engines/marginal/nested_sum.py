@@ -1,6 +1,6 @@
 """Sums over the nodes of nested levels, from the inside out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -57,6 +57,28 @@ class NestedSum:
             joint.append(above)
         return joint
 
+    def deviations(
+        self, values: Array, leaf: Array, score: Array, joint: list[Array]
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield by level the factors of the covariance of (rows, k) values with their cluster's score.
+
+        They are the values' weighted deviations, (rows, nodes), and the (leaves, nodes, p) scores.
+        """
+        p = len(score)
+        for level in reversed(range(len(joint))):
+            weights = self.conditional[level]
+            units = self.tree.units[level]
+            values = values.reshape(len(leaf), *weights.shape[1:])
+            mean = np.einsum("iak,iak->ia", values, weights[units[leaf]])
+            deviations = (values - mean[:, :, None]).reshape(len(leaf), joint[level].shape[1])
+            deviations *= joint[level][units[leaf]]
+            by_unit = score.transpose(1, 2, 0)
+            yield deviations, by_unit if level == len(joint) - 1 else by_unit[units]
+            if level:
+                values = mean
+                score = np.einsum("puak,uak->pua", score.reshape(p, *weights.shape), weights)
+                score = self.tree.sum_to_parents(level, score, axis=1)
+
     def score_moments(
         self, score: Array, joint: list[Array], stretches: Sequence[Array] = ()
     ) -> tuple[Array, Array]:
@@ -66,6 +88,8 @@ class NestedSum:
         """
         p = len(score)
         hessian = np.zeros((p, p))
+        if p == 0:  # a step baseline alone
+            return np.zeros((0, self.tree.n_clusters)), hessian
         for level in reversed(range(len(joint))):
             weights = self.conditional[level]
             score = score.reshape(p, *weights.shape)

@@ -1,122 +1,38 @@
 """A model and a sample: likelihoods under any integration plan, and the posterior of effects."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from operator import methodcaller
 
 import numpy as np
 
 from ..._data.records import Sample
 from ..._integrate.plan import TIME_POINTS, Plan
 from ..._optimize.errors import NoMode
-from ..._optimize.newton import Evaluation
 from ..._spec.model import Model
 from ..._typing import Array
-from ..._workers import DaskWorkers, Threads, Workers, count_threads
+from ..._workers import Calls, DaskWorkers, Threads, Workers, count_threads
+from .jumps import Events, Jumps
 from .posterior import Posterior
+from .profiled import ProfiledLikelihood
+from .sample_likelihood import Information, Likelihood
 from .shard import Request, Shard, Survey
+from .terms.jumps import with_jumps
 from .terms.protocol import Term
 
 MAX_CELLS = 200_000_000  # of one cluster, which cannot be split into blocks
-_CLOSE = 0.01  # a move after which a reduced likelihood's information is not taken again
-_CLOSE_IN_ERRORS = 0.05
 _FEW_EFFECTS = 3
 SHARD_SIZE = 2**16  # records, counting each node of a time integral as one
-
-
-def _total(parts: Iterable[tuple[float, Evaluation]]) -> Evaluation:
-    parts = list(parts)
-    if not all(part.finite for _, part in parts):
-        return Evaluation.impossible(len(parts[0][1].score))
-    sums: list[Any] = [
-        sum(sign * getattr(part, f.name) for sign, part in parts) for f in fields(Evaluation)
-    ]
-    return Evaluation(*sums)
-
-
-class _Information(NamedTuple):
-    key: tuple[Any, ...]
-    theta: Array
-    matrix: Array
-
-    def is_close(self, theta: Array, is_coarse: bool) -> bool:
-        """The information of rules for measurements is itself good to a percent or so."""
-        move = theta - self.theta
-        slack = 4 if is_coarse else 1
-        in_errors = move @ self.matrix @ move
-        return bool(
-            np.abs(move).max() < slack * _CLOSE and 0 < in_errors < slack * _CLOSE_IN_ERRORS
-        )
-
-
-class Likelihood:
-    """A sum over shards, divided by the chance of having been observed at all."""
-
-    def __init__(self, problem: "Problem", request: Request, shards: Sequence[int]) -> None:
-        self.problem = problem
-        self.request = request
-        self.shards = shards
-
-    def _call(self, method: str, *arguments: Any, selection: bool = False) -> list[Any]:
-        request = replace(self.request, selection=selection)
-        return self.problem.workers.call(self.shards, method, request, *arguments)
-
-    def _signed(self, method: str, *arguments: Any) -> Iterator[tuple[float, list[Any]]]:
-        """Yield the shards' results with their sign."""
-        yield 1.0, self._call(method, *arguments)
-        if self.problem.is_selected(self.request):
-            yield -1.0, self._call(method, *arguments, selection=True)
-
-    def _evaluate(self, method: str, theta: Array) -> Evaluation:
-        signed = self._signed(method, theta)
-        return _total((sign, part) for sign, parts in signed for part in parts)
-
-    def __call__(self, theta: Array) -> Evaluation:
-        """A reduced likelihood reuses the information of a close point, which is most of its work."""
-        plan = self.request.plan
-        if not plan.is_reduced:
-            return self._evaluate("evaluate", theta)
-        key = (plan.for_hessian(), self.request.outcomes, tuple(self.shards))
-        last = self.problem.last_information
-        if last and last.key == key and last.is_close(theta, bool(plan.rules[-1].n_measured)):
-            return replace(self._evaluate("evaluate_score", theta), information=last.matrix)
-        evaluation = self._evaluate("evaluate", theta)
-        if evaluation.finite:
-            self.problem.last_information = _Information(key, theta.copy(), evaluation.information)
-        return evaluation
-
-    def at_modes(self, theta: Array) -> Evaluation:
-        """Take the effects as known, at the modes that were found last."""
-        return _total((1.0, part) for part in self._call("at_modes", theta))
-
-    @np.errstate(invalid="ignore")  # where both parts are impossible
-    def _joined(self, method: str, *arguments: Any) -> Array:
-        signed = self._signed(method, *arguments)
-        return np.sum([sign * np.hstack(parts) for sign, parts in signed], axis=0)
-
-    def cluster_scores(self, theta: Array) -> Array:
-        """Return each top-level cluster's weighted score, (p, clusters)."""
-        return self._joined("cluster_scores", theta)
-
-    def cluster_values(self, theta: Array) -> Array:
-        return self._joined("cluster_values", theta, True)
-
-    def effect_moments(self, theta: Array) -> tuple[Array, Array]:
-        means, covariances = zip(*self._call("effect_moments", theta), strict=True)
-        return np.concatenate(means), np.concatenate(covariances)
-
-    def value(self, theta: Array) -> float:
-        """Evaluate once, keeping nothing that a finer plan needs."""
-        return float(self._joined("value", theta, False).sum())
 
 
 class Problem:
     """Splits the sample into shards, which do not depend on the number of threads.
 
     Weights are scaled to a mean of one, so that tolerances mean the same for any weights;
-    `weight` is the factor that was taken out.
+    `weight` is the factor that was taken out. Jumps that are not yet estimated are profiled out:
+    those of the model's step baselines, or those at the `events` of `extra` terms.
     """
 
     def __init__(
@@ -126,18 +42,21 @@ class Problem:
         n_jobs: int | None = None,
         extra: Sequence[Term] = (),
         backend: str = "threads",
+        events: Events | None = None,
     ) -> None:
-        self._settings = n_jobs, extra, backend
+        self._settings = n_jobs, extra, backend, events
         self.model = model
         self.sample = sample
         self.weight = float(sample.weights.mean())
         scaled = replace(sample, weights=sample.weights / self.weight)
+        events = events or Events.of(model, scaled)
         n_threads = count_threads(n_jobs)
         work = np.ones(sample.tree.n_leaves)
         for name, records in sample.records.items():
             work += np.bincount(records.leaf, minlength=len(work)) * (
                 1 + TIME_POINTS if name in self._numerical else 1
             )
+        work += sum(term.work() for term in with_jumps(extra))
         # Each shard assembles a Hessian, so with many parameters they are larger.
         self.ranges = sample.tree.cut(work, SHARD_SIZE * max(1, len(model.parameters) // 300))
         alone = len(self.ranges) == 1
@@ -156,7 +75,8 @@ class Problem:
             DaskWorkers(self.shards) if backend == "dask" else Threads(self.shards, n_threads)
         )
         self._survey: Survey | None = None
-        self.last_information: _Information | None = None
+        self.last_information: Information | None = None
+        self.jumps = Jumps(events) if events else None
 
     def of_model(self, model: Model) -> "Problem":
         return self if model is self.model else Problem(model, self.sample, *self._settings)
@@ -178,7 +98,8 @@ class Problem:
     def survey(self, plan: Plan) -> Survey:
         if self._survey is None:
             shards = range(len(self.shards))
-            self._survey = Survey.of_all(self.workers.call(shards, "survey", self.request(plan)))
+            calls: Calls = dict.fromkeys(shards, methodcaller("survey", self.request(plan)))
+            self._survey = Survey.of_all(self.workers.call(calls))
         return self._survey
 
     def reduce(self, plan: Plan) -> Plan:
@@ -223,8 +144,13 @@ class Problem:
         self, plan: Plan, outcomes: Collection[str] | None = None, most_shards: int | None = None
     ) -> Likelihood:
         n = len(self.shards)
+        request = self.request(plan, outcomes)
+        if self.jumps:
+            most_shards = None  # every jump needs its event, and every subject its mode
+            if outcomes is None or set(outcomes) & set(self.jumps.events.offsets):
+                return ProfiledLikelihood(self, request, range(n))
         shards = np.unique(np.linspace(0, n - 1, min(n, most_shards or n)).round().astype(int))
-        return Likelihood(self, self.request(plan, outcomes), shards.tolist())
+        return Likelihood(self, request, shards.tolist())
 
     def posteriors(self, plan: Plan, theta: Array) -> Iterator[Posterior]:
         with predicting():

@@ -1,7 +1,7 @@
 """A range of whole clusters with its own data and terms: the unit of threads and of workers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,14 @@ from ..._optimize.newton import Evaluation
 from ..._spec.model import Model
 from ..._typing import Array
 from .conditional import Coefficients, Conditional
+from .evaluation import BlockSums, ShardEvaluation
+from .hazards import hazard_moments
 from .likelihood import MarginalLikelihood
 from .reduced.directions import Directions
 from .reduced.likelihood import ReducedLikelihood
 from .terms.build import build_terms
 from .terms.gaussian import GaussianTerm
+from .terms.jumps import JumpRows, load, with_jumps
 from .terms.protocol import Term
 
 
@@ -27,6 +30,8 @@ class Request:
     plan: Plan
     outcomes: tuple[str, ...]
     selection: bool = False
+    # By term with jumps, the weights of this shard's rows, if the jumps are being estimated.
+    weights: Sequence[Array] | None = field(default=None, compare=False)
 
 
 class Survey(NamedTuple):
@@ -70,7 +75,7 @@ class Shard:
         self.model = model
         self.sample = sample
         self.number = number
-        self.extra = list(extra)
+        self.extra = [term.detached() if with_jumps([term]) else term for term in extra]
         self.n_threads = n_threads
         self.is_alone = is_alone
         self._modes = np.zeros((2, sample.tree.n_leaves, model.layout.size))
@@ -126,7 +131,15 @@ class Shard:
             n_directions=n_directions,
         )
 
+    def jump_rows(self, request: Request, keep: bool) -> list[JumpRows]:
+        return [term.shares.rows for term in with_jumps(self.terms(request, keep))]
+
     def likelihood(self, request: Request, keep: bool = True) -> Any:
+        likelihood = self._likelihood(replace(request, weights=None), keep)
+        load(likelihood.terms, request.weights)
+        return likelihood
+
+    def _likelihood(self, request: Request, keep: bool) -> Any:
         rules = request.plan.reseeded(1000 * self.number).rules
         last: Any
         last_request, last = self._likelihoods.get(request.selection, (None, None))
@@ -161,6 +174,7 @@ class Shard:
 
     def at_modes(self, request: Request, theta: Array) -> Evaluation:
         terms = self.terms(request)
+        load(terms, request.weights)
         layout = self.model.layout
         if not terms:
             return Evaluation(0.0, 0 * theta, np.zeros((len(theta), len(theta))))
@@ -169,10 +183,13 @@ class Shard:
             given = Conditional.at_point(
                 terms, Coefficients(terms, layout, theta), self._modes[0], 2
             )
-            score, hessian = layout.pull_back(
-                theta, given.score()[:, :, 0] @ weights, given.hessian(weights)
+            sums = BlockSums(
+                value=float(np.vdot(weights, given.value)),
+                scores=given.score()[:, :, 0] @ weights,
+                hessian=given.hessian(weights),
+                hazards=hazard_moments(given.parts, [weights], given.placement),
             )
-            return Evaluation(float(np.vdot(weights, given.value)), score[:, 0], -hessian)
+            return ShardEvaluation.of_blocks([sums], layout, theta)
 
     def cluster_scores(self, request: Request, theta: Array) -> Array:
         return self.likelihood(request).cluster_scores(theta)

@@ -16,8 +16,9 @@ from ..._optimize.reparameterize import OnPlane
 from ..._optimize.smoothing import Penalty, Smoothing
 from ..._typing import Array
 from .accuracy import check_plan, fit_to_directions
-from .problem import Likelihood, Problem
+from .problem import Problem
 from .runaway import Runaway
+from .sample_likelihood import Likelihood
 
 _ROUGH = 1.0  # squared distance from the optimum, in standard errors, at which a stage may end
 _BELOW_THE_RULE = 5e-4  # a squared distance that is far below the error of rules for measurements
@@ -54,7 +55,7 @@ def solve(
     """Fit from `start`, or skip the first stages with a `warm` start if it is possible."""
     if problem.is_exact(plan) and not plan.is_reduced:
         plan = plan.with_axes()
-    driver.slack = _SLACK if plan.is_reduced else 0.0
+    driver.slack = _slack(problem, plan)
     problem.require_memory(plan)
     theta = warm
     smoothing = first_smoothing(problem)
@@ -113,6 +114,11 @@ def solve(
     )
 
 
+def _slack(problem: Problem, plan: Plan) -> float:
+    """The scores of reduced rules and of jumps are gradients only up to the rule's error."""
+    return _SLACK if plan.is_reduced or problem.jumps else 0.0
+
+
 def first_smoothing(problem: Problem) -> Smoothing:
     model = problem.model
     sample = problem.sample
@@ -151,15 +157,16 @@ def approach(
         sound = optimum.status is Status.CONVERGED and np.isfinite(optimum.theta).all()
         return optimum.theta if sound else theta
 
-    driver.slack = _SLACK if plan.is_reduced else 0.0
+    driver.slack = _slack(problem, plan)
     theta = _straight_baselines(problem, rough, driver, theta, smoothing)
     driver.hopeless = Runaway(model, problem.sample).while_fitting
     if linking := [outcome for outcome in model.survival_outcomes if outcome.links]:
+        # The jumps of all outcomes are estimated together.
+        linking += [outcome for outcome in model.step_outcomes if not outcome.links]
         free = np.ones(len(theta), bool)
         free[np.concatenate([outcome.parameters for outcome in linking])] = False
-        alone = [
-            name for name in model.outcomes if name not in {outcome.name for outcome in linking}
-        ]
+        hazard_names = [outcome.name for outcome in linking]
+        alone = [name for name in model.outcomes if name not in hazard_names]
         likelihood = problem.likelihood(plan.rough(most=5), alone, _EARLY_SHARDS)
         theta = _rescale_effects(likelihood, theta) if driver.max_iter else theta
         tol = _ROUGH if hold else 100 * _ROUGH  # a long last step can leave a constraint behind
@@ -167,15 +174,13 @@ def approach(
         theta = trusted(optimum)
         if optimum.status is Status.CONVERGED and hold is None:
             # The modes are those from before the last step.
-            likelihood = problem.likelihood(
-                rough, [outcome.name for outcome in linking], _EARLY_SHARDS
-            )
+            likelihood = problem.likelihood(rough, hazard_names, _EARLY_SHARDS)
             before = optimum.theta - optimum.direction
             hazards = run(
                 "hazards alone", likelihood.at_modes, smoothing, before, free=~free, tol=5 * _ROUGH
             )
             theta = np.where(free, theta, trusted(hazards))
-    if len(problem.shards) > 2 * _EARLY_SHARDS:
+    if len(problem.shards) > 2 * _EARLY_SHARDS and not problem.jumps:
         likelihood = problem.likelihood(rough, None, _EARLY_SHARDS)
         theta = trusted(run("few clusters", likelihood, smoothing, theta, tol=_ROUGH))
     if not problem.is_exact(plan):

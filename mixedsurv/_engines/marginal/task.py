@@ -10,6 +10,7 @@ from ..._integrate.plan import Plan
 from ..._optimize.constraint import Held
 from ..._spec.levels import effect_starts
 from ..._typing import Array
+from ..jump_spread import JumpSpread
 from ..protocol import LevelEffects, Solution
 from .accuracy import Check
 from .fitted import MarginalFit
@@ -43,10 +44,14 @@ class Task:
         check: Check,
         leaves: LeafEffects | None,
         theta_draws: Array | None = None,
+        jump_spread: JumpSpread | None = None,
         **fields: Any,
     ) -> Solution:
         """`fields` are those of the `Solution` that depend on the method."""
         model = self.problem.model
+        if jump_spread:
+            model = model.with_jumps(jump_spread.jumps)
+            fields["likelihood_key"] = (len(jump_spread.jumps),)
         effects = []
         modes = {}
         spreads = {}
@@ -72,7 +77,15 @@ class Task:
         fields["facts"] |= self._facts(check, fields["attributes"].get("smoothing_"))
         return Solution(
             fit=MarginalFit(
-                model, theta, covariance, self.plan, modes, spreads, self.roles, theta_draws
+                model,
+                theta,
+                covariance,
+                self.plan,
+                modes,
+                spreads,
+                self.roles,
+                theta_draws,
+                jump_spread,
             ),
             names=model.parameters.names,
             scales=model.parameters.scales,

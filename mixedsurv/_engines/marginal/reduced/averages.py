@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from ...._typing import Array
+from ..hazards import hazard_moments
 from ..nested_sum import NestedSum
 from ..terms.protocol import Nodes
 from ..terms.rows import RowsAtNodes
@@ -92,7 +93,10 @@ class Averages:
         correction[:, 1:, 1:] += stretch
         return correction
 
-    def hessian(self, chain: Chain, nested: NestedSum, parts: Sequence[RowsAtNodes]) -> Array:
+    def curvatures(
+        self, chain: Chain, nested: NestedSum, parts: Sequence[RowsAtNodes]
+    ) -> tuple[Array, list[Array]]:
+        """Return the Hessian, and the `hazard_moments`."""
         nodes = self.nodes
         pulls = np.concatenate(
             [nodes.evaluate(self.lines.pulls.swapaxes(0, 1)), *(p.random_gradient for p in parts)]
@@ -117,12 +121,15 @@ class Averages:
         variance = remainder_variance(chain, moments, self.remainder)
         hessian = chain.to_parameters(curvature.matrix, variance)
         hessian += chain.of_coefficients(products, fixed)
+        given = list(zip(chain.terms[chain.n_gaussian :], parts, strict=True))
+        placement = self.placement.swapaxes(0, 1)
         if nodes.size == 1:
-            return hessian
+            return hessian, hazard_moments(given, self.joint, placement)
 
         of_fixed = np.concatenate(
             [nodes.evaluate(self.lines.fixed.swapaxes(0, 1)), *(p.fixed_gradient for p in parts)]
         )
-        z = nodes.evaluate(self.placement.swapaxes(0, 1))
-        _, of_nodes = nested.score_moments(chain.scores_at_nodes(pulls, z, of_fixed), self.joint)
-        return hessian + of_nodes
+        score = chain.scores_at_nodes(pulls, nodes.evaluate(placement), of_fixed)
+        hazards = hazard_moments(given, self.joint, placement, None, nested, score)
+        _, of_nodes = nested.score_moments(score, self.joint)
+        return hessian + of_nodes, hazards

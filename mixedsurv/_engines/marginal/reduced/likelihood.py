@@ -20,6 +20,8 @@ from ...._spec.model import Model
 from ...._typing import Array
 from ...._workers import in_threads
 from ..conditional import Coefficients
+from ..evaluation import BlockSums, ShardEvaluation
+from ..hazards import hazard_parts, mean_hazards
 from ..nested_sum import Grid, NestedSum
 from ..posterior import Posterior
 from ..terms.gaussian import GaussianTerm
@@ -174,14 +176,10 @@ class ReducedLikelihood:
             parts = self._differentiate_all(theta, with_hessian)
         except NoMode:
             return Evaluation.impossible(len(theta))
-        values, scores, hessians = zip(*parts, strict=True)
-        total = np.hstack(scores).sum(axis=1, keepdims=True)
-        hessian = sum(hessians, np.zeros((len(total), len(total))))
-        score, hessian = self.layout.pull_back(theta, total, hessian)
-        return Evaluation(float(sum(values)), score[:, 0], -hessian)
+        return ShardEvaluation.of_blocks(parts, self.layout, theta)
 
     def cluster_scores(self, theta: Array) -> Array:
-        scores = np.hstack([scores for _, scores, _ in self._differentiate_all(theta, False)])
+        scores = np.hstack([block.scores for block in self._differentiate_all(theta, False)])
         return self.layout.jacobian(theta).T @ scores
 
     def cluster_values(self, theta: Array) -> Array:
@@ -301,32 +299,39 @@ class ReducedLikelihood:
         nested = NestedSum(values, grid, placed.site.log_volumes, integrand.tree)
         return _Sum(nested, parts, nested.by_cluster + placed.log_normal)
 
-    def _differentiate_all(
-        self, theta: Array, with_hessian: bool
-    ) -> list[tuple[float, Array, Any]]:
+    def _differentiate_all(self, theta: Array, with_hessian: bool) -> list[BlockSums]:
         coefficients = Coefficients(self.terms, self.layout, theta)
         chain = Chain(coefficients, self.n_gaussian)
         return self._map(partial(self._differentiate, chain, with_hessian), theta, coefficients)
 
     def _differentiate(
         self, chain: Chain, with_hessian: bool, block: _Block, placed: _Placed
-    ) -> tuple[float, Array, Any]:
-        """Return the block's value, its clusters' scores, and its Hessian or 0."""
+    ) -> BlockSums:
+        """Without the Hessian, the hazards come without their slopes."""
         value = 0.0
         scores: Any = 0.0
         hessian: Any = 0.0
+        hazards = []
         for part in self.parts:
             on_one_grid = with_hessian and part.hessian_grid is part.grid
             total = self._sum(placed, part.grid, 2 if on_one_grid else 1)
             averages = self._averages(block, placed, total, part.grid)
             value += part.sign * float(block.weights @ total.by_cluster)
             scores += part.sign * chain.scores(averages.products, averages.fixed)
+            parts = hazard_parts(
+                list(zip(chain.terms[self.n_gaussian :], total.parts, strict=True))
+            )
+            moments = [mean_hazards(at, averages.weights)[:, None] for _, at in parts]
             if with_hessian and not on_one_grid:
                 total = self._sum(placed, part.hessian_grid, 2)
                 averages = self._averages(block, placed, total, part.hessian_grid)
             if with_hessian:
-                hessian += part.sign * averages.hessian(chain, total.nested, total.parts)
-        return value, block.tree.sum_to_clusters(scores.T).T, hessian
+                of_part, slopes = averages.curvatures(chain, total.nested, total.parts)
+                hessian += part.sign * of_part
+                moments = [np.hstack([a, b[:, 1:]]) for a, b in zip(moments, slopes, strict=True)]
+            hazards.append([part.sign * of_term for of_term in moments])
+        by_term = [sum(by_part) for by_part in zip(*hazards, strict=True)]
+        return BlockSums(value, block.tree.sum_to_clusters(scores.T).T, hessian, by_term)
 
     def _averages(self, block: _Block, placed: _Placed, total: _Sum, grid: Grid) -> Averages:
         joint = total.nested.joint_weights(block.weights)

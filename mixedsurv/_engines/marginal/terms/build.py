@@ -20,6 +20,7 @@ from ...._spec.model import Model
 from ...._spec.survival import SurvivalOutcome
 from ...._typing import Array
 from .gaussian import GaussianTerm
+from .jumps import JumpRows, JumpTerm, Shares
 from .protocol import Term
 from .rows import RowTerm
 
@@ -97,9 +98,12 @@ class _SpellTerms:
     def _survival(self, spells: Spells) -> Term:
         assert spells.weight is not None
         pieces = self._cumulative(spells)
-        factor = -pieces.weight * spells.weight[pieces.spell]
+        scale = pieces.weight * spells.weight[pieces.spell]
         leaf = spells.leaf[pieces.spell]
-        return RowTerm.of(operator.mul, [pieces.value], [factor], leaf, self.n_leaves)
+        if pieces.jumps is None:
+            return RowTerm.of(operator.mul, [pieces.value], [-scale], leaf, self.n_leaves)
+        shares = Shares(JumpRows(self.outcome.name, pieces.jumps, leaf), self.outcome.baseline)
+        return JumpTerm.of_hazard(pieces.value, scale, shares, self.n_leaves)
 
     def _events(self, spells: Spells) -> Term:
         assert spells.weight is not None

@@ -95,6 +95,9 @@ class RowTerm:
         )
 
     def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> "RowsAtNodes":
+        return RowsAtNodes(self, self.by_row(fixed, random, nodes, order), nodes)
+
+    def by_row(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> Jet:
         jets = []
         for k, index in enumerate(self.indexes):
             value = (index.offset + index.fixed.dot(fixed[self.fixed_places[k]]))[:, None]
@@ -105,10 +108,21 @@ class RowTerm:
             jets.append(
                 Jet.variable(value, k, order if index.fixed.width + index.random.width else 0)
             )
-        return RowsAtNodes(self, self.density(jets, *self.data), nodes)
+        return self.density(jets, *self.data)
 
     def values(self, fixed: Array, random: Array, nodes: Nodes) -> Array:
         """Evaluate under D sets of (f, D) and (r, n, D, c) coefficients, giving (n, D, k)."""
+        _, n, n_draws, _ = random.shape
+        jets = self.drawn_indexes(fixed, random, nodes)
+        if self.density.function is operator.mul and len(self.data) == 1:
+            # A row's factor goes into the sum, which saves a pass.
+            unscaled = _Call(lambda jet: jet, self.density.arguments)
+            sums = replace(self.ones, values=self.data[0]).sums(unscaled(jets).value)
+        else:
+            sums = self.ones.sums(self.density(jets, *self.data).value)
+        return np.broadcast_to(sums.reshape(n, n_draws, -1), (n, n_draws, nodes.size))
+
+    def drawn_indexes(self, fixed: Array, random: Array, nodes: Nodes) -> list[Jet]:
         _, n, n_draws, c = random.shape
         jets = []
         for k, index in enumerate(self.indexes):
@@ -122,13 +136,7 @@ class RowTerm:
             elif n_draws > 1 and nodes.size > 1:
                 value = np.repeat(value, nodes.size, axis=1)
             jets.append(Jet.variable(value, k, 0))
-        if self.density.function is operator.mul and len(self.data) == 1:
-            # A row's factor goes into the sum, which saves a pass.
-            unscaled = _Call(lambda jet: jet, self.density.arguments)
-            sums = replace(self.ones, values=self.data[0]).sums(unscaled(jets).value)
-        else:
-            sums = self.ones.sums(self.density(jets, *self.data).value)
-        return np.broadcast_to(sums.reshape(n, n_draws, -1), (n, n_draws, nodes.size))
+        return jets
 
 
 @dataclass

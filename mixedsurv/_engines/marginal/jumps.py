@@ -1,0 +1,173 @@
+"""The jumps of step baselines during a fit: where they are, and Newton's step for their logs.
+
+Their information is a diagonal less a smooth kernel, the hazards' posterior covariance. The kernel
+is known along a few smooth directions, and Nystrom's formula extends it to all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.records import Sample
+from ..._spec.model import Model
+from ..._typing import Array
+
+MOST_BLOCKS = 300
+
+_MOST_DIRECTIONS = 6  # of a block
+_LEAST_CURVATURE = (
+    0.02  # where the likelihood is not concave in the jumps, relative to the diagonal
+)
+
+
+@dataclass(frozen=True)
+class Events:
+    """The jumps of all outcomes end to end, and by event its jump, cluster and weight.
+
+    A `block` is a stratum of an outcome.
+    """
+
+    offsets: dict[str, int]
+    position: Array
+    block: Array
+    jump: Array
+    cluster: Array
+    weight: Array
+    have_effects: bool
+
+    @classmethod
+    def of(cls, model: Model, sample: Sample) -> "Events | None":
+        outcomes: list[Any] = model.step_outcomes
+        outcomes = [outcome for outcome in outcomes if outcome.baseline.jumps is None]
+        if not outcomes:
+            return None
+        offsets = {}
+        n_jumps = 0
+        n_blocks = 0
+        blocks = []
+        by_event = []
+        for outcome in outcomes:
+            baseline = outcome.baseline
+            spells: Any = sample.records[outcome.name]
+            weight = sample.weights_of(spells) * (1.0 if spells.weight is None else spells.weight)
+            jump = baseline.count(outcome.stratum(sample.table.take(spells.row)), spells.stop) - 1
+            columns = (n_jumps + jump, sample.tree.units[0][spells.leaf], weight)
+            by_event.append([column[spells.event & (weight > 0)] for column in columns])
+            strata, block = np.unique(baseline.stratum, return_inverse=True)
+            blocks.append(n_blocks + block)
+            offsets[outcome.name] = n_jumps
+            n_jumps += len(block)
+            n_blocks += len(strata)
+        if n_jumps == 0:
+            raise ValueError(
+                'The "cox" baseline has a jump at each event, and these data have none. In '
+                "cross-validation use ClusterKFold(stratify=True)."
+            )
+        position = np.concatenate([outcome.baseline.position for outcome in outcomes])
+        jump, cluster, weight = (np.concatenate(column) for column in zip(*by_event, strict=True))
+        block = np.concatenate(blocks)
+        return cls(offsets, position, block, jump, cluster, weight, bool(model.levels))
+
+    @cached_property
+    def mass(self) -> Array:
+        return np.bincount(self.jump, self.weight, len(self.block))
+
+    def shares_so_far(self, sizes: Array) -> Array:
+        """Return the share of its block's `sizes` that lies before the middle of each jump."""
+        totals = np.bincount(self.block, sizes)
+        before = np.cumsum(sizes) - sizes / 2 - (np.cumsum(totals) - totals)[self.block]
+        return before / totals[self.block]
+
+
+class Point(NamedTuple):
+    """The best log jumps at some parameters, and their (jumps, p) derivatives in them."""
+
+    theta: Array
+    log_jumps: Array
+    slopes: Array
+    information: "JumpInformation"
+
+
+class Jumps:
+    """Remembers the last points, from which the jumps at the next are predicted."""
+
+    def __init__(self, events: Events) -> None:
+        self.events = events
+        self.points: list[Point] = []
+        self.first_guess: Array | None = None
+        self.layouts: dict[Any, Any] = {}
+        n_blocks = events.block[-1] + 1
+        if events.have_effects and n_blocks > MOST_BLOCKS:
+            raise ValueError(
+                f'{n_blocks} strata are too many for a "cox" baseline with random effects; the limit '
+                f"is {MOST_BLOCKS}. Merge strata, or give them a random intercept."
+            )
+
+    def nearest(self, theta: Array) -> Point:
+        return min(reversed(self.points), key=lambda point: np.linalg.norm(theta - point.theta))
+
+    def remember(self, point: Point) -> None:
+        self.points = [*self.points[-1:], point]
+
+    def log_jumps(self, theta: Array) -> Array:
+        if not self.points:
+            assert self.first_guess is not None
+            return self.first_guess
+        point = self.nearest(theta)
+        return point.log_jumps + point.slopes @ (theta - point.theta)
+
+    @cached_property
+    def directions(self) -> Array:
+        """Polynomials within blocks, even in the number of events and in the cumulative hazard."""
+        events = self.events
+        n = len(events.block)
+        if not events.have_effects:
+            return np.zeros((n, 0))
+        assert self.first_guess is not None
+        n_blocks = events.block[-1] + 1
+        size = int(np.clip(24 // n_blocks, 1 + (n_blocks <= 50), _MOST_DIRECTIONS))
+        progress = events.shares_so_far(events.mass) + events.shares_so_far(
+            np.exp(self.first_guess)
+        )
+        directions = np.zeros((n, n_blocks, size))
+        directions[np.arange(n), events.block] = np.polynomial.legendre.legvander(
+            progress - 1, size - 1
+        )
+        return directions.reshape(n, -1)
+
+
+@dataclass(frozen=True)
+class JumpInformation:
+    """The inverse is ``(I + axes diag(gains) axes') / scale`` on both sides."""
+
+    scale: Array  # (jumps, 1), the root of the diagonal
+    axes: Array
+    gains: Array
+
+    @classmethod
+    def of(
+        cls, diagonal: Array, directions: Array, kernels: Sequence[tuple[float, Array]]
+    ) -> "JumpInformation":
+        """`kernels` are signed positive matrices, each given by its product with `directions`."""
+        scale = np.sqrt(diagonal)[:, None]
+        roots = []
+        signs: list[float] = []
+        for sign, product in kernels:
+            core = directions.T @ product
+            values, axes = np.linalg.eigh((core + core.T) / 2)
+            # What is not symmetric is the error of the rule, below which an axis is noise.
+            noise = np.abs(core - core.T).max(initial=0.0)
+            kept = values > max(1e-9 * diagonal.sum(), 3 * noise)
+            roots.append(product @ axes[:, kept] / np.sqrt(values[kept]) / scale)
+            signs += [sign] * int(kept.sum())
+        basis, triangle = np.linalg.qr(np.hstack(roots))
+        lost, turn = np.linalg.eigh(triangle * signs @ triangle.T)
+        left = np.where(lost < 1, 1 - lost, np.maximum(lost - 1, _LEAST_CURVATURE))
+        return cls(scale, basis @ turn, 1 / left - 1)
+
+    def solve(self, columns: Array) -> Array:
+        scaled = columns / self.scale
+        return (scaled + self.axes @ (self.gains[:, None] * (self.axes.T @ scaled))) / self.scale

@@ -1,0 +1,211 @@
+"""The likelihood at the best jumps of the step baselines, as a function of the other parameters.
+
+Each evaluation takes a Newton step in the jumps, and corrects value and score for it. The information
+is the Schur complement, so standard errors allow for the jumps.
+"""
+
+from dataclasses import replace
+from operator import methodcaller
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._algebra.leaf_design import consecutive
+from ..._integrate.jumps import JumpRanges, JumpWeights
+from ..._optimize.newton import Evaluation
+from ..._typing import Array
+from ..jump_spread import JumpSpread
+from ..robust import Sandwich
+from .evaluation import signed_total
+from .jumps import JumpInformation, Jumps, Point
+from .sample_likelihood import Likelihood
+
+_MOST_STEPS = 50
+_SETTLED = 1e-3  # a typical step of the log jumps whose square is negligible
+_LONGEST = 0.2  # one that the correction still covers
+_EVENTS_IN_A_BIN = 5
+_MOST_BINS = 20
+
+
+class _Layout(NamedTuple):
+    """The rows of all shards' terms end to end: their weights, their places, and their clusters."""
+
+    rule: JumpWeights
+    places: list[list[slice]]
+    cluster: Array
+
+
+class _Step(NamedTuple):
+    evaluation: Evaluation
+    point: Point
+    size: float
+
+
+class ProfiledLikelihood(Likelihood):
+    @property
+    def jumps(self) -> Jumps:
+        return self.problem.jumps
+
+    def _layout(self, selection: bool, keep: bool = True) -> _Layout:
+        request = replace(self.request, selection=selection)
+        key = (request.plan.time_points, selection)
+        jumps = self.jumps
+        if key in jumps.layouts:
+            return jumps.layouts[key]
+        call = methodcaller("jump_rows", request, keep)
+        by_shard = self.problem.workers.call(dict.fromkeys(self.shards, call))
+        events = jumps.events
+        terms = [rows for of_shard in by_shard for rows in of_shard]
+        ranges = JumpRanges.join(
+            [rows.ranges.shifted(events.offsets[rows.outcome]) for rows in terms]
+        )
+        places = iter(consecutive([len(rows.leaf) for rows in terms]))
+        starts = zip(self.problem.ranges, by_shard, strict=True)
+        leaf = np.concatenate([start + rows.leaf for (start, _), parts in starts for rows in parts])
+        layout = _Layout(
+            JumpWeights(events.position, events.block, ranges),
+            [[next(places) for _ in of_shard] for of_shard in by_shard],
+            self.problem.sample.tree.units[0][leaf],
+        )
+        if jumps.first_guess is None:
+            at_risk = layout.rule.at_jumps(np.ones((len(leaf), 1)))[:, 0]
+            jumps.first_guess = np.log(events.mass / np.maximum(at_risk, 0.5))
+        if keep:
+            jumps.layouts = {k: kept for k, kept in jumps.layouts.items() if k[0] == key[0]}
+            jumps.layouts[key] = layout
+        return layout
+
+    def _call(self, method: str, *arguments: Any, selection: bool = False) -> list[Any]:
+        theta = arguments[0]
+        layout = self._layout(selection, keep=method != "value")
+        sizes = np.exp(self.jumps.log_jumps(theta))[:, None]
+        if method in ("evaluate", "at_modes"):
+            sizes = np.hstack([sizes, sizes * self.jumps.directions])
+        weights = layout.rule.of_jumps(sizes)
+        calls = {}
+        for shard, places in zip(self.shards, layout.places, strict=True):
+            of_shard = [weights[place] for place in places]
+            request = replace(self.request, selection=selection, weights=of_shard)
+            calls[shard] = methodcaller(method, request, *arguments)
+        return self.problem.workers.call(calls)
+
+    def __call__(self, theta: Array) -> Evaluation:
+        return self._profile("evaluate", theta)
+
+    def at_modes(self, theta: Array) -> Evaluation:
+        return self._profile("at_modes", theta)
+
+    def settle(self, theta: Array, precision: float = 1e-6) -> float:
+        """Find the jumps at these parameters, and return the profile likelihood."""
+        return self._profile("evaluate", theta, precision).value
+
+    @np.errstate(all="ignore")  # overflow at a trial point shows in the result
+    def _profile(self, method: str, theta: Array, precision: float = _SETTLED) -> Evaluation:
+        jumps = self.jumps
+        before = jumps.points
+        # Jumps need to be no nearer to their optimum than the parameters seem to be to theirs.
+        move = np.abs(theta - jumps.nearest(theta).theta).max(initial=0.0) if before else 0.0
+        enough = max(precision, min(move / 2, _LONGEST))
+        for _ in range(_MOST_STEPS):
+            step = self._step(method, theta)
+            if step is None:
+                break
+            jumps.points = before
+            jumps.remember(step.point)
+            if step.size < enough:
+                return step.evaluation
+        jumps.points = before
+        return Evaluation.impossible(len(theta))
+
+    def _step(self, method: str, theta: Array) -> _Step | None:
+        by_sign = [(1.0, self._call(method, theta))]
+        if method == "evaluate" and self._is_selected:
+            by_sign.append((-1.0, self._call(method, theta, selection=True)))
+        total = signed_total((sign, part) for sign, parts in by_sign for part in parts)
+        if not total.finite:
+            return None
+        log_jumps = self.jumps.log_jumps(theta)
+        mass = self.jumps.events.mass
+        sums = [(sign, self._risk_sums(parts, sign < 0, log_jumps)) for sign, parts in by_sign]
+        net: Any = sum(sign * of_sign for sign, of_sign in sums)
+        if not np.isfinite(net).all():
+            return None
+        extension = self.problem.model.layout.jacobian(theta)
+        n_slopes = 1 + len(extension)
+        mixed = net[:, 1:n_slopes] @ extension
+        expected = np.maximum(net[:, 0], mass / 20)  # this also limits a step
+        kernels = [(sign, -of_sign[:, n_slopes:]) for sign, of_sign in sums]
+        information = JumpInformation.of(expected, self.jumps.directions, kernels)
+
+        # Without effects this pull leads to Breslow's jumps at once, where the gradient would not.
+        pull = expected * np.log(mass / expected)
+        solved = information.solve(np.column_stack([pull, mixed]))
+        step = solved[:, 0]
+        size = float(np.sqrt(mass @ step**2 / mass.sum()))
+        evaluation = Evaluation(
+            total.value + float(mass @ log_jumps + (mass - expected) @ step / 2),
+            total.score - mixed.T @ step,
+            total.information - mixed.T @ solved[:, 1:],
+        )
+        if size > 1 and information.gains.max(initial=0.0) > 1:  # too far to trust the kernel
+            step = pull / expected + (step - pull / expected) / size
+        point = Point(theta.copy(), log_jumps + step, -solved[:, 1:], information)
+        return _Step(evaluation, point, size)
+
+    @property
+    def _is_selected(self) -> bool:
+        return self.problem.is_selected(self.request)
+
+    def _risk_sums(self, parts: list[Any], selection: bool, log_jumps: Array) -> Array:
+        """Return each jump's expected events, and their derivatives."""
+        hazards = np.concatenate([of_term for part in parts for of_term in part.hazards])
+        return np.exp(log_jumps)[:, None] * self._layout(selection).rule.at_jumps(hazards)
+
+    def value(self, theta: Array) -> float:
+        return super().value(theta) + float(self.jumps.events.mass @ self.jumps.log_jumps(theta))
+
+    def cluster_scores(self, theta: Array) -> Array:
+        slopes = self.jumps.nearest(theta).slopes
+        return super().cluster_scores(theta) + self._jump_scores(theta, slopes)
+
+    def _jump_scores(self, theta: Array, directions: Array) -> Array:
+        """Return the clusters' scores along (jumps, m) directions of the log jumps, (m, clusters)."""
+        events = self.jumps.events
+        n_clusters = self.problem.sample.tree.n_clusters
+
+        def by_cluster(cluster: Array, weights: Array, values: Array) -> Array:
+            places = (cluster, np.arange(len(cluster)))
+            return sparse.csr_array((weights, places), (n_clusters, len(cluster))) @ values
+
+        scores = by_cluster(events.cluster, events.weight, directions[events.jump])
+        changes = np.exp(self.jumps.log_jumps(theta))[:, None] * directions
+        for sign, parts in self._signed("evaluate", theta):
+            layout = self._layout(sign < 0)
+            means = np.concatenate([of_term[:, 0] for part in parts for of_term in part.hazards])
+            scores -= sign * by_cluster(layout.cluster, means, layout.rule.of_jumps(changes))
+        return scores.T
+
+    def spread(self, theta: Array, sandwich: Sandwich | None, covariance: Array) -> JumpSpread:
+        """Describe the jumps' uncertainty; `covariance` is the inverse information of `theta`."""
+        events = self.jumps.events
+        weight = self.problem.weight
+        point = self.jumps.nearest(theta)
+        jumps = np.exp(self.jumps.log_jumps(theta))
+        counts = np.bincount(events.block)
+        n_bins = np.clip(counts // _EVENTS_IN_A_BIN, 1, max(_MOST_BINS // len(counts), 3))
+        within = events.shares_so_far(np.ones(len(jumps))) * n_bins[events.block]
+        bins = (np.cumsum(n_bins) - n_bins)[events.block] + within.astype(int)
+        shares = np.zeros((len(jumps), bins[-1] + 1))
+        shares[np.arange(len(jumps)), bins] = jumps / np.bincount(bins, jumps)[bins]
+        responses = point.information.solve(shares)
+        slopes = point.slopes
+        of_bins = shares.T @ responses / weight
+        if sandwich and np.isfinite(covariance).all():
+            p = len(theta)
+            of_theta = weight * covariance @ self.cluster_scores(theta)
+            both = sandwich.covariance(np.vstack([of_theta, self._jump_scores(theta, responses)]))
+            regression = both[p:, :p] @ np.linalg.pinv(both[:p, :p], hermitian=True)
+            slopes = slopes + regression[bins]
+            of_bins = both[p:, p:] - regression @ both[:p, p:]
+        return JumpSpread(jumps, weight * events.mass, bins, slopes, of_bins)

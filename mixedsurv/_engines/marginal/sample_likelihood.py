@@ -1,0 +1,93 @@
+"""The likelihood of a whole sample, from those of its shards."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from operator import methodcaller
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._optimize.newton import Evaluation
+from ..._typing import Array
+from .evaluation import signed_total
+from .shard import Request
+
+_CLOSE = 0.01  # a move after which a reduced likelihood's information is not taken again
+_CLOSE_IN_ERRORS = 0.05
+
+
+class Information(NamedTuple):
+    key: tuple[Any, ...]
+    theta: Array
+    matrix: Array
+
+    def is_close(self, theta: Array, is_coarse: bool) -> bool:
+        """The information of rules for measurements is itself good to a percent or so."""
+        move = theta - self.theta
+        slack = 4 if is_coarse else 1
+        in_errors = move @ self.matrix @ move
+        return bool(
+            np.abs(move).max() < slack * _CLOSE and 0 < in_errors < slack * _CLOSE_IN_ERRORS
+        )
+
+
+class Likelihood:
+    """A sum over shards, divided by the chance of having been observed at all."""
+
+    def __init__(self, problem: Any, request: Request, shards: Sequence[int]) -> None:
+        self.problem = problem
+        self.request = request
+        self.shards = shards
+
+    def _call(self, method: str, *arguments: Any, selection: bool = False) -> list[Any]:
+        request = replace(self.request, selection=selection)
+        call = methodcaller(method, request, *arguments)
+        return self.problem.workers.call(dict.fromkeys(self.shards, call))
+
+    def _signed(self, method: str, *arguments: Any) -> Iterator[tuple[float, list[Any]]]:
+        """Yield the shards' results with their sign."""
+        yield 1.0, self._call(method, *arguments)
+        if self.problem.is_selected(self.request):
+            yield -1.0, self._call(method, *arguments, selection=True)
+
+    def _evaluate(self, method: str, theta: Array) -> Evaluation:
+        signed = self._signed(method, theta)
+        return signed_total((sign, part) for sign, parts in signed for part in parts)
+
+    def __call__(self, theta: Array) -> Evaluation:
+        """A reduced likelihood reuses the information of a close point, which is most of its work."""
+        plan = self.request.plan
+        if not plan.is_reduced:
+            return self._evaluate("evaluate", theta)
+        key = (plan.for_hessian(), self.request.outcomes, tuple(self.shards))
+        last = self.problem.last_information
+        if last and last.key == key and last.is_close(theta, bool(plan.rules[-1].n_measured)):
+            return replace(self._evaluate("evaluate_score", theta), information=last.matrix)
+        evaluation = self._evaluate("evaluate", theta)
+        if evaluation.finite:
+            self.problem.last_information = Information(key, theta.copy(), evaluation.information)
+        return evaluation
+
+    def at_modes(self, theta: Array) -> Evaluation:
+        """Take the effects as known, at the modes that were found last."""
+        return signed_total((1.0, part) for part in self._call("at_modes", theta))
+
+    @np.errstate(invalid="ignore")  # where both parts are impossible
+    def _joined(self, method: str, *arguments: Any) -> Array:
+        signed = self._signed(method, *arguments)
+        return np.sum([sign * np.hstack(parts) for sign, parts in signed], axis=0)
+
+    def cluster_scores(self, theta: Array) -> Array:
+        """Return each top-level cluster's weighted score, (p, clusters)."""
+        return self._joined("cluster_scores", theta)
+
+    def cluster_values(self, theta: Array) -> Array:
+        return self._joined("cluster_values", theta, True)
+
+    def effect_moments(self, theta: Array) -> tuple[Array, Array]:
+        means, covariances = zip(*self._call("effect_moments", theta), strict=True)
+        return np.concatenate(means), np.concatenate(covariances)
+
+    def value(self, theta: Array) -> float:
+        """Evaluate once, keeping nothing that a finer plan needs."""
+        return float(self._joined("value", theta, False).sum())
