@@ -70,10 +70,16 @@ class Level:
         diagonal = np.abs(np.diag(self.triangle(theta)))
         largest_later = np.maximum.accumulate(diagonal[::-1])[::-1]
         is_unstructured = len(self.rows) == self.size * (self.size + 1) // 2
-        if self.size < 3 or not is_unstructured or (diagonal > 0.1 * largest_later).all():
+        may_turn = is_unstructured and self.distribution.is_spherical
+        if self.size < 3 or not may_turn or (diagonal > 0.1 * largest_later).all():
             return self, theta[self.parameters]
         _, upper, order = linalg.qr(self.factor(theta).T, pivoting=True)
         return replace(self, order=order), upper[self.columns, self.rows]
+
+    def shifted(self, offset: int) -> "Level":
+        """Follow parameters that move along the vector."""
+        distribution = self.distribution.shifted(offset)
+        return replace(self, parameters=self.parameters + offset, distribution=distribution)
 
     def unit_of(self, curve: Curve) -> float:
         return float(self.basis[curve.effects[0], curve.effects[0]])
@@ -115,7 +121,7 @@ class Level:
         pattern = np.eye(self.size, dtype=bool)
         pattern[self.rows, self.columns] = True
         step = np.linalg.cholesky(spread * (pattern | pattern.T))
-        entries = (self.factor(theta) @ step)[self.rows, self.columns]
+        entries = (self.triangle(theta) @ step)[self.rows, self.columns]
         return entries, float(np.abs(step - np.eye(self.size)).max())
 
     def snap(self, theta: Array, negligible: Array) -> tuple[Array, Array]:
@@ -142,7 +148,8 @@ class Level:
             for name, curve in self.curves.items()
             if (shape := _limiting_shape(curve, theta))
         ]
-        return [f"{self.name}: {text}" for text in found + self._singularities(theta)]
+        found += map(self.distribution.named, self._singularities(theta))
+        return [f"{self.name}: {text}" for text in found]
 
     def _singularities(self, theta: Array) -> list[str]:
         """Describe the boundary of the effects outside curves."""
@@ -306,6 +313,7 @@ def snap_levels(levels: Sequence[Level], theta: Array, information: Array) -> tu
     for level in levels:
         snapped[level.parameters], fixed = level.snap(theta, negligible)
         free[level.parameters] = ~fixed
+        level.distribution.snap(snapped, free)
         for size, angle in (curve.parameters for curve in level.curves.values()):
             quarters = np.round(theta[angle] / (np.pi / 2))
             gap = theta[angle] - quarters * np.pi / 2

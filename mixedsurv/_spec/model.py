@@ -33,6 +33,7 @@ from .levels import Level, effect_starts, factor_layout, snap_levels
 from .measured import MeasuredOutcome
 from .parameters import Parameters
 from .predictor import Builder
+from .skewed_levels import distributed
 from .smooth import Smooth
 from .survival import SurvivalOutcome
 
@@ -258,6 +259,7 @@ class Model:
         values = self.parameters.natural(theta)
         for level in self.levels:
             values[level.parameters] = level.natural(theta)
+            level.distribution.to_reported(values, theta)
             for curve in level.curves.values():
                 values[curve.parameters] = level.unit_of(curve) * curve.natural(theta)
         for outcome in self.survival_outcomes:
@@ -269,11 +271,12 @@ class Model:
         levels = [level.name for level in self.levels]
         names = by_level("random_distribution", names, "normal", levels)
         dfs = by_level("random_df", dfs, 3, levels)
-        chosen = (
-            replace(level, distribution=effect_distribution(name, df))
+        parameters = self.parameters.copy()
+        chosen = tuple(
+            distributed(effect_distribution(name, df), level, parameters)
             for level, name, df in zip(self.levels, names, dfs, strict=True)
         )
-        return replace(self, levels=tuple(chosen))
+        return replace(self, levels=chosen, parameters=parameters)
 
     def pivoted(self, theta: Array) -> tuple["Model", Array]:
         """Return the same point in a model whose factors suit it; see `Level.pivoted`."""
@@ -313,6 +316,9 @@ class Model:
 
     def standardized(self, natural: Array) -> Array:
         """Invert `natural`."""
+        natural = natural.copy()
+        for level in self.levels:
+            level.distribution.from_reported(natural)
         values = np.nan_to_num(natural)
         for outcome in self.survival_outcomes:
             outcome.from_reported(values)

@@ -1,7 +1,7 @@
 """The map from the optimiser's standardised parameters to those that users read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg
@@ -28,6 +28,9 @@ class Parameters:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def copy(self) -> "Parameters":
+        return replace(self, names=list(self.names), scales=list(self.scales))
 
     def add(
         self,

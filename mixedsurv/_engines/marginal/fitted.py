@@ -109,7 +109,9 @@ class MarginalFit(MarginalEstimate):
         """Unless the rows have `survived` these hazards, being at `start` tells nothing of their effects."""
         hazards = [self.model.outcomes[name] for name in outcomes]
         source = partial(row_groups, rows.frame, rows.table, rows.positions, rows.effects, hazards)
-        futures = ModelFutures(self, rows.table, source, start, hazards)
+        # The nodes of a skewed effect change with its parameters.
+        takes_draws = all(level.distribution.is_spherical for level in self.model.levels)
+        futures = ModelFutures(self, rows.table, source, start, hazards, takes_draws)
         return futures.given_start() if survived else futures
 
     def drawn_futures(self, rows: Rows, outcome: str, rng: np.random.RandomState) -> ModelFutures:

@@ -52,7 +52,8 @@ def drawn_effects(
     drawn = [np.zeros((len(rows), 0))]
     for level in fit.model.levels:
         units = unit_numbers(frame, level.grouping, rows)
-        drawn.append(level.distribution.draw(units.max(initial=-1) + 1, level.size, rng)[units])
+        law = level.distribution.at(fit.theta)
+        drawn.append(law.draw(units.max(initial=-1) + 1, level.size, rng)[units])
     return np.where(np.isnan(known), np.hstack(drawn), known)
 
 
@@ -88,7 +89,8 @@ def row_groups(
             root[:, block, block] = covariance_root(fit.spreads[level.name][units])
         placement = np.dstack([np.nan_to_num(known[alike]), root[:, :, np.repeat(varies, sizes)]])
         laws = [
-            level.distribution if new else NORMAL for level, new in zip(levels, is_new, strict=True)
+            level.distribution.at(fit.theta) if new else NORMAL
+            for level, new in zip(levels, is_new, strict=True)
         ]
         varying = np.where(varies, sizes, 0).tolist()
         chosen = rows[alike]

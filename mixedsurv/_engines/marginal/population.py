@@ -42,7 +42,7 @@ def averaging_nodes(
     """
     varying = [law for size, law in zip(sizes, laws, strict=True) if size]
     is_normal = all(law.is_normal for law in varying)
-    is_spherical = len(varying) == 1 or is_normal
+    is_spherical = is_normal or (len(varying) == 1 and varying[0].is_spherical)
     rules = []
     if outcomes and varying and is_spherical:
         axes, strengths = _directions(fit, outcomes, table, placement)

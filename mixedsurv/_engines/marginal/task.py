@@ -74,7 +74,7 @@ class Task:
             effects.append(
                 LevelEffects(level.name, names, units, means, errors, level.covariance(theta))
             )
-        fields["facts"] |= self._facts(check, fields["attributes"].get("smoothing_"))
+        fields["facts"] |= self._facts(theta, check, fields["attributes"].get("smoothing_"))
         return Solution(
             fit=MarginalFit(
                 model,
@@ -102,7 +102,7 @@ class Task:
             **fields,
         )
 
-    def _facts(self, check: Check, smoothing: pd.DataFrame | None) -> dict[str, str]:
+    def _facts(self, theta: Array, check: Check, smoothing: pd.DataFrame | None) -> dict[str, str]:
         levels = self.problem.model.levels
         facts = {}
         if smoothing is not None:
@@ -112,7 +112,9 @@ class Task:
             facts["Smooths"] = "; ".join(smooths)
         unusual = [level for level in levels if not level.distribution.is_normal]
         if unusual:
-            described = (f"{level.name}: {level.distribution.describe()}" for level in unusual)
+            described = (
+                f"{level.name}: {level.distribution.at(theta).describe()}" for level in unusual
+            )
             facts["Random effects"] = "; ".join(described)
         rules = [
             f"{level.name}: {rule.describe()}"

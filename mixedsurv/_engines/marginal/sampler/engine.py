@@ -44,6 +44,11 @@ class SamplingEngine(MarginalEngine):
                 'fixed, robust and weights other than 0 and 1 have no posterior. Use method="mode", '
                 "or repeat subjects under new ids in place of weights."
             )
+        if not all(level.distribution.is_spherical for level in task.problem.model.levels):
+            raise ValueError(
+                'method="mcmc" has no prior for gamma and log-gamma effects. Use method="ml", or '
+                'random_distribution="t".'
+            )
         check_positive("coefficient_sd", self.coefficient_sd)
         try:
             with one_blas_thread, np.errstate(all="ignore"):

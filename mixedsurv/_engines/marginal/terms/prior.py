@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...._algebra.expression import Coefficient
+from ...._algebra.expression import Affine, Coefficient
 from ...._algebra.normal import HALF_LOG_2PI
 from ...._algebra.tree import Tree
-from ...._families.effects import EffectDistribution
+from ...._families.effects import NORMAL, EffectDistribution, SkewedEffects
 from ...._spec.levels import Level
 from ...._typing import Array
 from .protocol import Keys, Nodes, Term, TermAtNodes
+from .rows import RowTerm
 
 
 @dataclass(frozen=True)
@@ -92,5 +93,11 @@ def priors(tree: Tree, levels: Sequence[Level]) -> Iterator[Term]:
         carries[first] = 1.0
         if level.size:
             keys = Keys.of([Coefficient((), start + k) for k in range(level.size)])
-            yield PriorTerm(keys, carries, level.distribution)
+            law = level.distribution
+            yield PriorTerm(keys, carries, law if law.is_spherical else NORMAL)
+            if isinstance(law, SkewedEffects):
+                ones = np.ones((len(first), 1))
+                z = Affine.random(ones, [start + law.which])
+                q = Affine.fixed(law.unit * ones, [law.place])
+                yield RowTerm.of(law.skew, [z, q], [], first, tree.n_leaves)
         start += level.size
