@@ -1,6 +1,6 @@
 """Recurrent episodes in clusters, read for the frailty model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,18 @@ from .frame import Frame, check_lengths, complete_rows
 from .hierarchy import Grouping, Hierarchy
 from .leaks import refuse_target_copies
 from .overlap import Observations
-from .records import Sample, Spells
+from .records import Records, Sample, Spells
 from .rows import WantedRows, count_events, warn_of_zero_times
 from .target import SurvivalTarget
 
 
-def read_order(frame: Frame, name: str) -> Array:
+def read_order(frame: Frame, name: str, may_be_time: bool) -> Array:
     order = frame.numbers(name)
     fractional = np.nan_to_num(order) % 1 != 0
-    if fractional.any():
+    if fractional.any() and not may_be_time:
         raise ValueError(
             f"Column {name!r} must count episodes in whole numbers, but has {some(order[fractional])}. "
-            "Rank it within subjects first."
+            'Rank it within subjects first, or fit with method="npmle", under which it may be a time.'
         )
     return order
 
@@ -37,6 +37,26 @@ class Episodes(Dataset):
     order: Array
     stratum: Array
     strata: pd.Index | None
+
+    @property
+    def gaps(self) -> Array:
+        """How far each episode is from the one before; 0 for a subject's first."""
+        follows = np.diff(self.hierarchy.leaf, prepend=-1) == 0
+        return np.where(follows, np.diff(self.order, prepend=0), 0)
+
+    def has_events(self, outcome: str) -> bool:
+        spells: Any = self.sample.records[outcome]
+        return bool(spells.event.any())
+
+    def of_cause(self, outcome: str) -> "Episodes":
+        """Return the data with the other causes as censoring."""
+        if not self.has_events(outcome):
+            raise ValueError(
+                f"The outcome {outcome!r} has no events. Check the coding of the event, and in "
+                "cross-validation use ClusterKFold(stratify=True)."
+            )
+        records = {"survival": self.sample.records[outcome]}
+        return replace(self, sample=replace(self.sample, records=records))
 
 
 @stored("frailty_roles")
@@ -50,16 +70,22 @@ class FrailtyRoles:
     order: str | None
     strata: Grouping | None
     efron: bool
+    real_order: bool = False
+    # By survival outcome, its event code; None where there is one cause.
+    causes: dict[str, Any] = field(default_factory=lambda: {"survival": None})
+
+    def events(self, target: SurvivalTarget) -> dict[str, Array]:
+        return target.events_by_cause(self.causes)
 
     def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Episodes:
-        target = SurvivalTarget.of(y).single_cause("MultilevelFrailtyAR1")
+        target = SurvivalTarget.of(y)
         check_lengths(frame, target, "y")
         table = frame.table(self.covariates)
         ids = frame.ids([*self.groupings, *filter(None, [self.strata])])
         needed = {**table.columns, **ids}
         order = None
         if self.order:
-            order = needed[self.order] = read_order(frame, self.order)
+            order = needed[self.order] = read_order(frame, self.order, self.real_order)
         wanted = WantedRows.of_target(frame, sample_weight, target, missing)
         complete = np.flatnonzero(complete_rows(needed, wanted.mask, missing))
         hierarchy = Hierarchy.of(self.groupings, ids, complete, order, wanted)
@@ -77,8 +103,10 @@ class FrailtyRoles:
 
         spells = Spells(rows, hierarchy.leaf, target.entry, target.time, target.event)
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
-        sample = Sample(table, hierarchy.tree, weights, {"survival": spells})
-        counts = {"Events": count_events(target.event, target.time)}
+        events = self.events(target)
+        records: dict[str, Records] = {name: replace(spells, event=e) for name, e in events.items()}
+        sample = Sample(table, hierarchy.tree, weights, records)
+        counts = {"Events": ", ".join(count_events(e, target.time) for e in events.values())}
         return Episodes(
             sample, hierarchy, counts, order=position, stratum=stratum[rows], strata=strata
         )

@@ -95,9 +95,8 @@ class Sample:
         """Return a range of leaves, whole clusters, as a sample with a table of its own."""
         records = _of_leaves(self.records, start, stop)
         selection = _of_leaves(self.selection, start, stop)
-        rows = np.unique(
-            np.concatenate([part.row for part in (*records.values(), *selection.values())])
-        )
+        parts = (*records.values(), *selection.values())
+        rows = np.unique(np.concatenate([np.zeros(0, int), *(part.row for part in parts)]))
 
         def renumbered(by_outcome: dict[str, Records]) -> dict[str, Records]:
             return {

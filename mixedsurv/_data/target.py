@@ -221,6 +221,25 @@ class SurvivalTarget:
             fields | ({"lower": self.lower} if (self.lower < self.time).any() else {})
         )
 
+    @property
+    def outcomes(self) -> dict[str, Any]:
+        """By survival outcome, its event code; None where there is one cause."""
+        if len(self.causes) <= 1:
+            return {"survival": None}
+        return {f"survival:{code}": code for code in self.causes}
+
+    def events_by_cause(self, outcomes: dict[str, Any]) -> dict[str, Array]:
+        """Mark the events of each of a fit's `outcomes`."""
+        if len(outcomes) == 1:
+            return {"survival": self.single_cause("the fitted model").event}
+        if any(code is True or code not in outcomes.values() for code in self.causes):
+            raise ValueError(
+                f"y has the causes {some(self.causes)}, but the fit had {some(outcomes.values())}. "
+                "Build Surv from all the data before splitting them, so that the codes are kept."
+            )
+        codes = np.array([None, *self.causes], dtype=object)[self.cause]
+        return {name: codes == code for name, code in outcomes.items()}
+
     def single_cause(self, estimator: str) -> "SurvivalTarget":
         if len(self.causes) > 1:
             raise ValueError(

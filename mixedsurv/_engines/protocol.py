@@ -162,6 +162,7 @@ class Solution:
     boundary: list[str]
     effects: list[LevelEffects]
     facts: dict[str, str]
+    coefficients: Names | None = None  # those of ``coef_``, if the model has other names for them
     likelihood_key: tuple[float, ...] = ()  # what else makes likelihoods of the same data differ
     restricted_key: tuple[float, ...] | None = None  # under REML, a digest of the fixed design
     integration_error: float = 0.0

@@ -7,8 +7,10 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
+from .._data.target import SurvivalTarget
 from .._engines.cox.engine import CoxEngine
 from .._engines.cox.fitted import FrailtyFit
+from .._engines.npmle.engine import NpmleEngine
 from .._spec.blueprint import Blueprint
 from .._spec.frailty import frailty_blueprint
 from .base import Estimator
@@ -31,11 +33,16 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         Nested cluster levels, outermost first. Each gets a random intercept.
     order : str, optional
         The column that numbers a subject's episodes; a hole counts as that many steps. By default
-        the order of the rows.
+        the order of the rows. Under "npmle" it may be a time, and ``phi`` is then per unit of it.
     correlation : {"ar1", "shared", "independent"}, default="ar1"
         How a subject's frailties are related.
-    method : {"reml", "ml"}, default="reml"
-        Wang et al.'s REML equations, or the Laplace-integrated partial likelihood as in R's coxme.
+    method : {"reml", "ml", "npmle"}, default="reml"
+        Wang et al.'s REML equations; the Laplace-integrated partial likelihood, as in R's coxme; or
+        the full likelihood with the frailties integrated accurately, whose variances are not biased.
+    random_distribution : str or dict by level, default="normal"
+        Under "npmle", shared frailties and cluster effects may also be "gamma" or "log_gamma".
+    time : str, optional
+        The name that stands for the running time in `formula`, as in ``"trt + trt:log(t)"``.
     ties : {"breslow", "efron"}, default="breslow"
     strata : str or list of str, optional
         Columns whose combinations have baselines of their own.
@@ -47,8 +54,9 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
 
     Notes
     -----
-    The random effects are best linear unbiased predictions. Those of single episodes are indexed by
-    subject and order.
+    The random effects are best linear unbiased predictions, or posterior means under "npmle". Those
+    of single episodes are indexed by subject and order. Competing causes in ``y`` each get their own
+    coefficients, baseline and frailties.
 
     Examples
     --------
@@ -71,6 +79,8 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         order: str | None = None,
         correlation: str = "ar1",
         method: str = "reml",
+        random_distribution: str | Mapping[str, str] = "normal",
+        time: str | None = None,
         ties: str = "breslow",
         strata: str | Sequence[str] | None = None,
         robust: bool | str = False,
@@ -88,6 +98,8 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         self.order = order
         self.correlation = correlation
         self.method = method
+        self.random_distribution = random_distribution
+        self.time = time
         self.ties = ties
         self.strata = strata
         self.robust = robust
@@ -118,10 +130,11 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         return self._fit(X, y, sample_weight)
 
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
-        return frailty_blueprint(self, frame, reserved)
+        return frailty_blueprint(self, frame, SurvivalTarget.of(y), reserved)
 
     def _engine(self) -> CoxEngine:
-        return CoxEngine(self.method, self.correlation)
+        kind = NpmleEngine if self.method == "npmle" else CoxEngine
+        return kind(self.method, self.correlation, self.random_distribution)
 
     def baseline_cumulative_hazard(self) -> pd.DataFrame:
         """Return Breslow's cumulative hazard for covariates and effects of zero.

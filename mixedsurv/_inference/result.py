@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.dataset import Dataset
-from .._engines.protocol import Solution
+from .._engines.protocol import Names, Solution
 from .._engines.robust import Sandwich
 from .._spec.blueprint import Blueprint
 from .._spec.model import Model
@@ -63,7 +63,7 @@ class Result:
             failure=solution.failure,
             boundary=solution.boundary,
             facts=facts,
-            coef=_coefficients(estimates, model, blueprint),
+            coef=_coefficients(estimates, solution.coefficients, model, blueprint),
             data_key=(*data.sample.key(), *solution.likelihood_key),
             restricted_key=solution.restricted_key,
             ratios={part: ratio for part, ratio in blueprint.ratios.items() if ratio},
@@ -117,11 +117,17 @@ def _describe_held(solution: Solution) -> str:
     return ", ".join(f"{term} ({part}) = {value:g}" for (part, term), value in pairs)
 
 
-def _coefficients(estimates: Estimates, model: Model, blueprint: Blueprint) -> pd.Series:
+def _coefficients(
+    estimates: Estimates, names: Names | None, model: Model, blueprint: Blueprint
+) -> pd.Series:
     """Return the regression coefficients; by term alone where no other part could be meant."""
-    places = [k for part in blueprint.main for k in model.outcomes[part].predictor.coefficients]
+    if names is None:
+        places = [k for part in blueprint.main for k in model.outcomes[part].predictor.coefficients]
+        names = [model.parameters.names[k] for k in places]
     position = {name: k for k, name in enumerate(estimates.names)}
-    chosen = [position[model.parameters.names[k]] for k in places]
+    chosen = [position[name] for name in names]
     coefficients = pd.Series(estimates.values, estimates.index, name="estimate").iloc[chosen]
-    is_plain = list(blueprint.main) == ["survival"] or not blueprint.name_outcomes
+    is_plain = list(blueprint.main) == ["survival"] or not (
+        blueprint.name_outcomes or blueprint.main[1:]
+    )
     return coefficients.droplevel("part") if is_plain else coefficients

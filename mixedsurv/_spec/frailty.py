@@ -1,6 +1,6 @@
 """From the arguments of `MultilevelFrailtyAR1` to its model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,14 @@ from .._data.episodes import FrailtyRoles
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping, outermost_first
 from .._data.records import Sample
+from .._data.target import SurvivalTarget
 from .._formula.parse import Formula
 from .._formula.terms import INTERCEPT, Bar, Link, read_groupings
 from .._messages import check_choice
 from .._storage import stored
 from .blueprint import Blueprint, free_columns, parse_right_side
 from .predictor import Builder, Leading, Predictor
+from .survival import refuse_terms_of_time_alone
 
 
 @stored("cox_outcome")
@@ -35,26 +37,33 @@ class CoxOutcome:
 class CoxSpec:
     name: str
     formula: Formula
+    time: str | None = None
 
     @property
     def links(self) -> list[Link]:
         return []
 
     def build(self, builder: Builder, sample: Sample) -> CoxOutcome:
-        rows = sample.records[self.name].row
+        spells: Any = sample.records[self.name]
+        rows = spells.row
         leading = Leading([("baseline", "Intercept")], np.ones((len(rows), 1)))
-        table = sample.table.take(rows)
-        return CoxOutcome(
-            self.name,
-            builder.predictor(self.name, self.formula, table, None, 0.0 * rows, leading=leading)[0],
+        table = sample.table.take(rows).with_column(self.time, spells.stop)
+        predictor, _ = builder.predictor(
+            "survival", self.formula, table, self.time, 0.0 * rows, leading=leading, running=True
         )
+        return CoxOutcome("survival", predictor)
 
 
-def frailty_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> Blueprint:
+def frailty_blueprint(
+    arguments: Any, frame: Frame, target: SurvivalTarget, reserved: Sequence[str]
+) -> Blueprint:
     check_choice("correlation", arguments.correlation, ("ar1", "shared", "independent"))
     check_choice("ties", arguments.ties, ("breslow", "efron"))
+    _check_method(arguments)
+    time = arguments.time
     formula = parse_right_side(arguments.formula)
     formula.require_linear()
+    _check_time(formula, time)
     strata = tuple(dict.fromkeys([*_as_list(arguments.strata), *formula.strata]))
     named = _named_levels(arguments, frame)
     is_serial = arguments.subject is not None and arguments.correlation != "shared"
@@ -64,28 +73,61 @@ def frailty_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> 
     levels = outermost_first(groupings, frame.ids(groupings), np.arange(len(frame)))
     if arguments.subject is not None:
         levels = tuple(sorted(levels, key=lambda level: level.name == named[-1].name))
-    free = free_columns(frame, groupings, (*strata, arguments.order, *reserved))
+    free = free_columns(frame, groupings, (*strata, arguments.order, time, *reserved))
     formula = replace(formula.expand(free), strata=())
     roles = FrailtyRoles(
-        covariates=tuple(formula.variables),
+        covariates=tuple(name for name in formula.variables if name != time),
         groupings=levels,
         serial=is_serial,
         order=arguments.order if is_serial else None,
         strata=Grouping(":".join(strata), strata) if strata else None,
         efron=arguments.ties == "efron",
+        real_order=arguments.method == "npmle",
+        causes=target.outcomes,
     )
     with_effects = {grouping.name for grouping in formula.groupings}
     return Blueprint(
-        [CoxSpec("survival", formula)],
+        [CoxSpec(next(iter(roles.causes)), formula, time)],
         roles,
         [level for level in levels if level.name in with_effects],
-        main=["survival"],
+        main=list(roles.causes),
         facts={
             "Formula": arguments.formula,
             "Frailty": arguments.correlation if arguments.subject else "none",
         },
-        ratios={"survival": "hazard ratio"},
+        ratios=dict.fromkeys(roles.causes, "hazard ratio"),
     )
+
+
+def _check_method(arguments: Any) -> None:
+    check_choice("method", arguments.method, ("reml", "ml", "npmle"))
+    given = arguments.random_distribution
+    names = list(given.values()) if isinstance(given, Mapping) else [given]
+    for name in names:
+        check_choice("random_distribution", name, ("normal", "gamma", "log_gamma"))
+    if arguments.method == "npmle" and arguments.ties == "efron":
+        raise ValueError(
+            'method="npmle" has one jump for tied events, which is ties="breslow". For Efron\'s rule '
+            'use method="reml" or "ml".'
+        )
+    if set(names) <= {"normal"}:
+        return
+    if arguments.method != "npmle":
+        raise ValueError(f'random_distribution={given!r} needs method="npmle".')
+    is_serial = arguments.subject is not None and arguments.correlation != "shared"
+    if is_serial and not (isinstance(given, Mapping) and arguments.subject not in given):
+        raise ValueError(
+            f'The frailties of correlation="{arguments.correlation}" are normal. Use correlation='
+            '"shared", or give random_distribution for a cluster alone, as in {"center": "gamma"}.'
+        )
+
+
+def _check_time(formula: Formula, time: str | None) -> None:
+    refuse_terms_of_time_alone(formula, time)
+    if any(time in factor.variables for bar in formula.bars for t in bar.terms for factor in t):
+        raise ValueError(
+            f'A random slope cannot change with {time!r} here. Use GeneralHazard(baseline="cox").'
+        )
 
 
 def _as_list(names: str | Sequence[str] | None) -> list[str]:

@@ -90,10 +90,9 @@ class Model:
                 sample.table.take(records.row), sorted(plain), records.leaf if grouped else None
             )
         built = {spec.name: spec.build(builder, sample) for spec in in_link_order(specs)}
+        outcomes = {built[spec.name].name: built[spec.name] for spec in specs}
         levels = builder.levels.finish(builder.parameters)
-        model = cls(
-            {spec.name: built[spec.name] for spec in specs}, levels, builder.parameters, time_unit
-        )
+        model = cls(outcomes, levels, builder.parameters, time_unit)
         names = builder.parameters.names
         model.quote_coefficients([name for name, count in Counter(names).items() if count > 1])
         if len(set(names)) < len(names):

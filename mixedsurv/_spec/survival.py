@@ -97,6 +97,7 @@ class SurvivalSpec:
             )
         if baseline_of(self.baseline).is_step:
             _require_own_event_times(self.name, spells)
+            refuse_terms_of_time_alone(self.formula, self.time)
         if self.formula.strata and not baseline_of(self.baseline).is_proportional:
             raise ValueError(
                 "strata(...) needs a built-in baseline of proportional hazards. Otherwise add the "
@@ -119,6 +120,17 @@ class SurvivalSpec:
             has_smooth_of_time=self.time in smoothed,
         )
         return baseline.form(TimeBasis(baseline.name, knots), power, variation)
+
+
+def refuse_terms_of_time_alone(formula: Formula, time: str | None) -> None:
+    for term in (*formula.terms, *(smooth.factors for smooth in formula.smooths)):
+        variables = {name for factor in term for name in factor.variables}
+        if variables == {time} and not any(factor.latent for factor in term):
+            text = ":".join(factor.text for factor in term)
+            raise ValueError(
+                f"The term {text} depends on time alone, and Cox's baseline holds all such terms "
+                f"already. Leave it out: write x + x:{text} in place of x*{text}."
+            )
 
 
 def _require_own_event_times(name: str, spells: Spells) -> None:

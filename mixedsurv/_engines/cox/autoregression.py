@@ -8,10 +8,12 @@ import numpy as np
 from ..._algebra.recursion import Recursion, following, previous
 from ..._typing import Array
 
+SAME_EPISODE = -1  # the gap of a row that goes on with the episode before it
+
 
 def carry_over(phi: float, gaps: Array) -> Array:
     """Return each row's correlation with the row before; a gap of 0 starts a subject."""
-    return np.where(gaps > 0, phi**gaps, 0.0)
+    return np.where(gaps > 0, phi ** np.abs(gaps), gaps == SAME_EPISODE)
 
 
 class FrailtyPosterior:
@@ -33,7 +35,7 @@ class FrailtyPosterior:
         filtered = predicted / (1 + predicted * information)
         safe = np.where(predicted > 0, predicted, 1.0)
         self.back = carry * previous(filtered) / safe  # the slope of the row before on this one
-        self.residual_variance = filtered * following(np.where(gaps > 0, shock / safe, 1.0))
+        self.residual_variance = filtered * following(np.where(gaps != 0, shock / safe, 1.0))
         self._recursion = Recursion([[self.back]], n)
 
     def half(self, columns: Array, rows: slice) -> Array:

@@ -30,14 +30,24 @@ class StepBaseline:
     means: Array
     robust: RobustBaseline | None = None
 
+    def count(self, stratum: Array, times: Array) -> Array:
+        """Count the increments in earlier strata, and in each row's own up to its (n, m) times."""
+        times = np.minimum(times, 1e300) * (1 + SLACK)
+        return np.searchsorted(
+            self.stratum + 1j * self.time, stratum[:, None] + 1j * times, "right"
+        )
+
     def at(self, stratum: Array, times: Array) -> Array:
         """Return the cumulative hazard at (n, m) times."""
         cumulative = np.r_[0.0, np.cumsum(self.hazard)]
-        times = np.minimum(times, 1e300) * (1 + SLACK)
-        ends = np.searchsorted(
-            self.stratum + 1j * self.time, stratum[:, None] + 1j * times, "right"
+        before = cumulative[np.searchsorted(self.stratum, stratum)]
+        return cumulative[self.count(stratum, times)] - before[:, None]
+
+    def log_level(self, time: float) -> float:
+        """Return the log of the strata's summed hazards for a predictor of 0, up to a time or the first."""
+        return float(
+            np.log(self.hazard[self.time <= max(time, self.time.min())].sum()) - self.shift
         )
-        return cumulative[ends] - cumulative[np.searchsorted(self.stratum, stratum)][:, None]
 
     def spared(self, stratum: Array, time: Array) -> Array:
         """Return the hazard that an event at each time is not exposed to under Efron's rule.

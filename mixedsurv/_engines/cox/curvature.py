@@ -44,6 +44,11 @@ class FrailtyData:
     tree: Tree
     sizes: list[int]
     gaps: Array | None
+    episode: Array  # which of them each row is a part of
+
+    @property
+    def first_rows(self) -> Array:
+        return np.flatnonzero(np.diff(self.episode, prepend=-1))
 
     @property
     def is_exact(self) -> bool:

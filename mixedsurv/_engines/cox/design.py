@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._algebra.leaf_design import LeafDesign
+from ..._algebra.leaf_design import LeafDesign, ranges
 from ..._algebra.tree import Tree
 from ..._data.episodes import Episodes, FrailtyRoles
 from ..._data.frame import Table
@@ -12,10 +12,17 @@ from ..._data.records import Measurements, Spells
 from ..._spec.linear_rows import LinearRows
 from ..._spec.model import Model
 from ..._typing import Array
+from .autoregression import SAME_EPISODE
 from .curvature import FrailtyData
 from .partial import RiskSets
 
 MAX_CELLS = 2e8  # effects times bins, which grow with the strata
+MAX_PARTS = 10_000_000
+
+
+def changes_in_time(model: Model) -> bool:
+    predictor = model.outcomes["survival"].predictor
+    return predictor.time in predictor.variables
 
 
 def n_bins(n_events: int, n_effects: int) -> int:
@@ -25,22 +32,48 @@ def n_bins(n_events: int, n_effects: int) -> int:
     return n_events if n_events <= 256 else 128
 
 
-def cox_design(model: Model, table: Table, rows: Array) -> LinearRows:
-    design = LinearRows.of(model, "survival", table, Measurements(rows, rows, 0.0 * rows))
+def cox_design(model: Model, table: Table, rows: Array, time: Array | float) -> LinearRows:
+    """Return the columns of some rows at these running times."""
+    name = model.outcomes["survival"].predictor.time
+    places = np.arange(len(rows))
+    table = table.take(rows).with_column(name, time + 0.0 * places)
+    design = LinearRows.of(model, "survival", table, Measurements(places, rows, 0.0 * places))
     return replace(design, x=design.x[:, 1:])
+
+
+def _split_at_events(spells: Spells, stratum: Array) -> tuple[Array, Spells]:
+    """Cut episodes into a part for each event time at which they are at risk, and say whose each is."""
+    sets = RiskSets(spells.start, spells.stop, spells.event, stratum, 1.0 + 0 * stratum, False)
+    counts = np.maximum(sets.last - sets.first, 1)
+    if counts.sum() > MAX_PARTS:
+        raise ValueError(
+            f"Effects that change in time need each row at each event time, which makes {counts.sum():,} "
+            f'rows; the limit is {MAX_PARTS:,}. GeneralHazard(baseline="cox") has no such limit.'
+        )
+    episode, jump = ranges(sets.first, counts)
+    parts = spells.take(episode)
+    is_first = jump == sets.first[episode]
+    is_at_risk = jump < sets.last[episode]
+    stop = np.where(is_at_risk, sets.time[np.minimum(jump, len(sets.time) - 1)], parts.stop)
+    start = np.where(is_first, parts.start, np.roll(stop, 1))
+    event = parts.event & (jump == sets.last[episode] - 1)
+    return episode, replace(parts, start=start, stop=stop, event=event)
 
 
 def frailty_data(episodes: Episodes, model: Model, roles: FrailtyRoles) -> FrailtyData:
     sample = episodes.sample
     spells = sample.records["survival"]
     assert isinstance(spells, Spells)
-    design = cox_design(model, sample.table, spells.row)
+    episode = np.arange(len(spells.row))
+    if changes_in_time(model):
+        episode, spells = _split_at_events(spells, episodes.stratum)
+    design = cox_design(model, sample.table, spells.row, spells.stop)
     weights = sample.weights_of(spells)
     sets = RiskSets(
         entry=spells.start,
         time=spells.stop,
         event=spells.event,
-        stratum=episodes.stratum,
+        stratum=episodes.stratum[episode],
         weights=weights,
         efron=roles.efron,
     )
@@ -58,8 +91,8 @@ def frailty_data(episodes: Episodes, model: Model, roles: FrailtyRoles) -> Frail
     gaps = None
     if roles.serial:
         n_effects += len(leaf)
-        follows = np.diff(spells.leaf, prepend=-1) == 0
-        gaps = np.where(follows, np.diff(episodes.order, prepend=0), 0).astype(int)
+        gaps = np.where(np.diff(episode, prepend=-1), episodes.gaps[episode], SAME_EPISODE)
+        gaps = gaps if roles.real_order else gaps.astype(int)
     bins = sets.bins(n_bins(len(sets.mass), n_effects))
     if n_effects and (n_effects + bins[-1]) * bins[-1] > MAX_CELLS:
         raise ValueError(
@@ -76,4 +109,5 @@ def frailty_data(episodes: Episodes, model: Model, roles: FrailtyRoles) -> Frail
         tree=outer,
         sizes=model.dimensions,
         gaps=gaps,
+        episode=episode,
     )

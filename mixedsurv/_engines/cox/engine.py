@@ -1,204 +1,169 @@
-"""Fitting a Cox model with frailties."""
+"""Fitting a Cox model with frailties. Competing causes have their own, and are fitted in turn."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
+from scipy import linalg
 
+from ..._algebra.leaf_design import consecutive
 from ..._data.episodes import Episodes, FrailtyRoles
-from ..._messages import check_choice
+from ..._optimize.constraint import Held
+from ..._optimize.driver import Driver
 from ..._optimize.errors import NoMode
-from ..._spec.levels import effect_starts
 from ..._spec.model import Model
 from ..._typing import Array
-from ..protocol import LevelEffects, Settings, Solution
+from ..protocol import Settings, Solution
 from ..robust import Sandwich
-from .baseline import StepBaseline
-from .curvature import FrailtyData, Spread
+from .cause import Cause, CauseFit
+from .competing import CompetingFit
 from .design import frailty_data
-from .fitted import FrailtyFit
-from .history import FrailtyHistory
-from .mode import Mode
 from .parameters import FrailtyModel
-from .robust_baseline import RobustBaseline
-from .solve import FrailtySolution, solve_frailty
+from .penalised import fit_penalised
+
+_LONG_GAP = 2  # steps, beyond which a correlation per step is too near 1 to search for
 
 
 @dataclass(frozen=True)
 class CoxEngine:
     method: str
     correlation: str
+    random_distribution: Any
+
+    def fit_cause(self, cause: Cause, driver: Driver) -> CauseFit:
+        return fit_penalised(cause, driver, self.method)
 
     def fit(
         self, model: Model, roles: FrailtyRoles, data: Episodes, settings: Settings
     ) -> Solution:
-        check_choice("method", self.method, ("reml", "ml"))
         spec = self._parameters(model, roles, data)
-        held = settings.held(spec.names, spec.scales)
-        arrays = frailty_data(data, model, roles)
-        is_reml = self.method == "reml" and bool(spec.free.any())
+        specs = [replace(spec, cause=code) for code in roles.causes.values()]
+        names = [name for of_cause in specs for name in of_cause.names]
+        scales = spec.scales * len(specs)
+        held = settings.held(names, scales)
+        given = settings.given_start(names, scales)
+        warm = settings.warm_values(names)
+        fits = []
+        n_iter = 0
+        places = consecutive([len(spec.names)] * len(specs))
+        for outcome, of_cause, place in zip(roles.causes, specs, places, strict=True):
+            episodes = data.of_cause(outcome)
+            cause = Cause(
+                spec=of_cause,
+                roles=roles,
+                data=episodes,
+                arrays=frailty_data(episodes, model, roles),
+                start=_start(
+                    of_cause, _within(given, place), None if warm is None else warm[place]
+                ),
+                held=_within(held, place),
+                sandwich=settings.sandwich,
+            )
+            with settings.driver() as driver:
+                fits.append(self._guarded(cause, driver))
+            n_iter += driver.n_iter
+        return _solution(fits, roles, data, held, settings.sandwich, n_iter)
+
+    def _guarded(self, cause: Cause, driver: Driver) -> CauseFit:
         try:
-            with settings.driver() as driver, np.errstate(all="ignore"):
-                found = solve_frailty(spec, arrays, driver, is_reml, _start(spec, settings), held)
-                fit, effects = _fitted(spec, roles, data, arrays, found, settings.sandwich)
+            with np.errstate(all="ignore"):
+                return self.fit_cause(cause, driver)
         except (NoMode, np.linalg.LinAlgError):
             raise ValueError(
                 "The frailties grow without bound, as when they can order the events perfectly. Use "
                 'more data, fewer levels, or correlation="shared".'
             ) from None
-        return Solution(
-            fit=fit,
-            names=spec.names,
-            scales=spec.scales,
-            natural=spec.natural,
-            theta=np.r_[found.beta, found.theta],
-            covariance=fit.covariance,
-            held=held,
-            log_likelihood=found.value,
-            n_parameters=spec.n_fixed + int(spec.free.sum()) - len(held),
-            n_units=float(arrays.sets.mass.sum()),
-            n_iter=driver.n_iter,
-            failure=found.failure,
-            boundary=spec.boundary(found.theta),
-            effects=effects,
-            facts=self._facts(spec, roles, data, arrays),
-            likelihood_key=(roles.efron, data.stratum.max()),
-            restricted_key=found.design_key if is_reml else None,
-        )
 
     def _parameters(self, model: Model, roles: FrailtyRoles, data: Episodes) -> FrailtyModel:
+        model = model.with_distributions(self.random_distribution, np.inf)
         if not roles.serial:
             return FrailtyModel(model, None, None)
         subject = roles.groupings[-1].name
-        if self.correlation == "ar1" and data.hierarchy.tree.n_leaves == len(data.order):
+        gaps = data.gaps[data.gaps > 0]
+        if self.correlation != "ar1":
+            return FrailtyModel(model, subject, self.correlation)
+        if len(gaps) == 0:
             raise ValueError(
                 f"Every {subject} has a single episode, so there is no serial correlation to "
                 'estimate. Use correlation="shared".'
             )
-        return FrailtyModel(model, subject, self.correlation)
-
-    def _facts(
-        self, spec: FrailtyModel, roles: FrailtyRoles, data: Episodes, arrays: FrailtyData
-    ) -> dict[str, str]:
-        method = self.method.upper() if spec.free.any() else "partial likelihood"
-        facts = {"Method": f"{method}, {'Efron' if roles.efron else 'Breslow'} ties"}
-        if data.strata is not None:
-            facts["Strata"] = str(len(data.strata))
-        if spec.free.any():
-            binned = f"approximate, with events in {arrays.bins[-1] + 1} bins"
-            facts["Traces"] = "exact" if arrays.is_exact else binned
-        facts["Stored data"] = (
-            "each episode's frailty and each risk set's means, for forecasts and bands"
-        )
-        return facts
+        typical = float(np.median(gaps))
+        is_time = roles.real_order and ((gaps % 1).any() or typical > _LONG_GAP)
+        return FrailtyModel(model, subject, self.correlation, typical if is_time else None)
 
 
-def _start(spec: FrailtyModel, settings: Settings) -> Array:
-    warm = settings.warm_values(spec.names)
+def _within(held: Held, place: slice) -> Held:
+    inside = held.subset((held.places >= place.start) & (held.places < place.stop))
+    return replace(inside, places=inside.places - place.start)
+
+
+def _start(spec: FrailtyModel, given: Held, warm: Array | None) -> Array:
     if warm is not None:
         return spec.standardized(warm)
-    given = settings.given_start(spec.names, spec.scales)
     return given.subset(given.places >= spec.n_fixed).reach(spec.variances, spec.start)
 
 
-def _fitted(
-    spec: FrailtyModel,
+def _covariance(causes: list[CauseFit], places: list[slice], sandwich: Sandwich | None) -> Array:
+    covariance = linalg.block_diag(*(cause.fit.covariance for cause in causes))
+    if sandwich:
+        influences: list[Any] = [cause.influence for cause in causes]
+        rows = [
+            place.start + np.arange(len(x)) for place, x in zip(places, influences, strict=True)
+        ]
+        robust = np.concatenate(rows)
+        covariance[np.ix_(robust, robust)] = sandwich.covariance(np.vstack(influences))
+    return covariance
+
+
+def _solution(
+    causes: list[CauseFit],
     roles: FrailtyRoles,
     data: Episodes,
-    arrays: FrailtyData,
-    found: FrailtySolution,
+    held: Held,
     sandwich: Sandwich | None,
-) -> tuple[FrailtyFit, list[LevelEffects]]:
-    covariance = found.covariance.copy()
-    baseline = _baseline(data, arrays, found)
-    if sandwich:
-        cluster = data.hierarchy.tree.units[0][data.hierarchy.leaf]
-        by_row = replace(sandwich, groups=sandwich.groups[cluster])
-        influence = found.influence()
-        covariance[: spec.n_fixed, : spec.n_fixed] = by_row.covariance(influence)
-        if found.mode is None:
-            robust = RobustBaseline.of(found.partial, by_row.groups, influence)
-            baseline = replace(baseline, robust=robust)
+    n_iter: int,
+) -> Solution:
+    places = consecutive([len(cause.fit.covariance) for cause in causes])
+    covariance = _covariance(causes, places, sandwich)
+    fits = [
+        replace(cause.fit, covariance=covariance[place, place])
+        for cause, place in zip(causes, places, strict=True)
+    ]
+    specs = [fit.spec for fit in fits]
 
-    levels: list[LevelEffects] = []
-    episodes: list[LevelEffects] = []
-    history = None
-    if found.mode is not None:
-        spread = found.mode.factorization.spread()
-        levels = _level_effects(spec, data, found.mode, spread, found.theta)
-        if spec.subject is not None:
-            history = FrailtyHistory(
-                subjects=data.hierarchy.labels[spec.subject],
-                subject=data.hierarchy.leaf,
-                order=data.order,
-                frailty=found.mode.effects.frailties,
-                error=np.sqrt(spread.frailty_variances()),
-            )
-            episodes = [_episode_effects(spec, roles, history, found.theta)]
-    fit = FrailtyFit(
-        spec=spec,
-        roles=roles,
-        beta=found.beta,
-        theta=found.theta,
-        covariance=covariance,
-        baseline=baseline,
-        effects=[pd.DataFrame(level.means, level.units, level.names) for level in levels],
-        errors=[pd.DataFrame(level.errors, level.units, level.names) for level in levels],
-        history=history,
-    )
-    return fit, levels + episodes
-
-
-def _baseline(data: Episodes, arrays: FrailtyData, found: FrailtySolution) -> StepBaseline:
-    partial = found.partial
-    sets = arrays.sets
-    means = [partial.hazard / sets.mass * sets.over_rows(partial.risk * x) for x in arrays.x.T]
-    return StepBaseline(
-        strata=data.strata,
-        stratum=sets.stratum,
-        time=sets.time,
-        hazard=partial.hazard,
-        shift=partial.shift + arrays.x.mean(axis=0) @ found.beta,
-        mass=sets.mass,
-        means=np.reshape(means, (len(found.beta), len(sets.mass))).T,
-    )
-
-
-def _level_effects(
-    spec: FrailtyModel, data: Episodes, mode: Mode, spread: Spread, theta: Array
-) -> list[LevelEffects]:
-    effects = []
-    first_leaves = mode.factorization.data.tree.first_leaves
-    for level, start, first in zip(
-        spec.levels, effect_starts(spec.levels), first_leaves, strict=False
-    ):
-        block = slice(start, start + level.size)
-        root = level.basis @ level.factor(theta)
-        effects.append(
-            LevelEffects(
-                # The subject's own name is taken by its frailties.
-                level=f"{level.name} slopes" if level.name == spec.subject else level.name,
-                names=level.effects,
-                units=data.hierarchy.labels[level.name],
-                means=mode.effects.paths[first, block] @ root.T,
-                errors=np.linalg.norm(root @ spread.paths[first, block], axis=2),
-                covariance=root @ root.T,
-            )
+    def natural(theta: Array) -> Array:
+        return np.concatenate(
+            [s.natural(theta[place]) for s, place in zip(specs, places, strict=True)]
         )
-    return effects
 
-
-def _episode_effects(
-    spec: FrailtyModel, roles: FrailtyRoles, history: FrailtyHistory, theta: Array
-) -> LevelEffects:
-    subjects = history.subjects[history.subject]
-    labels = [subjects.get_level_values(k) for k in range(subjects.nlevels)]
-    order = pd.Index(history.order.astype(int), name=roles.order or "order")
-    return LevelEffects(
-        level=str(spec.subject),
-        names=["frailty"],
-        units=pd.MultiIndex.from_arrays([*labels, order]),
-        means=history.frailty[:, None],
-        errors=history.error[:, None],
-        covariance=np.full((1, 1), spec.prior(theta).variance),
+    facts = {
+        name: "; ".join(dict.fromkeys(cause.facts[name] for cause in causes))
+        for name in causes[0].facts
+    }
+    if data.strata is not None:
+        facts["Strata"] = str(len(data.strata))
+    facts["Stored data"] = (
+        "each episode's frailty and each risk set's means, for forecasts and bands"
+    )
+    return Solution(
+        fit=fits[0] if len(fits) == 1 else CompetingFit(dict(zip(roles.causes, fits, strict=True))),
+        names=[name for spec in specs for name in spec.names],
+        scales=[scale for spec in specs for scale in spec.scales],
+        natural=natural,
+        theta=np.concatenate([np.r_[fit.beta, fit.theta] for fit in fits]),
+        covariance=covariance,
+        held=held,
+        log_likelihood=sum(cause.value for cause in causes),
+        n_parameters=sum(spec.n_fixed + int(spec.free.sum()) for spec in specs) - len(held),
+        n_units=float(sum(fit.baseline.mass.sum() for fit in fits)),
+        n_iter=n_iter,
+        failure=next((cause.failure for cause in causes if cause.failure), None),
+        boundary=[text for fit in fits for text in fit.spec.boundary(fit.theta)],
+        effects=[level for cause in causes for level in cause.effects],
+        facts=facts,
+        coefficients=[name for spec in specs for name in spec.names[: spec.n_fixed]],
+        likelihood_key=(fits[0].likelihood_kind, data.stratum.max()),
+        restricted_key=sum((cause.restricted_key for cause in causes), ()) or None,
+        integration_error=sum(cause.error for cause in causes),
+        caution=next((cause.caution for cause in causes if cause.caution), None),
     )

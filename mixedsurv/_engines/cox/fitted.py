@@ -27,7 +27,12 @@ from .rows import FrailtyRows
 @stored("frailty_fit")
 @dataclass(frozen=True)
 class FrailtyFit(FrailtyEstimate):
-    """There is one outcome, so its name is ignored."""
+    """The hazard of one cause."""
+
+    @property
+    def likelihood_kind(self) -> int:
+        """Likelihoods of different kinds cannot be compared."""
+        return int(self.roles.efron)
 
     def log_likelihood(self, data: Episodes, accurate: bool, n_jobs: int | None) -> float:
         """Risk sets are formed within these data, and the baseline plays no part."""
@@ -56,7 +61,8 @@ class FrailtyFit(FrailtyEstimate):
         self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
     ) -> Exposures:
         """Without an order column, a subject's rows are its episodes from the first on."""
-        target = SurvivalTarget.of(y).single_cause("MultilevelFrailtyAR1")
+        target = SurvivalTarget.of(y)
+        event = self.roles.events(target)[outcome]
         check_lengths(frame, target, "y")
         order = None
         if self.history is not None:
@@ -65,6 +71,6 @@ class FrailtyFit(FrailtyEstimate):
         rows = Rows.read(frame, self.roles.covariates, missing, "auto")
         episodes = FrailtyRows.of(self, rows, order)
         futures = StepFutures.of(self, frame, episodes, np.nan_to_num(target.entry))
-        expected = futures.exposure(np.nan_to_num(target.time), target.event)
+        expected = futures.exposure(np.nan_to_num(target.time), event)
         known = np.flatnonzero(target.present & ~np.isnan(expected))
-        return Exposures(known, target.event[known], expected[known])
+        return Exposures(known, event[known], expected[known])

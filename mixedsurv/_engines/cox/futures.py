@@ -4,21 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._algebra.leaf_design import pieces
+from ..._algebra.leaf_design import pieces, ranges
 from ..._algebra.normal import log_mean_exp
 from ..._data.frame import Frame
 from ..._data.units import known_units
+from ..._integrate.rules import product_points
 from ..._integrate.steep import steep_line
 from ..._messages import some
 from ..._typing import Array
 from ..futures import Futures
+from .design import changes_in_time
 from .estimate import FrailtyEstimate
 from .rows import FrailtyRows
 
 
 @dataclass(frozen=True)
 class StepFutures(Futures):
-    """Curves on Breslow's baseline, averaged over a normal predictor; `drawn` fixes the predictor."""
+    """Curves averaged over what is unknown of the predictor; `drawn` fixes the predictor."""
 
     fit: FrailtyEstimate
     members: FrailtyRows
@@ -54,30 +56,64 @@ class StepFutures(Futures):
         rows = self.members.rows
         baseline = self.fit.baseline
         exposure = self.cumulative_hazard(time[:, None])[:, 0]
-        risk = np.exp(np.minimum(self.members.predictor(self.fit)[0] - baseline.shift, 500))
+        eta = self.members.predictor(self.fit)[0]
+        if changes_in_time(self.fit.spec.model):
+            eta = eta + self.members.drift(
+                self.fit, np.arange(len(rows)), np.maximum(time[rows], baseline.time.min())
+            )
+        risk = np.exp(np.minimum(eta - baseline.shift, 500))
         exposure[rows] -= np.where(event[rows], risk * baseline.spared(self.stratum, time[rows]), 0)
         return np.maximum(exposure, 0)
 
+    def _baseline(self, times: Array) -> Array:
+        """Return the cumulative baseline at (n, m) times, with any drift of the predictor in it."""
+        fit = self.fit
+        baseline = fit.baseline
+        if not changes_in_time(fit.spec.model):
+            return baseline.at(self.stratum, times)
+        first = np.searchsorted(baseline.stratum, self.stratum)
+        counts = baseline.count(self.stratum, times) - first[:, None]
+        result = np.zeros(times.shape)
+        for rows in pieces(len(times), 20 * counts.max(initial=0)):
+            owner, step = ranges(0 * rows, counts[rows].max(axis=1))
+            jump = first[rows[owner]] + step
+            sums = np.zeros((len(rows), counts.max() + 1))
+            if len(jump):
+                drift = self.members.drift(fit, rows[owner], baseline.time[jump])
+                sums[owner, step + 1] = baseline.hazard[jump] * np.exp(np.minimum(drift, 200))
+            result[rows] = np.take_along_axis(sums.cumsum(axis=1), counts[rows], axis=1)
+        return result
+
     def cumulative_hazard(self, times: Array) -> Array:
         rows = self.members.rows
-        baseline = self.fit.baseline
         result = np.full(times.shape, np.nan)
-        mean, variance = (
-            self.members.predictor(self.fit) if self.drawn is None else (self.drawn, 0 * self.drawn)
-        )
         edges = np.maximum(np.column_stack([self.start, times]), self.start[:, None])[rows]
-        values = (
-            baseline.at(self.stratum, edges)
-            * np.exp(np.minimum(mean - baseline.shift, 500))[:, None]
-        )
-        sd = np.sqrt(variance)
-        strengths = np.ceil(sd)
-        for strength in np.unique(strengths[strengths > 0]):
-            nodes, weights = steep_line(strength)
-            alike = np.flatnonzero(strengths == strength)
-            for piece in pieces(len(alike), 3 * len(nodes) * edges.shape[1]):
-                which = alike[piece]
-                multiples = np.exp(np.minimum(sd[which, None, None] * nodes, 200))
-                values[which] = -log_mean_exp(-values[which, :, None] * multiples, weights)
+        mean = self.members.predictor(self.fit)[0] if self.drawn is None else self.drawn
+        risk = np.exp(np.minimum(mean - self.fit.baseline.shift, 500))
+        values = self._baseline(edges) * risk[:, None]
+        if self.drawn is None:
+            values = among_survivors(values, self.members, self.fit)
         result[rows] = values[:, 1:] - values[:, :1]
         return result
+
+
+def among_survivors(values: Array, members: FrailtyRows, fit: FrailtyEstimate) -> Array:
+    """Average survival over the unknown effects, given the (rows, m) cumulative hazards without them."""
+    skewed = members.skewed(fit)
+    variance = members.predictor(fit)[1] - sum(loading**2 for _, loading in skewed)
+    loadings = np.column_stack([np.sqrt(np.maximum(variance, 0)), *(x for _, x in skewed)])
+    strengths = np.ceil(np.abs(loadings).round(7))
+    result = values.copy()
+    for kind in np.unique(strengths[strengths.any(axis=1)], axis=0):
+        coarseness = 1.0 if np.count_nonzero(kind) == 1 else 1.5
+        lines = [steep_line(s, coarseness) if s else (np.zeros(1), np.ones(1)) for s in kind]
+        points = product_points([nodes[None] for nodes, _ in lines])
+        weights = product_points([weights[None] for _, weights in lines]).prod(axis=0)
+        for line, (law, _) in zip(points[1:], skewed, strict=True):
+            line[:] = law.skewed_from_normal(line)
+        alike = np.flatnonzero((strengths == kind).all(axis=1))
+        for piece in pieces(len(alike), 3 * len(weights) * values.shape[1]):
+            which = alike[piece]
+            multiples = np.exp(np.minimum(loadings[which] @ points, 200))[:, None, :]
+            result[which] = -log_mean_exp(-values[which, :, None] * multiples, weights)
+    return result

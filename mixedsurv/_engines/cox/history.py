@@ -21,17 +21,21 @@ class FrailtyHistory:
     error: Array
 
     def forecast(
-        self, subject: Array, order: Array | None, variance: float, phi: float
+        self, subject: Array, order: Array | None, variance: float, phi: float, step: float | None
     ) -> tuple[Array, Array]:
-        """Return the frailty's mean and variance given its neighbours; no order means the next."""
+        """Return the frailty's mean and variance given its neighbours; no order means the next.
+
+        `step` is the typical gap where the order is a time.
+        """
         last = np.searchsorted(self.subject, subject, "right") - 1
-        order = self.order[last] + 1 if order is None else order
+        order = self.order[last] + (step or 1) if order is None else order
         # Complex numbers sort by their real and then their imaginary part.
         after = np.searchsorted(self.subject + 1j * self.order, subject + 1j * order, "right")
         sides: list[tuple[Array, Array]] = []
         for row in (np.maximum(after - 1, 0), np.minimum(after, len(self.order) - 1)):
             right_side = (row == after) == bool(sides)
-            gap = np.abs(order - self.order[row]).astype(int)
+            gap = np.abs(order - self.order[row])
+            gap = gap if step else np.ceil(gap).astype(int)
             sides.append(
                 (
                     np.where((self.subject[row] == subject) & right_side, phi**gap, 0.0),

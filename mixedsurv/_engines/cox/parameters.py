@@ -1,6 +1,7 @@
 """The parameters of a frailty model, in the optimiser's terms and in the user's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,12 +22,24 @@ class FrailtyModel:
     """A predictor and its row-level frailties.
 
     ``theta`` is the levels' factor entries, the frailties' standard deviation, and the arcsine of
-    phi. The last two stay at 0 in a model without them.
+    phi. The last two stay at 0 in a model without them. Where the order is a time, the correlation
+    over a typical gap, the `unit`, is ``exp(-cot(angle) ** 2)``.
     """
 
     model: Model
     subject: str | None
     correlation: str | None  # "ar1", "independent", or None for no row-level frailties
+    unit: float | None = None
+    cause: Any = None  # the event code, where causes compete
+
+    def part(self, name: str) -> str:
+        return name if self.cause is None else f"{name}:{self.cause}"
+
+    def carry(self, angle: Any, gaps: Any) -> Array:
+        """Return the correlation of frailties that lie these gaps apart."""
+        if self.unit is None:
+            return np.sin(angle) ** np.ceil(gaps).astype(int)
+        return np.exp(-gaps / self.unit / (np.tan(angle) ** 2 + 1e-100))
 
     @property
     def n_fixed(self) -> int:
@@ -34,14 +47,12 @@ class FrailtyModel:
 
     @property
     def levels(self) -> list[Level]:
-        return [
-            replace(level, parameters=level.parameters - self.n_fixed - 1)
-            for level in self.model.levels
-        ]
+        return [level.shifted(-self.n_fixed - 1) for level in self.model.levels]
 
     @property
     def start(self) -> Array:
-        of_frailties = {"ar1": [0.7, 0.5], "independent": [0.5, 0.0], None: [0.0, 0.0]}[
+        angle = 0.5 if self.unit is None else 0.9
+        of_frailties = {"ar1": [0.7, angle], "independent": [0.5, 0.0], None: [0.0, 0.0]}[
             self.correlation
         ]
         return np.r_[self.model.parameters.start[self.n_fixed + 1 :], of_frailties]
@@ -66,21 +77,23 @@ class FrailtyModel:
         shared = [
             (part, "variance" if is_intercept else term) for (part, term), is_intercept in names
         ][1:]
-        return shared + [(str(self.subject), term) for term in self._frailty_terms]
+        of_frailties = [(str(self.subject), term) for term in self._frailty_terms]
+        return [(self.part(part), term) for part, term in shared + of_frailties]
 
     @property
     def scales(self) -> list[str]:
         return self.model.parameters.scales[1:] + list(self._frailty_terms.values())
 
     def prior(self, theta: Array) -> Prior:
-        return Prior(factor_layout(self.levels).factor(theta), theta[SD] ** 2, np.sin(theta[ANGLE]))
+        factor = factor_layout(self.levels).factor(theta)
+        return Prior(factor, theta[SD] ** 2, float(self.carry(theta[ANGLE], 1)))
 
     def natural(self, full: Array) -> Array:
         """Map the coefficients followed by ``theta`` to what `summary` shows."""
         values = self.model.natural(np.r_[0.0, full[:SD]])
         values[self._intercepts] **= 2
         variance = full[SD] ** 2
-        phi = np.sin(full[ANGLE])
+        phi = self.carry(full[ANGLE], 1)
         of_frailties = [variance, variance * (1 - phi**2), phi if full[SD].real else np.nan]
         return np.r_[values[1:], of_frailties[: len(self._frailty_terms)]]
 
@@ -90,17 +103,17 @@ class FrailtyModel:
 
     def standardized(self, natural: Array) -> Array:
         """Return ``theta`` for natural values; what lies on the boundary starts afresh."""
-        values = dict(zip(self.names, natural, strict=True))
-        of_levels = np.r_[0.0, natural[: len(self._intercepts) - 1]]
+        of_levels, of_frailties = np.split(np.r_[0.0, natural], [len(self._intercepts)])
         of_levels[self._intercepts] = np.sqrt(of_levels[self._intercepts])
         theta = self.start
-        for level, placed in zip(self.model.levels, self.levels, strict=True):
-            theta[placed.parameters] = level.standardized(of_levels[level.parameters])
-        if self.correlation is not None:
-            theta[SD] = np.sqrt(values[str(self.subject), "variance"]) or theta[SD]
-            phi = values.get((str(self.subject), "phi"), np.nan)
-            if abs(phi) < 1:
-                theta[ANGLE] = np.arcsin(phi)
+        theta[:SD] = self.model.standardized(of_levels)[self.n_fixed + 1 :]
+        values = dict(zip(self._frailty_terms, of_frailties, strict=True))
+        theta[SD] = np.sqrt(values.get("variance", 0.0)) or theta[SD]
+        phi = values.get("phi", np.nan)
+        if self.unit is None and abs(phi) < 1:
+            theta[ANGLE] = np.arcsin(phi)
+        elif self.unit and 0.05 < phi**self.unit < 1:
+            theta[ANGLE] = np.arctan((-self.unit * np.log(phi)) ** -0.5)
         return theta
 
     def snap(self, theta: Array, information: Array) -> tuple[Array, Array]:
@@ -109,6 +122,10 @@ class FrailtyModel:
             if abs(distance) < 0.03 and distance**2 * abs(information[k, k]) < 1e-5:
                 theta[k] = np.sign(np.sin(theta[k])) * np.pi / 2 if k == ANGLE else 0.0
                 free[k:] = False
+        is_flat = abs(information[ANGLE, ANGLE]) < 1e-3
+        if self.unit and is_flat and self.carry(theta[ANGLE], self.unit) < 1e-3:
+            theta[ANGLE] = 0.0
+            free[ANGLE] = False
         return theta, free & self.free
 
     def boundary(self, theta: Array) -> list[str]:
@@ -122,4 +139,6 @@ class FrailtyModel:
         elif abs(theta[ANGLE]) == np.pi / 2:
             kind = "1, so the frailty is shared" if theta[ANGLE] > 0 else "-1"
             found.append(f"{self.subject}: phi = {kind}")
-        return found
+        elif self.unit and theta[ANGLE] == 0:
+            found.append(f"{self.subject}: phi = 0, so the frailties are independent")
+        return found if self.cause is None else [f"cause {self.cause}, {text}" for text in found]

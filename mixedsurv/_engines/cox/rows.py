@@ -1,6 +1,7 @@
 """The predictor of rows to predict, given what a frailty model knows of their groups."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,16 @@ import pandas as pd
 from ..._algebra.recursion import Recursion
 from ..._data.dataset import Rows
 from ..._data.episodes import read_order
-from ..._data.frame import Frame
+from ..._data.frame import Frame, Table
 from ..._data.hierarchy import Grouping
 from ..._data.units import known_units, unit_numbers
+from ..._families.effects import SkewedEffects
 from ..._spec.levels import effect_starts
 from ..._spec.linear_rows import LinearRows
 from ..._typing import Array
 from .design import cox_design
 from .estimate import FrailtyEstimate
+from .parameters import ANGLE
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,8 @@ class FrailtyRows:
     """Rows to predict, with their unit at each level and their subject; -1 where the fit has none."""
 
     rows: Array
-    design: LinearRows
+    table: Table
+    design: LinearRows  # at the median event time
     units: list[Array]
     subject: Array
     order: Array | None
@@ -47,7 +51,7 @@ class FrailtyRows:
         if fit.history is not None:
             subject = units(fit.roles.groupings[-1], fit.history.subjects)
             if fit.roles.order in frame.names:
-                order = read_order(frame, fit.roles.order)
+                order = read_order(frame, fit.roles.order, fit.spec.unit is not None)
                 if np.isnan(order[rows[subject >= 0]]).any():
                     raise ValueError(
                         f"Column {fit.roles.order!r} is missing for a known subject. Give the episode's "
@@ -60,7 +64,8 @@ class FrailtyRows:
         row_order = None if order is None else np.nan_to_num(order[rows])
         return cls(
             rows=rows,
-            design=cox_design(fit.spec.model, table, rows),
+            table=table,
+            design=cox_design(fit.spec.model, table, rows, float(np.median(fit.baseline.time))),
             units=levels,
             subject=subject,
             order=row_order,
@@ -83,6 +88,21 @@ class FrailtyRows:
             loadings.append(np.where(is_open[:, None], z, 0.0) @ level.factor(fit.theta))
         return mean, loadings
 
+    def drift(self, fit: FrailtyEstimate, which: Array, time: Array) -> Array:
+        """Return how far some rows' predictors at these times are from those of `design`."""
+        at_time = cox_design(fit.spec.model, self.table, self.rows[which], time)
+        usual = self.design.take(which)
+        return at_time.offset - usual.offset + (at_time.x - usual.x) @ fit.beta
+
+    def skewed(self, fit: FrailtyEstimate) -> list[tuple[SkewedEffects, Array]]:
+        """Return each skewed effect's distribution, with the rows' loadings on it where it is unknown."""
+        laws = [level.distribution.at(fit.theta) for level in fit.spec.levels]
+        return [
+            (law, loading[:, law.which])
+            for law, loading in zip(laws, self.parts(fit)[1], strict=True)
+            if isinstance(law, SkewedEffects)
+        ]
+
     def predictor(self, fit: FrailtyEstimate) -> tuple[Array, Array]:
         """Return the predictor's mean and its unexplained variance."""
         mean, loadings = self.parts(fit)
@@ -90,7 +110,7 @@ class FrailtyRows:
         variance = sum(((loading**2).sum(axis=1) for loading in loadings), np.zeros(len(mean)))
         if fit.history is not None:
             forecast, rest = fit.history.forecast(
-                self.subject, self.order, prior.variance, prior.phi
+                self.subject, self.order, prior.variance, prior.phi, fit.spec.unit
             )
             mean = mean + forecast
             if self.varies:
@@ -103,17 +123,22 @@ class FrailtyRows:
         prior = fit.spec.prior(fit.theta)
         for level, loading in zip(fit.spec.levels, loadings, strict=True):
             units = unit_numbers(frame, level.grouping, self.rows)
-            eta += (loading * rng.standard_normal(loading.shape)[units]).sum(axis=1)
+            effects = level.distribution.at(fit.theta).draw(len(loading), level.size, rng)
+            eta += (loading * effects[units]).sum(axis=1)
         if fit.history is None or not self.varies:
             return eta
         subject = unit_numbers(frame, fit.roles.groupings[-1], self.rows)
         sort = np.lexsort([np.arange(len(eta)) if self.order is None else self.order, subject])
-        gaps = 1 if self.order is None else np.abs(np.diff(self.order[sort], prepend=0)).astype(int)
+        gaps: Any = fit.spec.unit or 1
+        if self.order is not None:
+            gaps = np.abs(np.diff(self.order[sort], prepend=0))
         follows = np.diff(subject[sort], prepend=-1) == 0
-        memory = np.where(follows, prior.phi**gaps, 0.0)
+        memory = np.where(follows, fit.spec.carry(fit.theta[ANGLE], gaps), 0.0)
         noise = rng.standard_normal(len(eta))
         path = np.empty(len(eta))
         shocks = np.sqrt(1 - memory**2) * noise[sort]
         path[sort] = Recursion([[memory]], len(eta)).solve([shocks])[0]
-        forecast, rest = fit.history.forecast(self.subject, self.order, prior.variance, prior.phi)
+        forecast, rest = fit.history.forecast(
+            self.subject, self.order, prior.variance, prior.phi, fit.spec.unit
+        )
         return eta + forecast + np.sqrt(rest) * np.where(self.subject < 0, path, noise)

@@ -33,7 +33,7 @@ def _allowed(problem: Problem, plan: Plan) -> float:
         aim = _AIM_WITH_MEASUREMENTS
     elif plan.is_reduced and len(plan.rules) == 1:
         aim = _AIM / 5  # the information is more sensitive to these rules than the value
-    return aim * float(np.sqrt(max(1, problem.sample.tree.n_leaves / 300)))
+    return aim * float(np.sqrt(max(1, problem.n_integrals / 300)))
 
 
 def _not_worth_a_refit(plan: Plan) -> float:

@@ -17,9 +17,9 @@ from ..._messages import warn
 from ..._spec.survival import SurvivalOutcome
 from ..._typing import Array
 from ..futures import Futures, Transitions, thinned
+from ..states import propagate
 from .draws import Draws
 from .estimate import MarginalEstimate
-from .states import propagate
 from .terms.build import build_terms
 from .terms.protocol import Term
 

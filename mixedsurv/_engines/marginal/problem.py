@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from operator import methodcaller
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from .profiled import ProfiledLikelihood
 from .sample_likelihood import Information, Likelihood
 from .shard import Request, Shard, Survey
 from .terms.jumps import with_jumps
-from .terms.protocol import Term
+from .terms.protocol import Term, has_grid
 
 MAX_CELLS = 200_000_000  # of one cluster, which cannot be split into blocks
 _FEW_EFFECTS = 3
@@ -87,7 +88,16 @@ class Problem:
 
     @property
     def integrates_time(self) -> bool:
-        return bool(self._numerical)
+        return bool(self._numerical or self._with_grids)
+
+    @property
+    def _with_grids(self) -> list[Any]:
+        return [term for term in self._settings[1] if has_grid(term)]
+
+    @property
+    def n_integrals(self) -> int:
+        """The innermost integrals, whose errors add up."""
+        return max([self.sample.tree.n_leaves, *(term.n_units for term in self._with_grids)])
 
     def is_selected(self, request: Request) -> bool:
         return any(name in request.outcomes for name in self.sample.selection)

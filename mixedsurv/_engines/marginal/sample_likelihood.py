@@ -1,6 +1,6 @@
 """The likelihood of a whole sample, from those of its shards."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from operator import methodcaller
 from typing import Any, NamedTuple
@@ -87,6 +87,14 @@ class Likelihood:
     def effect_moments(self, theta: Array) -> tuple[Array, Array]:
         means, covariances = zip(*self._call("effect_moments", theta), strict=True)
         return np.concatenate(means), np.concatenate(covariances)
+
+    def map_posteriors(self, theta: Array, function: Callable[[list, Array], Any]) -> list[Any]:
+        """Apply a function to each block's terms at the nodes, and the nodes' weights."""
+        return [
+            result
+            for results in self._call("map_posteriors", theta, function)
+            for result in results
+        ]
 
     def value(self, theta: Array) -> float:
         """Evaluate once, keeping nothing that a finer plan needs."""

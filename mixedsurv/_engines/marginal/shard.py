@@ -1,6 +1,6 @@
 """A range of whole clusters with its own data and terms: the unit of threads and of workers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from .reduced.likelihood import ReducedLikelihood
 from .terms.build import build_terms
 from .terms.gaussian import GaussianTerm
 from .terms.jumps import JumpRows, load, with_jumps
-from .terms.protocol import Term
+from .terms.protocol import Term, has_grid
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Shard:
         model: Model,
         sample: Sample,
         number: int,
-        extra: Sequence[Term],
+        extra: Sequence[Any],
         n_threads: int,
         is_alone: bool = True,
     ) -> None:
@@ -94,13 +94,14 @@ class Shard:
 
     def terms(self, request: Request, keep: bool = True) -> list[Term]:
         sample = self.sample
-        terms = [] if request.selection else list(self.extra)
+        points = request.plan.time_points
+        extra = [] if request.selection else self.extra
+        terms = [term.with_points(points) if has_grid(term) else term for term in extra]
         numerical = [o.name for o in self.model.survival_outcomes if o.baseline.needs_nodes]
         for name, records in (sample.selection if request.selection else sample.records).items():
             if name not in request.outcomes:
                 continue
             key = (name, request.selection)
-            points = request.plan.time_points
             built = self._terms.get(key)
             if built is None or (name in numerical and built[0] != points):
                 of_outcome = build_terms(
@@ -199,6 +200,17 @@ class Shard:
 
     def value(self, request: Request, theta: Array, keep: bool) -> float:
         return float(self.sample.weights @ self.cluster_values(request, theta, keep))
+
+    def map_posteriors(
+        self, request: Request, theta: Array, function: Callable[[list, Array], Any]
+    ) -> list[Any]:
+        likelihood = self.likelihood(request)
+        coefficients = Coefficients(likelihood.terms, self.model.layout, theta)
+        results = []
+        for block, at in zip(likelihood.blocks, likelihood.posteriors(theta), strict=True):
+            given = Conditional(block.terms, coefficients, at.placement, at.nodes, 0)
+            results.append(function(given.parts, at.weights))
+        return results
 
     def effect_moments(self, request: Request, theta: Array) -> tuple[Array, Array]:
         """Return the posterior means, (n_leaves, q), and covariances of the standardised effects."""

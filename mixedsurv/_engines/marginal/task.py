@@ -98,7 +98,7 @@ class Task:
             boundary=model.boundary(theta),
             effects=effects,
             integration_error=check.error,
-            caution=None if check.accurate else _inaccurate(check.error),
+            caution=None if check.accurate else inaccuracy(check.error),
             **fields,
         )
 
@@ -127,9 +127,10 @@ class Task:
         return facts
 
 
-def _inaccurate(error: float) -> str:
+def inaccuracy(
+    error: float, remedy: str = "Set integration and a larger n_points or n_time_points"
+) -> str:
     return (
         f"Even the finest automatic rule leaves an integration error of {error:.3g} in the "
-        "log-likelihood. Set integration and a larger n_points or n_time_points, and see whether "
-        "the estimates move."
+        f"log-likelihood. {remedy}, and see whether the estimates move."
     )

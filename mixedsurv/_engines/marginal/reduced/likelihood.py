@@ -330,7 +330,7 @@ class ReducedLikelihood:
                 hessian += part.sign * of_part
                 moments = [np.hstack([a, b[:, 1:]]) for a, b in zip(moments, slopes, strict=True)]
             hazards.append([part.sign * of_term for of_term in moments])
-        by_term = [sum(by_part) for by_part in zip(*hazards, strict=True)]
+        by_term = [np.sum(by_part, axis=0) for by_part in zip(*hazards, strict=True)]
         return BlockSums(value, block.tree.sum_to_clusters(scores.T).T, hessian, by_term)
 
     def _averages(self, block: _Block, placed: _Placed, total: _Sum, grid: Grid) -> Averages:

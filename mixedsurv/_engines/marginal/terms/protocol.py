@@ -132,3 +132,8 @@ class Term(Protocol):
 
     def at(self, fixed: Array, random: Array, nodes: Nodes, order: int) -> TermAtNodes:
         """Evaluate at (f,) and (r, n, c) coefficients, with derivatives up to `order`."""
+
+
+def has_grid(term: Term) -> bool:
+    """Whether a term has a rule of its own, which `with_points` sets as a plan sets those in time."""
+    return hasattr(term, "with_points")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._typing import Array
-from ..futures import Transitions
+from .._typing import Array
+from .futures import Transitions
 
 _SQUARINGS = 12
 _LARGEST = 500.0

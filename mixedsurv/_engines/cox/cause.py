@@ -1,0 +1,94 @@
+"""The hazard of one cause: what there is to fit, and what any method returns for it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data.episodes import Episodes, FrailtyRoles
+from ..._optimize.constraint import Held
+from ..._spec.levels import Level
+from ..._typing import Array
+from ..protocol import LevelEffects
+from ..robust import Sandwich
+from .curvature import FrailtyData
+from .fitted import FrailtyFit
+from .history import FrailtyHistory
+from .parameters import FrailtyModel
+
+
+@dataclass(frozen=True)
+class CauseFit:
+    """`influence`, (the first parameters, clusters), is given if a sandwich is wanted."""
+
+    fit: FrailtyFit
+    value: float
+    failure: str | None
+    effects: list[LevelEffects]
+    influence: Array | None
+    facts: dict[str, str]
+    restricted_key: tuple[float, ...] = field(default=())
+    error: float = 0.0
+    caution: str | None = None
+
+
+@dataclass(frozen=True)
+class Cause:
+    spec: FrailtyModel
+    roles: FrailtyRoles
+    data: Episodes
+    arrays: FrailtyData
+    start: Array
+    held: Held
+    sandwich: Sandwich | None
+
+    def level_effects(
+        self, level: Level, theta: Array, means: Array, errors: Array
+    ) -> LevelEffects:
+        # The subject's own name is taken by its frailties.
+        name = f"{level.name} slopes" if level.name == self.spec.subject else level.name
+        units = self.data.hierarchy.labels[level.name]
+        return LevelEffects(
+            self.spec.part(name), level.effects, units, means, errors, level.covariance(theta)
+        )
+
+    def publish(
+        self,
+        kind: type[FrailtyFit],
+        levels: list[LevelEffects],
+        frailties: tuple[Array, Array] | None,
+        **fields: Any,
+    ) -> tuple[FrailtyFit, list[LevelEffects]]:
+        """Return the fit and its tables of effects; `frailties` are the episodes' with their errors."""
+        history = None
+        episodes = []
+        if frailties is not None:
+            hierarchy = self.data.hierarchy
+            subjects = hierarchy.labels[str(self.spec.subject)]
+            history = FrailtyHistory(subjects, hierarchy.leaf, self.data.order, *frailties)
+            episodes = [self._episode_effects(history, fields["theta"])]
+        fit = kind(
+            spec=self.spec,
+            roles=self.roles,
+            effects=[pd.DataFrame(level.means, level.units, level.names) for level in levels],
+            errors=[pd.DataFrame(level.errors, level.units, level.names) for level in levels],
+            history=history,
+            **fields,
+        )
+        return fit, levels + episodes
+
+    def _episode_effects(self, history: FrailtyHistory, theta: Array) -> LevelEffects:
+        subjects = history.subjects[history.subject]
+        labels = [subjects.get_level_values(k) for k in range(subjects.nlevels)]
+        order = history.order if (history.order % 1).any() else history.order.astype(int)
+        return LevelEffects(
+            level=self.spec.part(str(self.spec.subject)),
+            names=["frailty"],
+            units=pd.MultiIndex.from_arrays(
+                [*labels, pd.Index(order, name=self.roles.order or "order")]
+            ),
+            means=history.frailty[:, None],
+            errors=history.error[:, None],
+            covariance=np.full((1, 1), self.spec.prior(theta).variance),
+        )

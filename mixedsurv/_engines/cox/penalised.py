@@ -1,0 +1,104 @@
+"""A cause's fit by the penalised partial likelihood, with variances by REML or Laplace's method."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._optimize.driver import Driver
+from ..._spec.levels import effect_starts
+from ..._typing import Array
+from ..protocol import LevelEffects
+from .baseline import StepBaseline
+from .cause import Cause, CauseFit
+from .curvature import Spread
+from .fitted import FrailtyFit
+from .mode import Mode
+from .robust_baseline import RobustBaseline
+from .solve import FrailtySolution, solve_frailty
+
+_BIAS = 'REML underestimates frailty variances, however large the study; method="npmle" does not'
+
+
+def fit_penalised(cause: Cause, driver: Driver, method: str) -> CauseFit:
+    spec = cause.spec
+    arrays = cause.arrays
+    is_reml = method == "reml" and bool(spec.free.any())
+    found = solve_frailty(spec, arrays, driver, is_reml, cause.start, cause.held)
+    baseline = _baseline(cause, found)
+    influence = None
+    if cause.sandwich:
+        hierarchy = cause.data.hierarchy
+        cluster = hierarchy.tree.units[0][hierarchy.leaf[arrays.episode]]
+        by_row = found.influence()
+        by_cluster = [np.bincount(cluster, row) for row in by_row]
+        influence = np.reshape(by_cluster, (len(by_row), hierarchy.tree.n_clusters))
+        if found.mode is None:
+            robust = RobustBaseline.of(found.partial, cause.sandwich.groups[cluster], by_row)
+            baseline = replace(baseline, robust=robust)
+
+    levels: list[LevelEffects] = []
+    frailties = None
+    if found.mode is not None:
+        spread = found.mode.factorization.spread()
+        levels = _level_effects(cause, found.mode, spread, found.theta)
+        if spec.subject is not None:
+            errors = np.sqrt(spread.frailty_variances())
+            frailties = found.mode.effects.frailties[arrays.first_rows], errors[arrays.first_rows]
+    fit, effects = cause.publish(
+        FrailtyFit,
+        beta=found.beta,
+        theta=found.theta,
+        covariance=found.covariance,
+        baseline=baseline,
+        levels=levels,
+        frailties=frailties,
+    )
+    return CauseFit(
+        fit=fit,
+        value=found.value,
+        failure=found.failure,
+        effects=effects,
+        influence=influence,
+        facts=_facts(cause, method),
+        restricted_key=found.design_key if is_reml else (),
+    )
+
+
+def _facts(cause: Cause, method: str) -> dict[str, str]:
+    ties = f"{'Efron' if cause.roles.efron else 'Breslow'} ties"
+    if not cause.spec.free.any():
+        return {"Method": f"partial likelihood, {ties}"}
+    facts = {"Method": f"{method.upper()}, {ties}"}
+    if method == "reml":
+        facts["Bias"] = _BIAS
+    binned = f"approximate, with events in {cause.arrays.bins[-1] + 1} bins"
+    return facts | {"Traces": "exact" if cause.arrays.is_exact else binned}
+
+
+def _baseline(cause: Cause, found: FrailtySolution) -> StepBaseline:
+    partial = found.partial
+    arrays = cause.arrays
+    sets = arrays.sets
+    means = [partial.hazard / sets.mass * sets.over_rows(partial.risk * x) for x in arrays.x.T]
+    return StepBaseline(
+        strata=cause.data.strata,
+        stratum=sets.stratum,
+        time=sets.time,
+        hazard=partial.hazard,
+        shift=partial.shift + arrays.x.mean(axis=0) @ found.beta,
+        mass=sets.mass,
+        means=np.reshape(means, (len(found.beta), len(sets.mass))).T,
+    )
+
+
+def _level_effects(cause: Cause, mode: Mode, spread: Spread, theta: Array) -> list[LevelEffects]:
+    effects = []
+    levels = cause.spec.levels
+    first_leaves = cause.arrays.tree.first_leaves
+    for level, start, first in zip(levels, effect_starts(levels), first_leaves, strict=False):
+        block = slice(start, start + level.size)
+        root = level.root(theta)
+        means = mode.effects.paths[first, block] @ root.T
+        errors = np.linalg.norm(root @ spread.paths[first, block], axis=2)
+        effects.append(cause.level_effects(level, theta, means, errors))
+    return effects

@@ -1,0 +1,1 @@
+"""The frailty model by its full likelihood: the Cox engine's model on the marginal engine's integrals."""

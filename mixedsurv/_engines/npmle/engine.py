@@ -1,0 +1,111 @@
+"""Fitting a frailty model by nonparametric maximum likelihood."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._optimize.diagnosis import diagnose, inverse_information
+from ..._optimize.driver import Driver
+from ..._spec.levels import effect_starts
+from ..._typing import Array
+from ..cox.baseline import StepBaseline
+from ..cox.cause import Cause, CauseFit
+from ..cox.engine import CoxEngine
+from ..cox.variances import plain_cox
+from ..marginal.engine import jump_spread, leaf_effects
+from ..marginal.stages import Maximum, solve
+from ..marginal.task import inaccuracy
+from ..protocol import LevelEffects
+from .fitted import NpmleFit
+from .problem import FrailtyTerms
+
+
+@dataclass(frozen=True)
+class NpmleEngine(CoxEngine):
+    def fit_cause(self, cause: Cause, driver: Driver) -> CauseFit:
+        spec = cause.spec
+        terms = FrailtyTerms(spec, cause.data, cause.arrays)
+        embedding = terms.model.embedding
+        start = embedding.T @ np.r_[_plain_coefficients(cause, driver), cause.start]
+        found = solve(terms.problem(), terms.plan, driver, start, cause.held)
+        problem = found.problem
+        theta = found.optimum.theta
+        covariance = inverse_information(found.optimum)
+        spread = jump_spread(found, cause.sandwich, covariance)
+        assert spread is not None
+        influence = None
+        if cause.sandwich:
+            scores = problem.weight * problem.likelihood(found.plan).cluster_scores(theta)
+            influence = embedding @ covariance @ scores
+
+        beta, rest = np.split(embedding @ theta, [spec.n_fixed])
+        centre = cause.arrays.x.mean(axis=0)
+        sets = cause.arrays.sets
+        baseline = StepBaseline(
+            strata=cause.data.strata,
+            stratum=sets.stratum,
+            time=sets.time,
+            hazard=spread.jumps,
+            shift=float(centre @ beta),
+            mass=sets.mass,
+            means=np.tile(centre, (len(sets.mass), 1)),
+        )
+        frailties = terms.frailties(problem, found.plan, theta) if spec.subject else None
+        fit, effects = cause.publish(
+            NpmleFit,
+            beta=beta,
+            theta=rest,
+            covariance=embedding @ covariance @ embedding.T,
+            baseline=baseline,
+            levels=_level_effects(cause, found, rest),
+            frailties=frailties,
+            jump_spread=spread,
+        )
+        return CauseFit(
+            fit=fit,
+            value=found.optimum.value,
+            failure=diagnose(found.optimum, spec.names, terms.model.natural),
+            effects=effects,
+            influence=influence,
+            facts=_facts(cause, found, rest),
+            error=found.error,
+            caution=None if found.accurate else inaccuracy(found.error, "Fit fewer random effects"),
+        )
+
+
+def _plain_coefficients(cause: Cause, driver: Driver) -> Array:
+    """Start from the fit without frailties, unless a coefficient is infinite there."""
+    arrays = cause.arrays
+    beta = plain_cox(replace(arrays, x=arrays.x - arrays.x.mean(axis=0)), driver).theta
+    return beta if np.abs(beta).max(initial=0) < 5 else 0 * beta
+
+
+def _level_effects(cause: Cause, found: Maximum, theta: Array) -> list[LevelEffects]:
+    leaves = leaf_effects(found.problem, found.plan, found.optimum.theta)
+    if leaves is None:
+        return []
+    levels = cause.spec.levels
+    effects = []
+    first_leaves = found.problem.sample.tree.first_leaves
+    for level, start, first in zip(levels, effect_starts(levels), first_leaves, strict=False):
+        block = slice(start, start + level.size)
+        means = leaves.means[first, block] @ level.root(theta).T
+        effects.append(cause.level_effects(level, theta, means, leaves.errors[first, block]))
+    return effects
+
+
+def _facts(cause: Cause, found: Maximum, theta: Array) -> dict[str, str]:
+    levels = cause.spec.levels
+    rules = [
+        f"{lv.name}: {rule.describe()}" for lv, rule in zip(levels, found.plan.rules, strict=False)
+    ]
+    if cause.spec.subject:
+        rules.append(f"frailties: {found.plan.time_points} nodes")
+    facts = {"Method": "nonparametric maximum likelihood"}
+    skewed = [level for level in levels if not level.distribution.is_normal]
+    if skewed:
+        described = (f"{level.name}: {level.distribution.at(theta).describe()}" for level in skewed)
+        facts["Random effects"] = "; ".join(described)
+    if rules:
+        facts["Integration"] = f"{'; '.join(rules)} (error {found.error:.1g})"
+    return facts

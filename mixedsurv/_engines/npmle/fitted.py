@@ -1,0 +1,62 @@
+"""A frailty model that was fitted by its full likelihood."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..._data.episodes import Episodes
+from ..._integrate.rules import normal_draws
+from ..._storage import stored
+from ..cox.design import frailty_data
+from ..cox.fitted import FrailtyFit
+from ..jump_spread import JumpSpread
+from ..marginal.accuracy import settle
+from ..marginal.profiled import ProfiledLikelihood
+from .problem import FrailtyTerms
+
+
+@stored("npmle_fit")
+@dataclass(frozen=True, kw_only=True)
+class NpmleFit(FrailtyFit):
+    jump_spread: JumpSpread
+
+    @property
+    def likelihood_kind(self) -> int:
+        return 2
+
+    def log_likelihood(self, data: Episodes, accurate: bool, n_jobs: int | None) -> float:
+        """The jumps are estimated anew at these data's events, and the rules refined for them."""
+        terms = FrailtyTerms(self.spec, data, frailty_data(data, self.spec.model, self.roles))
+        problem = terms.problem()
+        theta = terms.model.embedding.T @ np.r_[self.beta, self.theta]
+        likelihood = problem.likelihood(terms.plan)
+        assert isinstance(likelihood, ProfiledLikelihood)
+        likelihood.settle(theta)
+        plan, _ = settle(problem, terms.plan, theta)
+        return problem.weight * problem.likelihood(plan)(theta).value
+
+    def _variants(self, n: int, rng: np.random.Generator) -> Iterator[Self]:
+        """Draw the parameters with the jumps and, independently, the known groups' effects."""
+        p = len(self.beta)
+        changes = normal_draws(self.covariance, n, rng)
+        for some in np.array_split(changes, 1 + n // 20):
+            drawn = self.jump_spread.draws(some[:, : self.jump_spread.slopes.shape[1]], rng)
+            for change, jumps in zip(some, drawn.T, strict=True):
+                history = self.history
+                if history is not None:
+                    noise = history.error * rng.standard_normal(len(history.error))
+                    history = replace(history, frailty=history.frailty + noise)
+                hazard = jumps * np.exp(-self.baseline.means @ change[:p])
+                yield replace(
+                    self,
+                    beta=self.beta + change[:p],
+                    theta=self.theta + change[p:],
+                    baseline=replace(self.baseline, hazard=hazard),
+                    effects=[
+                        means + errors * rng.standard_normal(means.shape)
+                        for means, errors in zip(self.effects, self.errors, strict=True)
+                    ],
+                    history=history,
+                )
