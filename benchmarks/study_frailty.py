@@ -17,16 +17,15 @@ TRUTH = {
 }
 
 
-def fit(n_subjects, n_clusters, seed):
-    model = MultilevelFrailtyAR1(subject="id", cluster="center", order="episode")
+def fit(method, n_subjects, n_clusters, seed):
+    model = MultilevelFrailtyAR1(subject="id", cluster="center", order="episode", method=method)
     return model.fit(*make_recurrent(n_subjects, n_clusters=n_clusters, random_state=seed))
 
 
 if __name__ == "__main__":
     n = n_replicates(__doc__)
-    for size in ((93, 6), (500, 20)):
-        models = replicate(partial(fit, *size), n)
+    for design in (("npmle", 500, 20), ("reml", 500, 20), ("reml", 93, 6)):
+        models = replicate(partial(fit, *design), n)
         most = max(model.n_iter_ for model in models)
-        print_recovery(
-            "{} subjects in {} clusters, at most {} iterations".format(*size, most), models, TRUTH
-        )
+        title = "{}, {} subjects in {} clusters, at most {} iterations".format(*design, most)
+        print_recovery(title, models, TRUTH)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._integrate.rules import normal_draws
 from .._storage import stored
 from .._typing import Array
 
@@ -14,8 +13,8 @@ from .._typing import Array
 class JumpSpread:
     """The log jumps follow the parameters with (jumps, p) `slopes`.
 
-    Given the parameters, the log totals of `bins` of jumps are normal with this `covariance`, and
-    each jump's share of its bin varies as that of `mass` events does.
+    Given the parameters, each varies as `mass` events do, and `bins` of them are then scaled so
+    that their log totals have this `covariance`.
     """
 
     jumps: Array
@@ -26,13 +25,15 @@ class JumpSpread:
 
     def draws(self, changes: Array, rng: np.random.Generator) -> Array:
         """Return (jumps, D) sizes that go with (D, p) changes of the parameters."""
-        n = len(changes)
         mass = self.mass[:, None]
-        shares = self.jumps[:, None] * rng.gamma(mass, 1 / mass, (len(mass), n))
+        drawn = self.jumps[:, None] * rng.gamma(mass, 1 / mass, (len(mass), len(changes)))
         starts = np.flatnonzero(np.diff(self.bins, prepend=-1))
         totals = np.add.reduceat(self.jumps, starts)[:, None]
-        # Evenly spread draws come in an order, which must not be that of the parameters' draws.
-        noise = rng.permutation(normal_draws(self.covariance, n, rng))
-        totals = totals * np.exp(noise - np.diag(self.covariance) / 2).T
-        factors = totals / np.maximum(np.add.reduceat(shares, starts), 1e-300)
-        return shares * factors[self.bins] * np.exp(self.slopes @ changes.T)
+        sd = np.sqrt(np.add.reduceat(self.jumps**2 / self.mass, starts))[:, None] / totals
+        noise = (np.add.reduceat(drawn, starts) / totals - 1) / sd
+        values, axes = np.linalg.eigh(self.covariance / (sd * sd.T))
+        less = sd * (axes * (np.sqrt(np.clip(values, 0, 1)) - 1) @ axes.T)
+        more = sd * axes * np.sqrt(np.maximum(values - 1, 0))
+        variances = (less**2 + more**2).sum(axis=1, keepdims=True)
+        log_factors = less @ noise + more @ rng.standard_normal(noise.shape) - variances / 2
+        return drawn * np.exp(log_factors[self.bins] + self.slopes @ changes.T)

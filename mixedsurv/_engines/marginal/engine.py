@@ -142,6 +142,7 @@ def jump_spread(found: Maximum, sandwich: Sandwich | None, covariance: Array) ->
             'first events. Use truncation="conditional" or a parametric baseline, and look for '
             "extreme values in the data."
         )
+    likelihood.jumps.warn_of_ties()
     return likelihood.spread(found.optimum.theta, sandwich, covariance)
 
 

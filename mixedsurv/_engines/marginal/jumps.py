@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._data.records import Sample
+from ..._messages import warn
 from ..._spec.model import Model
 from ..._typing import Array
 
@@ -75,7 +76,11 @@ class Events:
     def mass(self) -> Array:
         return np.bincount(self.jump, self.weight, len(self.block))
 
-    def shares_so_far(self, sizes: Array) -> Array:
+    def progress(self, jumps: Array) -> Array:
+        """Return how far through its block each jump is, half by events and half by hazard."""
+        return (self._shares_so_far(self.mass) + self._shares_so_far(jumps)) / 2
+
+    def _shares_so_far(self, sizes: Array) -> Array:
         """Return the share of its block's `sizes` that lies before the middle of each jump."""
         totals = np.bincount(self.block, sizes)
         before = np.cumsum(sizes) - sizes / 2 - (np.cumsum(totals) - totals)[self.block]
@@ -106,6 +111,21 @@ class Jumps:
                 f"is {MOST_BLOCKS}. Merge strata, or give them a random intercept."
             )
 
+    def warn_of_ties(self) -> None:
+        """One jump for many events hides their order, which is what tells the effects apart."""
+        events = self.events
+        if not events.have_effects or self.first_guess is None:
+            return
+        tied = np.exp(self.first_guess) * (1 - 1 / np.bincount(events.jump))
+        share = np.average(tied, weights=events.mass)
+        if share * np.sqrt(len(events.jump)) > 1:  # the bias is then about a standard error
+            warn(
+                f"Event times are heavily tied: typically {share:.1%} of those at risk have their "
+                "event at once. An unspecified baseline then underestimates variances and "
+                "coefficients. If times are rounded, give intervals with Surv(lower=) to a parametric "
+                "baseline."
+            )
+
     def nearest(self, theta: Array) -> Point:
         return min(reversed(self.points), key=lambda point: np.linalg.norm(theta - point.theta))
 
@@ -121,7 +141,7 @@ class Jumps:
 
     @cached_property
     def directions(self) -> Array:
-        """Polynomials within blocks, even in the number of events and in the cumulative hazard."""
+        """Polynomials within blocks."""
         events = self.events
         n = len(events.block)
         if not events.have_effects:
@@ -129,12 +149,10 @@ class Jumps:
         assert self.first_guess is not None
         n_blocks = events.block[-1] + 1
         size = int(np.clip(24 // n_blocks, 1 + (n_blocks <= 50), _MOST_DIRECTIONS))
-        progress = events.shares_so_far(events.mass) + events.shares_so_far(
-            np.exp(self.first_guess)
-        )
+        progress = events.progress(np.exp(self.first_guess))
         directions = np.zeros((n, n_blocks, size))
         directions[np.arange(n), events.block] = np.polynomial.legendre.legvander(
-            progress - 1, size - 1
+            2 * progress - 1, size - 1
         )
         return directions.reshape(n, -1)
 

@@ -24,8 +24,8 @@ from .sample_likelihood import Likelihood
 _MOST_STEPS = 50
 _SETTLED = 1e-3  # a typical step of the log jumps whose square is negligible
 _LONGEST = 0.2  # one that the correction still covers
-_EVENTS_IN_A_BIN = 5
-_MOST_BINS = 20
+_EVENTS_IN_A_BIN = 8
+_MOST_BINS = 24
 
 
 class _Layout(NamedTuple):
@@ -193,9 +193,10 @@ class ProfiledLikelihood(Likelihood):
         point = self.jumps.nearest(theta)
         jumps = np.exp(self.jumps.log_jumps(theta))
         counts = np.bincount(events.block)
-        n_bins = np.clip(counts // _EVENTS_IN_A_BIN, 1, max(_MOST_BINS // len(counts), 3))
-        within = events.shares_so_far(np.ones(len(jumps))) * n_bins[events.block]
+        n_bins = np.clip(counts // _EVENTS_IN_A_BIN, 1, max(_MOST_BINS // len(counts), 5))
+        within = events.progress(jumps) * n_bins[events.block]
         bins = (np.cumsum(n_bins) - n_bins)[events.block] + within.astype(int)
+        bins = np.unique(bins, return_inverse=True)[1]
         shares = np.zeros((len(jumps), bins[-1] + 1))
         shares[np.arange(len(jumps)), bins] = jumps / np.bincount(bins, jumps)[bins]
         responses = point.information.solve(shares)

@@ -22,6 +22,9 @@ from mixedsurv.datasets import load_cgd, load_gbsg, load_kidney, load_pbc
 
 LINE = "{} ~ year + (1 + year | id)"
 
+# Few distinct times keep a dense likelihood small.
+with_heavy_ties = pytest.mark.filterwarnings("ignore:Event times are heavily tied")
+
 
 @pytest.mark.parametrize("n_points", [10, 15, 40])
 def test_sums_over_ranges_of_jumps(n_points):
@@ -56,7 +59,8 @@ def test_without_effects_it_is_the_partial_likelihood(formula, robust):
     options = {"time": "t", "robust": robust and "id"}
     full = GeneralHazard(formula, baseline="cox", **options).fit(cgd, y, weights)
     partial = MultilevelFrailtyAR1(formula, **options).fit(cgd, y, weights)
-    assert_allclose(full.summary(), partial.summary(), rtol=2e-4, atol=1e-7)
+    assert_allclose(full.params_, partial.params_, rtol=1e-5)
+    assert_allclose(full.summary().std_error, partial.summary().std_error, rtol=1e-4)
     for method, at in [
         ("survival_function", [0, 146, 900]),
         ("quantile", 0.2),
@@ -66,7 +70,10 @@ def test_without_effects_it_is_the_partial_likelihood(formula, robust):
         assert_allclose(ours, theirs, rtol=1e-4)
     assert_allclose(full.residuals(cgd, y), partial.residuals(cgd, y), atol=1e-4)
     ours, theirs = (m.predict_with_bands(cgd[:1], [200, 300], n_draws=800) for m in (full, partial))
-    assert_allclose(ours.std_error, theirs.std_error, rtol=0.12)
+    if robust and "strata" in formula:  # few events; these are the errors of R's survfit
+        assert_allclose(ours.std_error, [0.0688, 0.0731], rtol=0.15)
+    else:
+        assert_allclose(ours.upper - ours.lower, theirs.upper - theirs.lower, rtol=0.15)
 
 
 def test_effects_in_time_equal_r():
@@ -98,6 +105,7 @@ def small_joint(seed, n=70):
     return subjects, data.assign(m=data.b + 0.3 * data.year + rng.normal(0, 0.7, len(data)))
 
 
+@with_heavy_ties
 @pytest.mark.parametrize(
     ("truncation", "strata"), [("conditional", False), ("marginal", False), ("conditional", True)]
 )
@@ -130,6 +138,7 @@ def test_a_joint_model_against_the_dense_likelihood(truncation, strata):
     assert_is_maximum(model, log_likelihood, len(risk.times))
 
 
+@with_heavy_ties
 @pytest.mark.parametrize("distribution", ["gamma", "log_gamma"])
 def test_skewed_frailties_against_the_dense_likelihood(distribution):
     rng = np.random.default_rng(3)

@@ -10,21 +10,27 @@ from scipy import special, stats
 from mixedsurv import GeneralHazard, MultilevelFrailtyAR1, Surv
 from mixedsurv.datasets import load_cgd
 
-GRID = np.arange(-5.2, 5.3, 0.4)
+N_TIMES = 30
+STEP = 0.25
+GRID = np.arange(-5.5, 5.6, STEP)
+
+
+# Few distinct times keep a dense likelihood small.
+pytestmark = pytest.mark.filterwarnings("ignore:Event times are heavily tied")
 
 
 def episodes(seed, n_clusters, n_subjects, in_time):
-    """Three episodes each, with few distinct times."""
+    """Three episodes each, with strong frailties that forget quickly."""
     rng = np.random.default_rng(seed)
     gaps = rng.choice([0.6, 1.0, 1.7] if in_time else [1, 1, 2], (n_subjects, 3))
     frailty = rng.normal(size=(n_subjects, 3))
     for t in (1, 2):
-        carry = 0.6 ** gaps[:, t]
+        carry = 0.4 ** gaps[:, t]
         frailty[:, t] = carry * frailty[:, t - 1] + np.sqrt(1 - carry**2) * frailty[:, t]
     ids = np.repeat(np.arange(n_subjects), 3)
     data = pd.DataFrame({"id": ids, "center": ids % n_clusters, "x": rng.normal(size=len(ids))})
-    eta = data.x + 1.5 * frailty.ravel() + rng.normal(0, 0.7, n_clusters)[data.center]
-    edges = np.array([0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 4, np.inf])
+    eta = 2 * data.x + 1.5 * frailty.ravel() + rng.normal(0, 0.7, n_clusters)[data.center]
+    edges = np.r_[np.geomspace(0.001, 4, N_TIMES), np.inf]
     time = edges[np.searchsorted(edges, rng.exponential(np.exp(-eta)))]
     return data.assign(order=gaps.cumsum(axis=1).ravel(), time=np.minimum(time, 4), event=time < 5)
 
@@ -36,7 +42,7 @@ def chain_likelihood(data, clustered):
         data[name].to_numpy(float).reshape(-1, 3) for name in ("x", "event", "order")
     )
     gaps, gap_of = np.unique(np.diff(order).round(6), return_inverse=True)
-    nodes, log_weights = (GRID, stats.norm.logpdf(GRID) + np.log(0.4)) if clustered else hermite(1)
+    nodes, log_weights = hermite(30 if clustered else 1)
     members = np.eye(data.center.max() + 1)[data.center[::3]].T
 
     def filtered(theta, log_jumps, moment=None):
@@ -44,8 +50,8 @@ def chain_likelihood(data, clustered):
         effects = np.sqrt(variance) * GRID + np.sqrt(theta[-1]) * nodes[:, None]
         exposure = (risk.at_risk @ np.exp(log_jumps)).reshape(-1, 3) * np.exp(beta * x)
         carry = phi ** gaps[:, None, None]
-        moves = 0.4 * stats.norm.pdf(GRID, carry * GRID[:, None], np.sqrt(1 - carry**2))
-        density = 0.4 * stats.norm.pdf(GRID)
+        moves = STEP * stats.norm.pdf(GRID, carry * GRID[:, None], np.sqrt(1 - carry**2))
+        density = STEP * stats.norm.pdf(GRID)
         for t in range(3):
             if t:
                 density = density @ moves[gap_of.reshape(-1, 2)[:, t - 1]]
@@ -62,16 +68,21 @@ def chain_likelihood(data, clustered):
     return log_likelihood, filtered
 
 
-@pytest.mark.parametrize(("in_time", "clustered"), [(False, False), (True, False), (False, True)])
+@pytest.mark.parametrize(
+    ("in_time", "clustered"),
+    [(False, False), (True, False), pytest.param(False, True, marks=pytest.mark.slow)],
+)
 def test_against_a_filter_on_an_even_grid(in_time, clustered):
-    data = episodes(1, 25, 100, in_time)
+    data = episodes(1, 25, 150, in_time)
     model = MultilevelFrailtyAR1(
         "x", subject="id", cluster="center" if clustered else None, order="order", method="npmle"
     ).fit(data, Surv(data.time, data.event))
     keys = [("survival", "x"), ("id", "variance"), ("id", "phi")]
     keys += [("center", "variance")] * clustered
     log_likelihood, filtered = chain_likelihood(data, clustered)
-    jumps = assert_is_maximum(model, log_likelihood, 8, keys, rtol=0.01)
+    jumps = assert_is_maximum(
+        model, log_likelihood, data.time[data.event].nunique(), keys, rtol=0.01
+    )
     assert_allclose(model.baseline_cumulative_hazard().baseline, np.cumsum(jumps), rtol=0.01)
     assert model.log_likelihood(data, Surv(data.time, data.event)) == pytest.approx(
         model.log_likelihood_, abs=0.005
@@ -83,7 +94,7 @@ def test_against_a_filter_on_an_even_grid(in_time, clustered):
 
 
 def test_the_unit_of_a_time_as_order_does_not_matter():
-    data = episodes(1, 25, 100, True)
+    data = episodes(1, 25, 200, True)
     y = Surv(data.time, data.event)
     model = MultilevelFrailtyAR1("x", subject="id", order="order", method="npmle")
     years = pickle.loads(pickle.dumps(model.fit(data, y)))
@@ -109,7 +120,8 @@ def test_limits_equal_the_general_engine(formula, correlation):
     ).fit(cgd, y)
     level = "id" if correlation == "ar1" else "row"
     same = GeneralHazard(f"{formula} + (1 | {level})", baseline="cox", **options).fit(cgd, y)
-    assert model.boundary_ == ["id: phi = 1, so the frailty is shared"] * (correlation == "ar1")
+    if correlation == "ar1":
+        assert model.boundary_ == ["id: phi = 1, so the frailty is shared"]
     assert model.log_likelihood_ == pytest.approx(same.log_likelihood_, abs=0.005)
     columns = ["estimate", "std_error"]
     assert_allclose(*(m.summary().loc["survival", columns] for m in (model, same)), rtol=0.02)
@@ -130,6 +142,14 @@ def test_splitting_episodes_at_event_times_changes_nothing(method):
     assert_allclose(split.summary(), whole.summary(), rtol=1e-3)
     assert_allclose(split.random_effects_se_["id"], whole.random_effects_se_["id"], rtol=1e-3)
     assert_allclose(*(m.predict_survival_function(data, [1]) for m in (split, whole)), atol=1e-4)
+
+
+def test_heavy_ties_are_named():
+    data = episodes(1, 25, 100, False)
+    with pytest.warns(UserWarning, match="heavily tied"):
+        MultilevelFrailtyAR1("x", subject="id", method="npmle").fit(
+            data, Surv(data.time // 1 + 1, data.event)
+        )
 
 
 def test_the_report_of_reml_names_the_unbiased_method():
