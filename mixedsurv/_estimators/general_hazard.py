@@ -34,7 +34,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
     truncation : {"conditional", "marginal"}, default="conditional"
         What delayed entry means: rows are not at risk before it, or their cluster was seen only
         because they survived to it.
-    :shared: INTEGRATION FITTING WORKERS verbose
+    :shared: INTEGRATION FITTING equal WORKERS verbose
 
     Attributes
     ----------
@@ -69,6 +69,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         covariance_rank: int | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
+        equal: Sequence[Sequence[Any]] | None = None,
         start: Mapping[Any, float] | None = None,
         missing: str = "raise",
         max_iter: int = 200,
@@ -95,6 +96,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         self.covariance_rank = covariance_rank
         self.robust = robust
         self.fixed = fixed
+        self.equal = equal
         self.start = start
         self.missing = missing
         self.max_iter = max_iter

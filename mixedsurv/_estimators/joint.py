@@ -88,7 +88,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         on the variance, by default with 0.001 and 0.001.
     coefficient_sd : float, default=100.0
         The sd of the coefficients' normal prior. All priors are in standardised units.
-    :shared: INTEGRATION FITTING WORKERS verbose
+    :shared: INTEGRATION FITTING equal WORKERS verbose
 
     Attributes
     ----------
@@ -143,6 +143,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         covariance_rank: int | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
+        equal: Sequence[Sequence[Any]] | None = None,
         start: Mapping[Any, float] | None = None,
         missing: str = "raise",
         max_iter: int = 200,
@@ -179,6 +180,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         self.covariance_rank = covariance_rank
         self.robust = robust
         self.fixed = fixed
+        self.equal = equal
         self.start = start
         self.missing = missing
         self.max_iter = max_iter

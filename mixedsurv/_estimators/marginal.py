@@ -28,6 +28,7 @@ class MarginalEstimator(Estimator):
     random_distribution: Any
     random_df: Any
     covariance: str
+    equal: Any
     n_jobs: int | None
     backend: str
     random_state: Any
@@ -43,6 +44,7 @@ class MarginalEstimator(Estimator):
             n_jobs=self.n_jobs,
             backend=self.backend,
             seed=self._seed(),
+            equal=self.equal,
         )
 
     def _seed(self) -> int:

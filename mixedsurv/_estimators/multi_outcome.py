@@ -43,7 +43,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
     Parameters
     ----------
     outcomes : list of Outcome
-    :shared: INTEGRATION FITTING WORKERS verbose
+    :shared: INTEGRATION FITTING equal WORKERS verbose
 
     Attributes
     ----------
@@ -73,6 +73,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         covariance_rank: int | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
+        equal: Sequence[Sequence[Any]] | None = None,
         start: Mapping[Any, float] | None = None,
         missing: str = "raise",
         max_iter: int = 200,
@@ -93,6 +94,7 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         self.covariance_rank = covariance_rank
         self.robust = robust
         self.fixed = fixed
+        self.equal = equal
         self.start = start
         self.missing = missing
         self.max_iter = max_iter

@@ -29,6 +29,9 @@ robust : bool or str, default=False
     Use sandwich errors over the top-level clusters, or over the groups of the named column.
 fixed : dict, optional
     Values at which to hold parameters, by ``(part, term)`` or by term as in `summary`.
+equal : list of tuple, optional
+    Parameters that are one and the same, two or more in each tuple and named as in `fixed`,
+    such as ``[(("survival:1", "age"), ("survival:2", "age"))]``.
 start : dict, optional
     Values from which to start, named likewise.
 missing : {"raise", "drop"}, default="raise"

@@ -55,6 +55,11 @@ class Estimates:
         if held is not None:
             values[held.places] = held.values
             on_edge[held.places] = True
+            source = np.arange(len(values))  # equal parameters are so to the last digit
+            source[held.pairs[:, 1]] = held.pairs[:, 0]
+            values = values[source]
+            on_edge = on_edge[source]
+            result = result[np.ix_(source, source)]
         result[on_edge] = result[:, on_edge] = np.nan
         return cls(list(names), list(scales), values, (result + result.T) / 2)
 

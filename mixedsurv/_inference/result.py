@@ -49,8 +49,10 @@ class Result:
     ) -> "Result":
         estimates = _estimates(solution)
         facts = blueprint.facts | data.facts | model.facts | solution.facts
-        if len(solution.held):
+        if len(solution.held.places):
             facts["Fixed"] = _describe_held(solution)
+        if len(solution.held.pairs):
+            facts["Equal"] = _describe_equal(solution)
         if sandwich:
             facts |= sandwich.facts
         levels = solution.effects
@@ -115,6 +117,11 @@ def _describe_held(solution: Solution) -> str:
     names = [solution.names[k] for k in solution.held.places]
     pairs = zip(names, solution.held.values, strict=True)
     return ", ".join(f"{term} ({part}) = {value:g}" for (part, term), value in pairs)
+
+
+def _describe_equal(solution: Solution) -> str:
+    labels = [f"{term} ({part})" for part, term in solution.names]
+    return ", ".join(f"{labels[first]} = {labels[second]}" for first, second in solution.held.pairs)
 
 
 def _coefficients(estimates: Estimates, model: Model, blueprint: Blueprint) -> pd.Series:

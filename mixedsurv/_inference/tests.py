@@ -54,6 +54,13 @@ def wald(estimates: Estimates, hypotheses: Any, values: Any) -> TestResult:
         raise ValueError(
             "The hypotheses are empty or repeat each other. Keep independent ones only."
         )
+    # Parameters that are one and the same have the same row of the covariance.
+    same = np.unique(covariance, axis=0, return_inverse=True)[1].ravel()
+    if np.linalg.matrix_rank(matrix @ np.eye(same.max() + 1)[same]) < len(rows):
+        raise ValueError(
+            "The hypotheses compare or repeat parameters that equal= makes one. Name one of "
+            "them, or test their equality in the fit without equal=."
+        )
     gap = matrix @ estimates.values[used] - values
     return chi_squared(float(gap @ np.linalg.solve(matrix @ covariance @ matrix.T, gap)), len(rows))
 

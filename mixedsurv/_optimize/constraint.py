@@ -1,7 +1,7 @@
-"""Holding some reported parameters at given values, whatever the optimiser's coordinates."""
+"""Holding some reported parameters at given values or equal, whatever the optimiser's coordinates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ from scipy import linalg
 
 from .._storage import stored
 from .._typing import Array
+from .differences import jacobian
+from .errors import Contradiction
 from .newton import Evaluation, Objective
 
 
@@ -23,26 +25,57 @@ class Plane(NamedTuple):
 @stored("held")
 @dataclass(frozen=True)
 class Held:
-    """Places among the natural parameters, with their values and which of them are positive."""
+    """Places among the natural parameters, with their values and which of them are positive.
+
+    In each row of `pairs`, the second parameter equals the first. No first is another's second,
+    and none is among `places`. `positive_pairs` marks those of positive parameters.
+    """
 
     places: Array
     values: Array
     positive: Array
+    pairs: Array = field(default_factory=lambda: np.zeros((0, 2), int))
+    positive_pairs: Array = field(default_factory=lambda: np.zeros(0, bool))
 
     def __len__(self) -> int:
-        return len(self.places)
+        """Count the parameters that are not free."""
+        return len(self.places) + len(self.pairs)
 
     def subset(self, keep: Array) -> "Held":
+        """Keep some of the values, and no pairs."""
         return Held(self.places[keep], self.values[keep], self.positive[keep])
 
     def constraint(
         self, natural: Callable[[Array], Array], theta: Array, free: Array | None = None
     ) -> "Constraint | None":
-        def gap(x: Array) -> Array:
-            found = natural(x)[self.places]
-            return np.where(self.positive, np.log(np.abs(found / self.values)), found - self.values)
+        pairs, zeroed = self._off_the_boundary(natural, theta)
 
-        return Constraint(np.errstate(all="ignore")(gap), theta, free) if len(self) else None
+        def gap(x: Array) -> Array:
+            values = natural(x)
+            found = values[self.places]
+            gaps = np.where(self.positive, np.log(np.abs(found / self.values)), found - self.values)
+            return np.r_[gaps, values[pairs[:, 1]] - values[pairs[:, 0]], x[zeroed]]
+
+        if len(self.places) + len(pairs) + len(zeroed) == 0:
+            return None
+        return Constraint(np.errstate(all="ignore")(gap), theta, free)
+
+    def _off_the_boundary(
+        self, natural: Callable[[Array], Array], theta: Array
+    ) -> tuple[Array, Array]:
+        """Return the pairs that have an equation, and the coordinates that must be 0 for the rest.
+
+        A standard deviation has no slope at 0, so those that equal it are put there directly.
+        """
+        if not self.positive_pairs.any():
+            return self.pairs, np.zeros(0, int)
+        with np.errstate(all="ignore"):
+            has_zero = self.positive_pairs & (natural(theta)[self.pairs] == 0).any(axis=1)
+        vanishes = np.isin(self.pairs[:, 0], self.pairs[has_zero, 0])
+        if not vanishes.any():
+            return self.pairs, np.zeros(0, int)
+        slopes = jacobian(natural, theta)[self.pairs[vanishes].ravel()]
+        return self.pairs[~vanishes], np.flatnonzero(slopes.any(axis=0) & (theta != 0))
 
     def reach(self, natural: Callable[[Array], Array], theta: Array) -> Array:
         """Return a point near `theta` that has these values."""
@@ -65,19 +98,21 @@ class Constraint:
     def __init__(self, gap: Callable[[Array], Array], theta: Array, free: Array | None) -> None:
         self.gap = gap
         self.support = np.arange(len(theta))
-        self.support = np.flatnonzero(
-            self._slopes(theta + 0.01 * np.cos(self.support + 1.0)).any(axis=0)
-        )
+        nearby = self._slopes(theta + 0.01 * np.cos(self.support + 1.0))
+        self.support = np.flatnonzero(nearby.any(axis=0))
         movable = np.ones(len(theta)) if free is None else np.where(free, 1.0, 1e-4)
         self.start = self._solve(theta, movable)
         slopes = np.nan_to_num(self._slopes(self.start))
+        # A slope that changes may vanish on the way, and its coordinate then solves nothing.
+        is_straight = np.isclose(np.abs(slopes), np.abs(nearby), rtol=1e-6, atol=0).all(axis=0)
+        suitable = movable * np.where(is_straight, 1.0, 0.1)
         _, triangle, order = linalg.qr(
-            slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300) * movable,
+            slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300) * suitable,
             pivoting=True,
         )
         if len(slopes) > len(theta) or not np.abs(np.diag(triangle)).min() > 1e-9:
-            raise ValueError(
-                "The values in fixed= or start= determine or contradict each other. Drop one."
+            raise Contradiction(
+                "The values in fixed=, equal= or start= determine or contradict each other. Drop one."
             )
         self.pivots = order[: len(slopes)]
 
@@ -102,6 +137,8 @@ class Constraint:
                 if np.linalg.norm(self.gap(theta + step) / sizes) < np.linalg.norm(gap / sizes):
                     break
                 step /= 2
+            else:
+                break
             theta = theta + step
         return np.full(len(theta), np.nan)
 
@@ -115,6 +152,11 @@ class Constraint:
         tangent = np.eye(len(theta))
         tangent[self.pivots] -= np.linalg.solve(slopes[:, self.pivots], slopes)
         return tangent
+
+    def is_folding(self, x: Array) -> bool:
+        """Whether the pivots have come to move so fast that others should take their place."""
+        now, at_first = (np.abs(self.tangent(at)).max() for at in (self.expand(x), self.start))
+        return bool(now > 2 * max(at_first, 1.0))
 
     def project(self, information: Array, theta: Array) -> Array:
         tangent = self.tangent(theta)

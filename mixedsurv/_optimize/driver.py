@@ -11,6 +11,7 @@ import numpy as np
 from .._messages import check_count, check_positive
 from .._typing import Array
 from .constraint import Constraint
+from .errors import Contradiction
 from .newton import Objective, Optimum, Status, maximize
 from .root import find_root
 
@@ -78,22 +79,31 @@ class Driver:
         active = free.copy()
         constraint = hold(start, free) if hold else None
         if constraint is not None:
-            objective = constraint.restrict(objective)
             start = constraint.start
             active[constraint.pivots] = False
+
+        def is_hopeless(x: Array) -> bool:
+            return self.hopeless is not None and bool(self.hopeless(x))
+
+        def must_stop(x: Array) -> bool:
+            return is_hopeless(x) or (constraint is not None and constraint.is_folding(x))
+
         with np.errstate(all="ignore"):
             optimum = maximize(
-                objective,
+                objective if constraint is None else constraint.restrict(objective),
                 start,
                 max_iter=left if most is None else min(left, most),
                 tol=self.tol if tol is None else max(tol, self.tol),
                 free=active,
                 callback=lambda value: self.show(stage, value),
-                hopeless=self.hopeless,
+                hopeless=must_stop,
                 slack=self.slack,
             )
         self.n_iter += optimum.n_iter
         theta = optimum.theta if constraint is None else constraint.expand(optimum.theta)
+        if constraint and optimum.status is Status.RUNAWAY and not is_hopeless(optimum.theta):
+            rest = None if most is None else most - optimum.n_iter  # with other pivots
+            return self.run(stage, objective, theta, free=free, tol=tol, most=rest, hold=hold)
         return replace(optimum, theta=theta, n_iter=self.n_iter, free=free, constraint=constraint)
 
     def run_to_boundary(
@@ -112,7 +122,10 @@ class Driver:
             theta, free = snap(optimum.theta, optimum.information * NEGLIGIBLE / negligible)
             if (free | ~optimum.free).all():
                 break
-            held = self.run(stage, objective, theta, free=free & optimum.free, hold=hold)
+            try:
+                held = self.run(stage, objective, theta, free=free & optimum.free, hold=hold)
+            except Contradiction:  # what is held cannot be so on that boundary
+                break
             if not held.value >= optimum.value - negligible:
                 break
             optimum = held

@@ -47,6 +47,11 @@ def joint_blueprint(
             'method="mcmc" has no prior for the loadings of covariance="factor". '
             'Use method="ml", or another covariance.'
         )
+    if arguments.method == "mcmc" and arguments.equal:
+        raise ValueError(
+            'method="mcmc" has no prior for parameters that are equal. Use method="mode" or "ml", '
+            "or leave equal out and compare the two in posterior_draws()."
+        )
     time = arguments.time
     if not isinstance(time, str):
         raise ValueError('Name the column of visit times, as in time="year".')

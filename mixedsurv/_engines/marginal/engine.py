@@ -13,6 +13,7 @@ from ..._optimize.diagnosis import diagnose, inverse_information
 from ..._optimize.errors import NoMode
 from ..._optimize.newton import Optimum, Status
 from ..._spec.model import Model
+from ..._spec.names import with_equal
 from ..._typing import Array
 from ..._workers import BACKENDS, count_threads, in_dask_task, one_blas_thread
 from ..protocol import Settings, Solution
@@ -34,6 +35,7 @@ class MarginalEngine:
     n_jobs: int | None
     backend: str
     seed: int
+    equal: Any = None
 
     def __post_init__(self) -> None:
         check_choice("backend", self.backend, BACKENDS)
@@ -51,6 +53,7 @@ class MarginalEngine:
         )
         parameters = model.parameters
         held = settings.held(parameters.names, parameters.scales)
+        held = with_equal(held, self.equal, parameters.names, parameters.scales)
         given = settings.given_start(parameters.names, parameters.scales)
         start = given.reach(model.natural, parameters.start)
         # A task that waited for further tasks could hold the very thread that they need.
