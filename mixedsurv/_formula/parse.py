@@ -8,7 +8,6 @@ from .._data.hierarchy import Grouping
 from .algebra import MAX_TERMS, expand_terms
 from .terms import (
     INTERCEPT,
-    LINKS,
     Bar,
     Factor,
     Latent,
@@ -139,7 +138,7 @@ class Formula:
 
     @property
     def links(self) -> list[Link]:
-        return [latent for latent in self.latents if isinstance(latent, Link)]
+        return [part for x in self.latents if isinstance(x, Link) for part in x.parts]
 
     @property
     def groupings(self) -> list[Grouping]:
@@ -190,7 +189,7 @@ def _read_side(text: str, available: Sequence[str] | None, formula: str) -> _Sid
 
 def _refuse_nested_specials(factor: Factor) -> None:
     for function in factor.code.names("function"):
-        if function in (*LINKS, "loading"):
+        if function == "loading":
             raise unreadable(
                 factor.text, f"{function}(...) takes one name and can only be multiplied, with ':'"
             )

@@ -9,20 +9,10 @@ from typing import TypeAlias
 from .._data.hierarchy import Grouping
 from .._storage import stored
 from .code import CONSTANTS, Code, read_code, standard_text
+from .links import Link, read_link
 from .text import enclosed, is_name, quote, split, unquote, unreadable
 
-LINKS = ("value", "slope", "curvature", "area", "predictor")
-
 _EFFECT = re.compile(r"(loading\()?([^\W\d]\w*)\[(.+)\](?(1)\))", re.DOTALL)
-
-
-@stored("link")
-@dataclass(frozen=True)
-class Link:
-    """A feature of another outcome, such as ``value(m)``."""
-
-    kind: str
-    outcome: str
 
 
 @stored("named_effect")
@@ -148,10 +138,6 @@ def read_groupings(text: str, formula: str) -> list[Grouping]:
 
 @lru_cache(maxsize=4096)
 def _latent(text: str) -> Latent | None:
-    for kind in LINKS:
-        outcome = enclosed(text, kind)
-        if outcome and len(split(outcome, ",", text)) == 1:
-            return Link(kind, unquote(outcome))
     if match := _EFFECT.fullmatch(text):
         return NamedEffect(match[2], read_groupings(match[3], text)[-1], bool(match[1]))
-    return None
+    return read_link(text)

@@ -60,11 +60,15 @@ def split_at_breaks(start: Array, stop: Array, breaks: Array) -> IntervalPieces:
     )
 
 
-def area_stencil(time: Array, breaks: Array) -> list[tuple[Array, Array]]:
-    """Return (weight, time) pairs that give a function's integral from 0."""
+def area_stencil(start: Array, stop: Array, breaks: Array) -> list[tuple[Array, Array]]:
+    """Return (weight, time) pairs that give a function's integral; at `start` it may be steep."""
     line, weights = _legendre(20)
-    edges = np.column_stack([np.clip(breaks, 1e-7 * time[:, None], time[:, None]), time]).T
-    stencil = [(2 * u * w * edges[0], u**2 * edges[0]) for u, w in zip(line, weights, strict=True)]
+    earliest = start + 1e-7 * (stop - start)
+    edges = np.column_stack([np.clip(breaks, earliest[:, None], stop[:, None]), stop]).T
+    first = edges[0] - start
+    stencil = [
+        (2 * u * w * first, start + u**2 * first) for u, w in zip(line, weights, strict=True)
+    ]
     for lower, upper in pairwise(edges):
         length = upper - lower
         stencil += [(w * length, lower + u * length) for u, w in zip(*_legendre(10), strict=True)]

@@ -92,8 +92,10 @@ class HasAncillaries:
 
     @property
     def links(self) -> list[Link]:
+        """The links to one outcome each, those inside transforms included."""
         in_formulas = [link for predictor in self.predictors for link in predictor.links]
-        return in_formulas + predictor_links(self.extra_predictors)
+        parts = [part for link in in_formulas for part in link.parts]
+        return parts + predictor_links(self.extra_predictors)
 
     @property
     def parameters(self) -> Array:
@@ -102,5 +104,6 @@ class HasAncillaries:
     def others(self, context: Context, table: Table, time: Array | None) -> list[Expression]:
         """Return the ancillary parameters, and the extra predictors of a user's function."""
         table = table.with_column(self.predictor.time, time)
-        extra = [context.link(link, table, time) for link in predictor_links(self.extra_predictors)]
+        now = self.predictor.study_time(table, time)
+        extra = [context.link(link, table, now) for link in predictor_links(self.extra_predictors)]
         return [ancillary.expression(context, table, time) for ancillary in self.ancillary] + extra

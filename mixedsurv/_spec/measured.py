@@ -108,7 +108,7 @@ class MeasuredSpec:
     def _describe(self, builder: Builder, family: Family, y: Array) -> None:
         lower, upper = np.quantile(y, [0.025, 0.975])
         limits = (lower, upper) if lower < upper else None
-        magnitude = Magnitude(float(y.mean()), float(y.std()), limits)
+        magnitude = Magnitude(float(y.mean()), float(y.std()), limits, (y.min(), y.max()))
         if family.is_on_response_scale:
             builder.describe(self.name, value=magnitude, eta=magnitude)
         else:

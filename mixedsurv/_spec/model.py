@@ -29,6 +29,7 @@ from .._typing import Array
 from .ancillary import Scalar
 from .factor_levels import level_builder
 from .levels import Level, effect_starts, factor_layout, snap_levels
+from .links import transformed
 from .measured import MeasuredOutcome
 from .parameters import Parameters
 from .predictor import Builder
@@ -182,6 +183,7 @@ class Model:
         ]
         return (
             not self.smooths
+            and not any(link.code for p in predictors for link in p.links)
             and all(o.kind.is_simple for o in self.survival_outcomes)
             and all(
                 isinstance(design, Design)
@@ -204,15 +206,34 @@ class Model:
         k = [candidate.name for candidate in self.levels].index(level)
         return effect_starts(self.levels)[k] + self.levels[k].effects.index(name)
 
+    def _delayed(self, outcome: Any) -> list[tuple[str, float]]:
+        """Name the outcomes that one reads, directly or through others, each with how long ago."""
+        direct = [(link.outcome, delay) for link in outcome.links for delay in link.delays]
+        further = [
+            (other, delay + more)
+            for name, delay in direct
+            for other, more in self._delayed(self.outcomes[name])
+        ]
+        return list(dict.fromkeys(direct + further))
+
     def breaks(self, outcome: str, table: Table, start: Array, stop: Array) -> Array:
         """Return (rows, m) rising times among which are an outcome's steps and kinks in each interval."""
-        outcomes = [self.outcomes[outcome], *self.linked(self.outcomes[outcome])]
-        factors = [f for o in outcomes for p in o.predictors for f in p.rough_factors]
-        if not factors or not stop.any():
-            return np.zeros((len(stop), 0))
-        return np.sort(np.hstack([factor.breaks(table, start, stop) for factor in factors]), axis=1)
+        reader = self.outcomes[outcome]
+        origin = reader.predictor.study_time(table, np.zeros(len(stop)))
+        delayed = self._delayed(reader)
+        columns = _own_breaks(reader, table, start, stop)
+        for name, delay in delayed:
+            shift = delay - origin
+            since, until = np.maximum([start - shift, stop - shift], 0)
+            found = _own_breaks(self.outcomes[name], table, since, until)
+            columns += [times + shift[:, None] for times in found]
+        # What is read with a delay stands still until the study is that old.
+        columns += [(delay - origin)[:, None] for delay in {d for _, d in delayed if d}]
+        return np.sort(np.hstack([np.zeros((len(stop), 0)), *columns]), axis=1)
 
     def link(self, link: Link, table: Table, time: Array | None) -> Expression:
+        if link.code is not None:
+            return transformed(link, lambda part: self.link(part, table, time), table.n_rows)
         outcome = self.outcomes[link.outcome]
 
         def at(time: Array | None) -> Expression:
@@ -220,12 +241,19 @@ class Model:
                 self, table, time
             )
 
-        if link.kind in ("value", "predictor"):
+        if not link.needs_time:
             return at(time)
         assert time is not None
+        time = np.maximum(time - link.lag, 0) if link.lag else time
+        if link.kind in ("value", "predictor"):
+            return at(time)
+        since = 0 * time if link.window is None else np.maximum(time - link.window, 0)
+        if link.kind == "change":
+            ones = np.ones(len(time))
+            return weighted_sum([(ones, at(time)), (-ones, at(since))])
         if link.kind == "area":
-            breaks = self.breaks(link.outcome, table, 0 * time, time)
-            return weighted_sum((w, at(t)) for w, t in area_stencil(time, breaks))
+            breaks = self.breaks(link.outcome, table, since, time)
+            return weighted_sum((w, at(t)) for w, t in area_stencil(since, time, breaks))
         find_breaks = partial(self.breaks, link.outcome, table)
         times, step = difference_stencil(link.kind, time, self.time_unit, find_breaks)
         return getattr(differentiate([at(t) for t in times], step), link.kind)
@@ -305,6 +333,12 @@ class Model:
                     np.clip(np.arctan2(bend, size), 0.02, 1.5),
                 )
         return theta
+
+
+def _own_breaks(outcome: Any, table: Table, start: Array, stop: Array) -> list[Array]:
+    """Return the breaks of each function of time in an outcome's own formulas."""
+    factors = [factor for predictor in outcome.predictors for factor in predictor.rough_factors]
+    return [factor.breaks(table, start, stop) for factor in factors if stop.any()]
 
 
 def in_link_order(specs: Sequence[Spec]) -> list[Spec]:

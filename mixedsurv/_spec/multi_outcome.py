@@ -124,9 +124,16 @@ def _with_needs(
     for spec in specs:
         for link in spec.links:
             linked = reached[link.outcome][0]
-            if link.kind not in ("value", "predictor") and (linked.time is None or not clock):
+            if isinstance(linked, SurvivalSpec) and linked.origin is not None:
                 raise ValueError(
-                    f"{link.kind}({link.outcome}) needs time= on both {link.outcome!r} and {target.name!r}."
+                    f"{link.outcome!r} has a clock that restarts at {linked.origin!r}, so no other "
+                    "outcome can link to it. Share a named effect, such as U[id], instead."
+                )
+            if link.needs_time and (linked.time is None or not clock):
+                lag = f", lag={link.lag:g}" if link.lag else ""
+                raise ValueError(
+                    f"{link.kind}({link.outcome}{lag}) needs time= on both {link.outcome!r} "
+                    f"and {target.name!r}."
                 )
     used = {g.name for spec in specs for f in spec.formulas for g in f.groupings}
     depth = max(

@@ -16,6 +16,7 @@ from .._formula.terms import INTERCEPT, Latent, Link, NamedEffect
 from .._storage import stored
 from .._typing import Array
 from .levels import LevelBuilder
+from .links import Magnitudes
 from .parameters import Parameters
 from .smooth import (
     CurveDesign,
@@ -83,6 +84,7 @@ class Predictor:
     center: float
     unit: float
     smooths: tuple[Smooth, ...] = ()
+    origin: str | None = None  # the column of when, on the links' clock, `time` is 0
 
     @property
     def designs(self) -> list[Design]:
@@ -129,6 +131,10 @@ class Predictor:
         plain = self.groups[0]
         return Affine.fixed(columns @ plain.basis[: self.n_leading], plain.parameters)
 
+    def study_time(self, table: Table, time: Array | None) -> Array | None:
+        """Return the time at which links are read."""
+        return time if self.origin is None else table[self.origin] + time
+
     def expression(self, context: Context, table: Table, time: Array | None) -> Expression:
         """Return the predictor, without the baseline, for the rows of `table` at `time`."""
         table = table.with_column(self.time, time)
@@ -139,7 +145,7 @@ class Predictor:
         @cache
         def latent(factor: Latent) -> Expression:
             if isinstance(factor, Link):
-                return context.link(factor, table, time)
+                return context.link(factor, table, self.study_time(table, time))
             return Affine.random(ones[:, None], [context.effect(factor.grouping.name, factor.name)])
 
         for group in self.groups:
@@ -196,7 +202,7 @@ class Builder:
     name_outcomes: bool
     time_unit: float = 1.0
     parameters: Parameters = field(default_factory=Parameters)
-    magnitudes: dict[Link, Magnitude] = field(default_factory=dict)
+    magnitudes: dict[Link, Magnitude] = field(default_factory=Magnitudes)
 
     def describe(
         self, outcome: str, value: Magnitude = _STANDARD, eta: Magnitude = _STANDARD

@@ -33,6 +33,7 @@ class Magnitude:
     center: float
     size: float
     limits: tuple[float, float] | None = None
+    extremes: tuple[float, float] | None = None  # of the measurements
 
     @property
     def grid(self) -> Array:

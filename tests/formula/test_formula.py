@@ -26,7 +26,7 @@ def test_bars_are_lifted_out_of_the_fixed_terms():
 @pytest.mark.parametrize(
     "text",
     ["x + (1 | id", "x)", "x + 1 | id", "(1 | id):x", "x:(1 | id)", "x - (1 | id)", "a ~ b ~ c",
-     "(| id)", "(1 | id + 2)", "x + `y", "x +", "log(value(m))"],
+     "(| id)", "(1 | id + 2)", "x + `y", "x +", "abs(value(m))"],
 )  # fmt: skip
 def test_malformed_formulas_are_explained(text):
     with pytest.raises(ValueError, match="Cannot read the formula"):
