@@ -92,6 +92,7 @@ def warn_of_gap_times(outcome: str, subject: Array, start: Array, event: Array) 
     if repeated.sum() >= 3 and (censored[repeated] > 1).mean() < 0.02:
         warn(
             f"The records of {outcome!r} look like gap times, whose clock restarts after each "
-            "event, but its link reads the marker on the study clock at those times. Give the "
+            "event, but its link reads the marker on the study clock at those times. Name the "
+            'column of when each gap starts, as in Outcome(..., origin="start"), or give the '
             "intervals on the study clock, as Surv(stop, event, entry=start)."
         )

@@ -15,6 +15,7 @@ from .frame import Frame, Table, complete_rows
 from .hierarchy import Grouping, Hierarchy, combine_codes
 from .leaks import refuse_target_copies
 from .overlap import Observations
+from .paths import changing_in_recall, comparable
 from .records import Records, Sample, Spells
 from .responses import Reading, Response, read_response
 from .rows import WantedRows, report_lost_times, warn_of_zero_times
@@ -78,6 +79,7 @@ class MultiRoles:
             keep = kept[response.name][hierarchy.rows]
             found = readings[response.name].records.take(hierarchy.rows[keep])
             found = replace(found, leaf=hierarchy.leaf[keep])
+            _check_recalled(response, found, hierarchy, table)
             if response.is_survival:
                 borrowed = {name: table[name] for name in response.borrowed}
                 _check_layout(response, found, hierarchy, borrowed)
@@ -90,8 +92,8 @@ class MultiRoles:
     def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
         for response in self.responses:
             if response.is_survival:
-                borrowed_clocks = set(response.borrowed) & set(self.clocks)
-                names = [name for name in response.covariates if name not in borrowed_clocks]
+                clocks = {response.origin, *(set(response.borrowed) & set(self.clocks))}
+                names = [name for name in response.covariates if name not in clocks]
                 target = response.target(frame)
                 refuse_target_copies(frame.table(names), names, target)
                 warn_of_zero_times(f"The outcome {response.name!r}", target)
@@ -118,6 +120,7 @@ class MultiRoles:
             column = response.columns.get("event") or response.columns.get("response")
             if response.name in outcomes:
                 covariates += response.covariates
+                response.check_origin(frame)
                 if column and len(self.responses) > 1 and frame.has_response(column):
                     for_others |= frame.response(column).isna().to_numpy()
             elif set(response.covariates) <= set(frame.names):
@@ -148,6 +151,21 @@ def _check_lost_times(
             f"({some(np.flatnonzero(without_event))}, counted from 0), which are left out, and "
             "every other record is an event. If those rows are censored, give them the code 0."
         )
+
+
+def _check_recalled(
+    response: Response, records: Records, hierarchy: Hierarchy, table: Table
+) -> None:
+    """A link that looks back would take a record's covariates for those of the records before it."""
+    follows = np.diff(records.leaf) == 0
+    if isinstance(records, Spells):  # those that are at risk from 0 stand side by side
+        starts = records.start + (table[response.origin][records.row] if response.origin else 0)
+        follows &= (starts[1:] > 0) | (starts[:-1] > 0)
+    for name in response.recalled:
+        values = comparable(table[name])[records.row]
+        varies = follows & (values[1:] != values[:-1])
+        if varies.any():
+            raise changing_in_recall(name, hierarchy.name_leaves(records.leaf[1:][varies]))
 
 
 def _check_layout(

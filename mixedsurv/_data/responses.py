@@ -105,10 +105,20 @@ class Response:
     borrowed: tuple[str, ...] = ()  # those of the covariates that only linked outcomes name
     keys: tuple[str, ...] = ()
     users: tuple[str, ...] = ()  # of a null outcome, whose records are theirs
+    recalled: tuple[str, ...] = ()  # the covariates of outcomes whose past a link reads
 
     @property
     def is_survival(self) -> bool:
         return "event" in self.columns
+
+    @property
+    def origin(self) -> str | None:
+        """The column of when a restarting clock is 0."""
+        return self.columns.get("origin")
+
+    def check_origin(self, frame: Frame) -> None:
+        if self.origin is not None:
+            non_negative(frame, self.origin)
 
     def target(self, frame: Frame) -> SurvivalTarget:
         series = {
@@ -146,6 +156,7 @@ class Response:
                 else np.full(len(rows), np.nan)
             )
             return Reading(~np.isnan(response), Measurements(rows, rows, response, **extra), needed)
+        self.check_origin(frame)
         target = self.target(frame)
         needed |= expected_at_events(frame, self.columns.get("expected"), target)
         spells = Spells(rows, rows, target.entry, target.time, target.event, target.lower, **extra)

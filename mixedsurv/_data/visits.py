@@ -15,22 +15,29 @@ from .frame import Frame, Table, check_lengths, complete_rows
 from .hierarchy import Grouping, Hierarchy
 from .leaks import refuse_target_copies
 from .overlap import Observations
+from .paths import carried_forward, changing_in_recall
 from .records import Measurements, Records, Sample, Spells, regroup
 from .responses import non_negative, read_response
 from .rows import WantedRows, count_events, warn_of_zero_times
 from .target import SurvivalTarget
 from .ties import SLACK
 
+_SINGLE = 1e-6  # the slack of single precision
+
 
 @dataclass(frozen=True)
 class Visits:
-    """Rows sorted by subject and time; `time` is by row of X, and 0 where a row has none."""
+    """Rows sorted by subject and time; `time` is by row of X, and 0 where a row has none.
+
+    If the paths are `planned`, their covariates are known beyond any landmark.
+    """
 
     table: Table
     hierarchy: Hierarchy
     time: Array
     markers: dict[str, Measurements]
     paths: Spells
+    planned: bool = False
 
     @classmethod
     def read(
@@ -60,7 +67,7 @@ class Visits:
                 "Measure visits from the origin of the survival time, and drop earlier ones or set "
                 "them to 0."
             )
-        changes = _covariate_changes(table, hierarchy, roles)
+        changes = _covariate_changes(table, hierarchy, time, roles)
         markers = {
             name: Measurements(
                 rows, leaf, values[rows], trials[name][rows] if name in trials else None
@@ -102,7 +109,7 @@ class Visits:
         for name, records in self.markers.items():
             time = self.time[records.row]
             end = by_subject.time[records.leaf]
-            late = time > end * (1 + 1e-6)  # the slack of single precision
+            late = time > end * (1 + _SINGLE)
             if late.any():
                 raise ValueError(
                     f"{name!r} is measured after the event or censoring time for "
@@ -122,8 +129,15 @@ class Visits:
         return pd.Series(leaf).groupby(keys).transform("max").to_numpy()
 
     def at_risk(self, start: Array, stop: Array, event: Array) -> Spells:
-        """Return the spells of subjects followed over ``(start, stop]``."""
-        spells = self.paths.clipped(start[self.paths.leaf], stop[self.paths.leaf])
+        """Return the spells of subjects followed over ``(start, stop]``.
+
+        A change that is recorded at `stop` comes too late to matter, also if it is rounded down.
+        """
+        paths = self.paths
+        end = stop[paths.leaf]
+        edges = np.array([paths.start, paths.stop])
+        begins, until = np.where(edges > end * (1 - _SINGLE), end, edges)
+        spells = replace(paths, start=begins, stop=until).clipped(start[paths.leaf], end)
         ends = event[spells.leaf] & (spells.stop == stop[spells.leaf])
         return Spells(spells.row, spells.leaf, spells.start, spells.stop, ends)
 
@@ -133,12 +147,14 @@ class Visits:
         """Like `at_risk` up to the target's times, with interval censoring and expected hazards."""
         spells = self.at_risk(start, target.time, event)
         lower = np.where(spells.event, target.lower[spells.leaf], spells.stop)
-        if (lower < spells.start).any():
+        is_inside = lower < spells.start * (1 - _SINGLE)
+        if is_inside.any():
             raise ValueError(
                 f"A covariate changes inside the event's interval for "
-                f"{self.hierarchy.name_leaves(spells.leaf[lower < spells.start])}. "
+                f"{self.hierarchy.name_leaves(spells.leaf[is_inside])}. "
                 "Start the interval at that visit."
             )
+        lower = np.maximum(lower, spells.start)
         return replace(
             spells, lower=lower, expected=None if expected is None else expected[spells.leaf]
         )
@@ -154,9 +170,10 @@ class Visits:
                 self.time[copies.row] <= landmarks[copies.leaf] * (1 + SLACK)
             )
         paths = regroup(self.paths, leaves)
-        paths = paths.take(paths.start <= landmarks[paths.leaf])
-        stop = np.where(paths.stop > landmarks[paths.leaf], np.inf, paths.stop)
-        paths = Spells(paths.row, paths.leaf, paths.start, stop, paths.event)
+        if not self.planned:
+            paths = paths.take(paths.start <= landmarks[paths.leaf])
+            stop = np.where(paths.stop > landmarks[paths.leaf], np.inf, paths.stop)
+            paths = replace(paths, stop=stop)
         records |= {
             name: paths.clipped(entry[paths.leaf], landmarks[paths.leaf]) for name in outcomes
         }
@@ -164,31 +181,37 @@ class Visits:
         return Sample(self.table, tree, np.ones(len(leaves)), records), paths
 
 
-def _covariate_changes(table: Table, hierarchy: Hierarchy, roles: "JointRoles") -> Array:
+def _covariate_changes(
+    table: Table, hierarchy: Hierarchy, time: Array, roles: "JointRoles"
+) -> Array:
     """Mark the sorted rows at which a covariate changes, which a baseline covariate must not."""
     changes = np.zeros(len(hierarchy.rows), bool)
+    is_later = hierarchy.varies(time)
     for name in roles.covariates:
         varies = hierarchy.varies(table[name])
         if name in roles.baseline and varies.any():
             raise ValueError(
                 f"The survival covariate {name!r} varies within "
-                f"{hierarchy.name_leaves(hierarchy.leaf[varies])}. Use its first value, or model it as a "
-                f"marker and write value({name})."
+                f"{hierarchy.name_leaves(hierarchy.leaf[varies])}. Write current({name}) to carry "
+                "it forward from visit to visit, use its first value, or model it as a marker and "
+                f"write value({name})."
+            )
+        if name in roles.recalled and varies.any():
+            raise changing_in_recall(name, hierarchy.name_leaves(hierarchy.leaf[varies]))
+        if name in roles.current and (varies & ~is_later).any():
+            raise ValueError(
+                f"{name!r} has two values at the same time for "
+                f"{hierarchy.name_leaves(hierarchy.leaf[varies & ~is_later])}, so current({name}) "
+                f"has none. Give those rows one value, or different times in {roles.time!r}."
             )
         changes |= varies
     return changes
 
 
 def _paths(hierarchy: Hierarchy, time: Array, changes: Array) -> Spells:
-    """Carry each row's covariates forward until they change, and the first row's back to 0."""
-    first = np.diff(hierarchy.leaf, prepend=-1) > 0
-    begins = np.flatnonzero(first | changes)
-    rows = hierarchy.rows[begins]
-    first = first[begins]
-    start = np.where(first, 0.0, time[rows])
-    stop = np.where(np.r_[first[1:], True], np.inf, np.r_[start[1:], 0.0])
-    spells = Spells(rows, hierarchy.leaf[begins], start, stop, np.zeros(len(rows), bool))
-    return spells.clipped(0.0, np.inf)
+    """Let a spell begin at each subject's first row, and wherever a covariate changes."""
+    begins = changes | (np.diff(hierarchy.leaf, prepend=-1) > 0)
+    return carried_forward(hierarchy.rows[begins], hierarchy.leaf[begins], time)
 
 
 @stored("joint_roles")
@@ -206,6 +229,8 @@ class JointRoles:
     labels: dict[str, list[Any] | None]  # by marker, its ordered categories
     trials: dict[str, str]  # by binomial marker, its column of trials
     expected: str | None
+    current: tuple[str, ...] = ()  # the hazards' covariates that may change
+    recalled: tuple[str, ...] = ()  # the covariates of markers whose past a link reads
 
     def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
         visits = Visits.read(frame, self, missing, sample_weight)

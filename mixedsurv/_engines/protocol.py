@@ -15,6 +15,7 @@ from scipy import stats
 from .._data.dataset import Dataset, Rows
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
+from .._data.paths import Paths
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver
 from .._spec.model import Model
@@ -99,6 +100,9 @@ class SurvivalFit(Fit, Protocol):
 
     def futures(self, rows: Rows, outcomes: Sequence[str], start: Array) -> Futures:
         """Return what lies ahead of rows that have survived to `start`."""
+
+    def path_futures(self, rows: Rows, outcomes: Sequence[str], paths: Paths) -> Futures:
+        """Return what lies ahead along each path of rows, whose effects hold throughout."""
 
     def drawn_futures(self, rows: Rows, outcome: str, rng: np.random.RandomState) -> Futures:
         """Return what lies ahead from time 0, with a draw for each effect that is not known."""

@@ -1,6 +1,7 @@
 """Joint models of longitudinal markers and a time to event."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -54,6 +55,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     survival : str or dict by cause, optional
         The predictor of the log hazard, such as ``"trt + value(log_bili) + slope(log_bili)"``.
         By default, every other column that is constant within subjects, and each marker's value.
+        A covariate that changes is written ``current(x)``, and holds from its visit to the next.
         Competing causes in ``y`` each get their own coefficients and baseline.
     time : str
         The column of visit times. In `survival` it stands for the running time.
@@ -212,11 +214,11 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return joint_blueprint(self, frame, SurvivalTarget.of(y), reserved)
 
-    def _history(self, X: Any, effects: str) -> _History:
+    def _history(self, X: Any, effects: str, planned: bool = False) -> _History:
         check_choice("effects", effects, EFFECTS)
         frame = self._frame(X)
         fit = self._state
-        visits = Visits.read(frame, fit.roles, self.missing)
+        visits = replace(Visits.read(frame, fit.roles, self.missing), planned=planned)
         return _History(frame, visits, partial(Landmarks, fit, frame, visits, effects))
 
     def _causes(self, cause: Any) -> list[SurvivalOutcome]:
@@ -339,10 +341,19 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         return targets.take(visits.hierarchy.in_order()[0])
 
     def _subjects(
-        self, X: Any, landmark: Any, effects: str, entry: Any = None
+        self, X: Any, landmark: Any, effects: str, entry: Any = None, planned: bool = False
     ) -> tuple[Landmarks, pd.Index]:
         """Put each subject at its landmark, in order of first appearance."""
-        _, visits, at = self._history(X, effects)
+        if not isinstance(planned, bool | np.bool_):
+            raise ValueError(
+                f"planned must be True or False, not {planned!r}. Add the plan to X, as rows after "
+                "the landmark."
+            )
+        if planned and landmark is None:
+            raise ValueError(
+                "planned=True needs landmark=, the time at which the history ends and the plan begins."
+            )
+        _, visits, at = self._history(X, effects, planned)
         leaves, index = visits.hierarchy.in_order()
         times = (
             visits.last_times[leaves]
@@ -362,12 +373,20 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         effects: str = "auto",
         landmark: Any = None,
         entry: Any = None,
+        planned: bool = False,
     ) -> Outlook:
-        subjects, index = self._subjects(X, landmark, effects, entry)
+        subjects, index = self._subjects(X, landmark, effects, entry, planned)
         causes = {
             1 if code is None else code: name for name, code in self._state.roles.causes.items()
         }
-        return Outlook(subjects.futures(), index, causes, has_implicit_landmark=landmark is None)
+        paths = subjects.visits.paths
+        return Outlook(
+            subjects.futures(),
+            index,
+            causes,
+            has_implicit_landmark=landmark is None,
+            changes=paths.start if planned else np.zeros(0),
+        )
 
     def _subject_effects(self, X: Any, y: Any, landmark: Any = None) -> pd.DataFrame:
         subjects, index = self._subjects(X, landmark, "auto")
@@ -406,6 +425,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         effects: str = "auto",
         alpha: float = 0.05,
         outcome: str | None = None,
+        planned: bool = False,
     ) -> pd.DataFrame:
         """Predict a marker's path from the visits up to a landmark, and survival until then.
 
@@ -414,7 +434,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         X : data frame or array of shape (n_rows, n_columns)
             One row per visit.
         times : array-like of shape (n_times,)
-            Before or after the landmark. Covariates keep their last known values.
+            Before or after the landmark. Covariates keep their last known values, unless `planned`.
         marker : str, optional
             By default the first.
         landmark, effects
@@ -423,6 +443,8 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             One minus the level of the intervals.
         outcome : str, optional
             Another name for `marker`.
+        planned : bool, default=False
+            As in `predict_survival_function`.
 
         Returns
         -------
@@ -430,7 +452,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             By subject and time, the ``mean`` with its ``std_error``, and the ``lower`` and ``upper``
             limits for a new measurement. The parameters are taken as known.
         """
-        subjects, index = self._subjects(X, landmark, effects)
+        subjects, index = self._subjects(X, landmark, effects, planned=planned)
         measured = self._marker(one_spelling("marker", marker, outcome))
         at = read_times(times)
         index = crossed_index(index, [pd.Index(at, name="time")])

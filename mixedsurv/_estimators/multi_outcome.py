@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._calls import checks_keywords
 from .._data.dataset import Rows
 from .._data.frame import Frame, row_index
+from .._data.paths import Paths
 from .._data.responses import Response
 from .._data.seeds import read_random_state
 from .._data.target import SurvivalTarget
@@ -17,9 +18,9 @@ from .._data.times import read_per_row, read_times
 from .._engines.futures import Transitions
 from .._engines.marginal.groups import drawn_effects
 from .._messages import check_choice, some
-from .._predict.competing import common_target, competing_by_default
+from .._predict.competing import common_target, competing_by_default, require_one_origin
 from .._predict.forecast import forecast_table
-from .._predict.outlook import Outlook, occupation_of
+from .._predict.outlook import Outlook
 from .._predict.quantities import in_any_order
 from .._predict.residuals import event_residuals
 from .._predict.simulation import draw_responses
@@ -228,15 +229,25 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         effects: str = "auto",
         landmark: Any = 0.0,
         outcome: Any = None,
+        path: Any = None,
         in_states: bool = False,
     ) -> Outlook:
-        outcomes = self._competing(cause, outcome)
-        rows = self._rows(X, outcomes, effects)
-        start = read_per_row(landmark, len(rows.frame), "landmark")
-        names = [chosen.name for chosen in outcomes]
+        responses = self._responses(cause, outcome)
+        require_one_origin(responses, in_states)
+        rows = self._rows(X, responses, effects)
+        names = [response.name for response in responses]
+        causes = {name: name for name in names}
         # The way to a state is not known, so being in it at the landmark tells nothing of the effects.
-        futures = self._state.futures(rows, names, start, survived=not in_states)
-        return Outlook(futures, row_index(X, len(start)), {name: name for name in names})
+        survived = not in_states
+        if path is None:
+            start = read_per_row(landmark, len(rows.frame), "landmark")
+            futures = self._state.futures(rows, names, start, survived)
+            return Outlook(futures, row_index(X, len(start)), causes)
+        steady = [key for response in responses for key in (*response.keys, response.origin)]
+        recalled = [name for response in responses for name in response.recalled]
+        paths = Paths.read(rows, path, landmark, steady, recalled)
+        futures = self._state.path_futures(rows, names, paths, survived)
+        return Outlook(futures, paths.index, causes, changes=paths.spells.start)
 
     def _risk(self, X: Any, outcome: Any) -> Array:
         names = [chosen.name for chosen in self._competing(None, outcome)]
@@ -283,13 +294,13 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         Returns
         -------
         DataFrame
-            A row per row of `X`, and a column per ``(state, time)``.
+            A row per row or path of `X`, and a column per ``(state, time)``.
         """
         states = self._transitions(transitions, initial)
         at = read_times(times)
         outlook = self._outlook(X, None, outcome=list(states.moves), in_states=True, **given)
         outlook = outlook.averaged() if average else outlook
-        values = in_any_order(occupation_of(states), outlook.futures, at).swapaxes(1, 2)
+        values = in_any_order(outlook.occupation(states), outlook.futures, at).swapaxes(1, 2)
         columns = [
             np.repeat(np.arange(states.n_states), len(at)),
             np.tile(np.unique(at, return_inverse=True)[1], states.n_states),

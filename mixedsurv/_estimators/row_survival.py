@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.dataset import Rows
 from .._data.frame import row_index
+from .._data.paths import Paths
 from .._data.seeds import read_random_state
 from .._data.target import Surv
 from .._data.times import read_follow_up, read_per_row
@@ -76,9 +77,15 @@ class RowSurvivalMixin(SurvivalMixin):
         return self._state.risk(rows, "survival")
 
     def _outlook(
-        self, X: Any, cause: Any, *, effects: str = "auto", landmark: Any = 0.0
+        self, X: Any, cause: Any, *, effects: str = "auto", landmark: Any = 0.0, path: Any = None
     ) -> Outlook:
         rows = self._rows(X, effects)
+        if path is not None:
+            roles = self._state.roles
+            steady = [key for grouping in roles.groupings for key in grouping.keys]
+            paths = Paths.read(rows, path, landmark, [*steady, getattr(roles, "order", None)])
+            futures = self._state.path_futures(rows, ["survival"], paths)
+            return Outlook(futures, paths.index, {1: "survival"}, changes=paths.spells.start)
         start = read_per_row(landmark, len(rows.frame), "landmark")
         futures = self._state.futures(rows, ["survival"], start)
         return Outlook(futures, row_index(X, len(start)), {1: "survival"})

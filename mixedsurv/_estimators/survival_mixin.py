@@ -1,6 +1,7 @@
 """The predictions that all estimators of a time to event offer."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from .._predict.bands import band, check_band_size
 from .._predict.concordance import RiskIntervals
 from .._predict.curves import DefaultTimes, crossed_index, present_curves, warn_if_before
 from .._predict.follow_up import FollowUp
-from .._predict.outlook import Outlook, occupation_of
+from .._predict.outlook import Outlook
 from .._predict.quantities import in_any_order
 from .._typing import Array
 
@@ -157,6 +158,13 @@ class SurvivalMixin:
 
             ``entry`` : in `JointLongSurv` with ``truncation="conditional"``, when subjects came at
             risk, given like `landmark`.
+
+            ``path`` : the names of two columns, as in ``("id", "start")``. Rows with one id then form
+            a path of covariates, each holding from its start until the next, and there is a curve
+            per path. `landmark` is one number, or a Series or dict by path. Not in `JointLongSurv`.
+
+            ``planned`` : in `JointLongSurv`, True makes covariates follow the rows after `landmark`,
+            which must be given. Markers on those rows are still ignored.
 
             ``outcome`` : in `MultiOutcomeModel`, the survival outcome, or a list of competing ones.
             By default those compete that share their time and entry columns. In `JointLongSurv`, another
@@ -339,7 +347,8 @@ class SurvivalMixin:
             raise ValueError(
                 f"reference must hold one setting or {len(index)} like X, not {len(sides[1].index)}."
             )
-        function = occupation_of(states) if states else sides[0].quantity(quantity, cause)
+        both = replace(sides[0], changes=np.concatenate([side.changes for side in sides]))
+        function = both.occupation(states) if states else both.quantity(quantity, cause)
 
         futures = [side.futures for side in sides]
         columns = band(

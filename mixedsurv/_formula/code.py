@@ -92,6 +92,20 @@ class Code:
         found = (reference.name for reference in self.references.values() if reference.kind == kind)
         return list(dict.fromkeys(found))
 
+    def columns_around(self, function: str) -> tuple[list[str], list[str]]:
+        """Return the columns that are read inside the calls of a function, and those outside."""
+        wanted = Reference("function", function)
+        calls = [
+            node
+            for node in ast.walk(self.tree)
+            if isinstance(node, ast.Call) and self.references.get(node.func) == wanted
+        ]
+        enclosed = {part for call in calls for part in ast.walk(call)}
+        columns = {node: r.name for node, r in self.references.items() if r.kind == "column"}
+        inside = [name for node, name in columns.items() if node in enclosed]
+        outside = [name for node, name in columns.items() if node not in enclosed]
+        return inside, outside
+
     @property
     def callees(self) -> list[str]:
         """What is called, as it is spelled: ``log``, ``np.isnan``, ``x.clip``."""

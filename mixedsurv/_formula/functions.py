@@ -115,6 +115,11 @@ def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) 
     return np.quantile(x, probs)
 
 
+def _current(x: Any) -> Any:
+    """A row holds the current value; the call only tells a joint model that it may change."""
+    return x
+
+
 def _across_rows(*args: Any, **kwargs: Any) -> Any:
     raise ValueError(
         "it depends on other rows or on the order of rows; add that column to X instead"
@@ -138,6 +143,7 @@ FUNCTIONS: dict[str, Any] = {
     ),
     "I": lambda x: x,
     "offset": lambda x: x,
+    "current": _current,
     "C": _coded,
     "factor": _factor,
     "as.factor": _factor,

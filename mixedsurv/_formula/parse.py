@@ -91,7 +91,8 @@ class Formula:
         terms = self.terms
         if "." in self.fixed_text:
             smoothed = [f.text for s in self.smooths for f in s.margins if f.kind == "lookup"]
-            rest = [name for name in available if name not in (*smoothed, *self.strata)]
+            taken = (*smoothed, *self.strata, *self.current_variables)
+            rest = [name for name in available if name not in taken]
             terms = _read_side(self.fixed_text, rest, self.text).terms
 
         def bound(factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
@@ -148,6 +149,19 @@ class Formula:
     @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys([*variables_of(self._products), *self.strata]))
+
+    @property
+    def current_variables(self) -> list[str]:
+        """The columns inside ``current(...)``."""
+        factors = (factor for term in self._products for factor in term)
+        return list(dict.fromkeys(name for f in factors for name in f.current_variables))
+
+    @property
+    def baseline_variables(self) -> list[str]:
+        """The columns that are read outside ``current(...)``."""
+        factors = (factor for term in self._products for factor in term)
+        names = [name for factor in factors for name in factor.baseline_variables]
+        return list(dict.fromkeys([*names, *self.strata]))
 
 
 @dataclass(frozen=True)

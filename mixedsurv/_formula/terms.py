@@ -84,6 +84,17 @@ class Factor:
             return [self.text] if self.kind == "lookup" else []
         return [] if self.latent else self.code.names("column")
 
+    @property
+    def current_variables(self) -> list[str]:
+        """Those of them inside ``current(...)``."""
+        is_code = self.kind == "python" and not self.latent
+        return self.code.columns_around("current")[0] if is_code else []
+
+    @property
+    def baseline_variables(self) -> list[str]:
+        """Those of them that it also reads outside ``current(...)``."""
+        return self.code.columns_around("current")[1] if self.current_variables else self.variables
+
 
 Terms: TypeAlias = tuple[tuple[Factor, ...], ...]
 INTERCEPT = (Factor("1", "literal"),)

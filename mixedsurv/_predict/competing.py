@@ -37,6 +37,22 @@ def competing_by_default(responses: Sequence[Response], cause: Any) -> list[str]
     return [name for name, clock in clocks.items() if clock in candidates]
 
 
+def require_one_origin(responses: Sequence[Response], in_states: bool) -> None:
+    """Refuse to combine hazards whose times do not mean the same moment."""
+    names = some((response.name for response in responses), 9)
+    origins = {response.origin for response in responses}
+    if in_states and origins != {None}:
+        raise ValueError(
+            f"State occupation needs one clock for {names}, but origin= restarts it. Give the "
+            "transitions on the study clock, with entry=."
+        )
+    if len(origins) > 1:
+        raise ValueError(
+            f"The outcomes {names} differ in origin=, so their times are on different clocks. "
+            "Choose one with outcome=, or if they compete give them the same origin."
+        )
+
+
 def common_target(responses: Sequence[Response], frame: Frame) -> SurvivalTarget:
     """Merge competing outcomes into one target, whose causes are their names."""
     names = tuple(response.name for response in responses)

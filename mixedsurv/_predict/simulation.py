@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._data.frame import Frame, Table, complete_rows
+from .._data.hierarchy import Grouping
 from .._data.records import Spells
 from .._data.responses import Response
 from .._data.target import SurvivalTarget
 from .._data.times import read_follow_up
+from .._data.units import unit_numbers
 from .._data.visits import Visits
 from .._engines.futures import Futures
 from .._engines.marginal.fitted import MarginalFit
@@ -139,6 +141,7 @@ def draw_responses(
     for clock in clocks:
         competing = [hazard for hazard in hazards if hazard.columns["time"] == clock]
         simulation.require_common_start(competing, clocks)
+        simulation.refuse_successive_gaps(competing)
         columns |= simulation.events(competing, follow_up)
     return columns
 
@@ -176,6 +179,22 @@ class _Simulation:
                 "entry, or enter at another outcome's time, so they cannot be simulated row by row. "
                 "Use predict_state_occupation."
             )
+
+    def refuse_successive_gaps(self, competing: Sequence[Response]) -> None:
+        """A gap starts where the one before it ends, so that origin cannot be given in advance."""
+        for hazard in filter(lambda hazard: hazard.origin, competing):
+            hazard.check_origin(self.frame)
+            rows = self._rows([hazard], "event")
+            subject = (
+                unit_numbers(self.frame, Grouping("", hazard.keys), rows) if hazard.keys else rows
+            )
+            origins = np.column_stack([subject, self.table[str(hazard.origin)][rows]])
+            if len(np.unique(origins, axis=0)) > len(np.unique(subject)):
+                raise ValueError(
+                    f"A subject has several gaps of {hazard.name!r}, whose origins {hazard.origin!r} "
+                    "would not follow from the drawn events. Simulate one gap per subject, and add "
+                    "it to the origin of the next."
+                )
 
     def events(self, competing: Sequence[Response], follow_up: Any) -> dict[str, Any]:
         frame = self.frame

@@ -49,7 +49,7 @@ def _audit_clocks(model: Model, sample: Sample) -> None:
             marker for marker in markers if marker.predictor.time in marker.predictor.variables
         ]
         if moving and model.levels:
-            _compare_with_visits(hazard.name, moving, sample)
+            _compare_with_visits(hazard.name, hazard.predictor.origin, moving, sample)
     for marker in followed.values():
         records = sample.records[marker.name]
         table = sample.table.take(records.row)
@@ -66,7 +66,9 @@ def _is_timed(outcome: object, sample: Sample) -> bool:
     )
 
 
-def _compare_with_visits(hazard: str, markers: list[MeasuredOutcome], sample: Sample) -> None:
+def _compare_with_visits(
+    hazard: str, origin: str | None, markers: list[MeasuredOutcome], sample: Sample
+) -> None:
     spells = sample.records[hazard]
     assert isinstance(spells, Spells)
     n_leaves = sample.tree.n_leaves
@@ -76,12 +78,16 @@ def _compare_with_visits(hazard: str, markers: list[MeasuredOutcome], sample: Sa
         records = sample.records[marker.name]
         np.fmax.at(last_visit, records.leaf, sample.table[time_name][records.row])
 
+    def origins(records: Spells) -> Array | float:
+        return 0.0 if origin is None else sample.table[origin][records.row]
+
     end = np.zeros(n_leaves)
-    np.maximum.at(end, spells.leaf, spells.stop)
+    np.maximum.at(end, spells.leaf, origins(spells) + spells.stop)
     entry = np.full(n_leaves, np.inf)
-    np.minimum.at(entry, spells.leaf, spells.start)
+    np.minimum.at(entry, spells.leaf, origins(spells) + spells.start)
     before_entry = sample.selection.get(hazard)
     if isinstance(before_entry, Spells):
-        np.maximum.at(entry, before_entry.leaf, before_entry.stop)
+        np.maximum.at(entry, before_entry.leaf, origins(before_entry) + before_entry.stop)
     warn_of_other_units(time_name, last_visit, entry, end)
-    warn_of_gap_times(hazard, spells.leaf, spells.start, spells.event)
+    if origin is None:
+        warn_of_gap_times(hazard, spells.leaf, spells.start, spells.event)

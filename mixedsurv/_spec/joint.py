@@ -22,6 +22,7 @@ from .._typing import Array
 from .blueprint import Blueprint, expanded, free_columns, levels_of, parse_right_side
 from .left_side import family_for, parse_response, response_sources
 from .measured import MeasuredSpec
+from .recalled import recalled_columns
 from .smooth import SIZE
 from .survival import SurvivalSpec
 
@@ -165,10 +166,16 @@ def _roles(
     causes: dict[str, Any],
 ) -> JointRoles:
     names = tuple(marker.name for marker in markers)
-    constant = [name for hazard in hazards for name in hazard.formula.variables]
+    constant = [name for hazard in hazards for name in hazard.formula.baseline_variables]
+    current = [name for hazard in hazards for name in hazard.formula.current_variables]
+    if arguments.time in current:
+        raise ValueError(
+            f"{arguments.time!r} is the running time, which does not wait for a visit. Write it "
+            "without current(...), or for the time of the last visit copy it to another column."
+        )
     if arguments.expected_hazard:
         constant.append(arguments.expected_hazard)
-    covariates = [*_variables(markers), *constant]
+    covariates = [*_variables(markers), *constant, *current]
     for name in set(covariates) & set(names):
         raise ValueError(
             f"{name!r} is a marker, so a formula must refer to it as value({quote(name)})."
@@ -184,6 +191,8 @@ def _roles(
         labels={m.name: ordered_labels(frame, m.name, family_of(m.family).labels) for m in markers},
         trials={r.name: r.columns["trials"] for r in responses if "trials" in r.columns},
         expected=arguments.expected_hazard,
+        current=tuple(dict.fromkeys(current)),
+        recalled=recalled_columns([*markers, *hazards], [*markers, *hazards]),
     )
 
 
@@ -232,7 +241,8 @@ def _default_survival(
     if ignored := [name for name in varying if name not in _variables(markers)]:
         warn(
             f"The columns {some(ignored)} vary within subjects and are in no formula, so the model "
-            "ignores them. Drop them from X, or give survival= a formula.",
+            "ignores them. Drop them from X, or give survival= a formula, in which current(x) "
+            "follows a column that changes.",
         )
     factors = [Factor(name, "lookup") for name in free if name not in varying]
     spelled = [quote(m.name) if m.name in frame.names else m.name for m in markers]

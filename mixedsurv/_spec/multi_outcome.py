@@ -16,6 +16,7 @@ from .left_side import family_for, parse_response, response_sources
 from .measured import MeasuredSpec
 from .model import in_link_order
 from .outcome import Outcome
+from .recalled import recalled_columns
 from .survival import SurvivalSpec
 
 
@@ -79,13 +80,39 @@ def _response(frame: Frame, outcome: Outcome) -> Response:
             raise ValueError(
                 f"expected_hazard needs a survival outcome, which {response.name!r} is not."
             )
+        if outcome.origin is not None:
+            raise ValueError(f"origin needs a survival outcome, which {response.name!r} is not.")
         if family.has_response:
             labels = ordered_labels(frame, response.columns["response"], family.labels)
-    extra = {"weight": outcome.weights, "expected": outcome.expected_hazard}
+    if outcome.origin is not None:
+        _check_origin(frame, outcome, response)
+    extra = {
+        "weight": outcome.weights,
+        "expected": outcome.expected_hazard,
+        "origin": outcome.origin,
+    }
     columns = response.columns | {role: name for role, name in extra.items() if name}
     return replace(
         response, columns=columns, labels=labels, marginal_entry=outcome.truncation == "marginal"
     )
+
+
+def _check_origin(frame: Frame, outcome: Outcome, response: Response) -> None:
+    if not isinstance(outcome.origin, str):
+        raise ValueError(
+            f'origin must name a column, as in origin="start", not {outcome.origin!r}.'
+        )
+    frame.series(outcome.origin)  # names a column that is absent
+    if outcome.origin == response.columns.get("entry"):
+        raise ValueError(
+            f"{outcome.origin!r} is both the entry and the origin of {response.name!r}. For the study "
+            "clock leave origin out; for gap times give Surv the gap, without entry."
+        )
+    if outcome.origin in (outcome.time, response.columns["time"]):
+        raise ValueError(
+            f"{outcome.origin!r} is both the time and the origin of {response.name!r}. The origin is "
+            "the column of when each gap starts, and the time runs from there."
+        )
 
 
 def _spec(outcome: Outcome, response: Response) -> MeasuredSpec | SurvivalSpec:
@@ -102,6 +129,7 @@ def _spec(outcome: Outcome, response: Response) -> MeasuredSpec | SurvivalSpec:
         df=outcome.df,
         knots=outcome.knots,
         dispersion=dispersion,
+        origin=outcome.origin,
     )
 
 
@@ -135,13 +163,15 @@ def _with_needs(
                     f"{link.kind}({link.outcome}{lag}) needs time= on both {link.outcome!r} "
                     f"and {target.name!r}."
                 )
+    origin = [response.columns["origin"]] if "origin" in response.columns else []
     used = {g.name for spec in specs for f in spec.formulas for g in f.groupings}
     depth = max(
         (k + 1 for k, level in enumerate(levels) if level.name in used), default=len(levels[:1])
     )
     return replace(
         response,
-        covariates=tuple(dict.fromkeys(direct + borrowed)),
+        covariates=tuple(dict.fromkeys(direct + borrowed + origin)),
+        recalled=recalled_columns([target], specs),
         borrowed=tuple(dict.fromkeys(borrowed)),
         keys=tuple(key for level in levels[:depth] for key in level.keys),
         users=()

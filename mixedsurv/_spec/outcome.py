@@ -35,6 +35,9 @@ class Outcome(PickledByName):
         As in `GeneralHazard`.
     weights : str, optional
         A column that multiplies each record's log density.
+    origin : str, optional
+        For a survival outcome whose clock restarts, as with gap times: the column of when, on
+        the clock of the linked outcomes, each row's time is 0. Links are read at ``origin + t``.
     """
 
     formula: str
@@ -48,6 +51,7 @@ class Outcome(PickledByName):
     expected_hazard: str | None = None
     truncation: str = "conditional"
     weights: str | None = None
+    origin: str | None = None
 
     def __repr__(self) -> str:
         given = [(f.name, getattr(self, f.name), f.default) for f in fields(self)[1:]]

@@ -16,6 +16,7 @@ from .._integrate.breaks import find_breaks
 from .._typing import Array
 
 _SMOOTH_FUNCTIONS = {
+    "current",
     *("I", "offset", "scale", "center", "poly", "fp", "rcs", "ns", "bs", "c", "pow", "power"),
     *("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "sin", "cos", "tanh", "plogis"),
 }

@@ -38,6 +38,7 @@ class SurvivalSpec:
     df: int
     knots: Sequence[float] | None
     dispersion: Formula | None = None
+    origin: str | None = None
 
     @property
     def formulas(self) -> list[Formula]:
@@ -75,7 +76,7 @@ class SurvivalSpec:
         event_times = np.unique(spells.stop[spells.event])
         return SurvivalOutcome(
             name=self.name,
-            predictor=predictor,
+            predictor=replace(predictor, origin=self.origin),
             baseline=form,
             ancillary=ancillary,
             event_times=event_times,

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._data.dataset import Rows
 from ..._data.episodes import Episodes
 from ..._data.frame import Frame, check_lengths
+from ..._data.paths import Paths
 from ..._data.target import SurvivalTarget
 from ..._data.ties import snap
 from ..._data.units import unit_numbers
@@ -21,6 +22,7 @@ from .estimate import FrailtyEstimate
 from .futures import StepFutures
 from .mode import find_mode, null_curvature
 from .partial import Partial
+from .paths import PathFutures
 from .rows import FrailtyRows
 
 
@@ -46,6 +48,9 @@ class FrailtyFit(FrailtyEstimate):
     def futures(self, rows: Rows, outcomes: Sequence[str], start: Array) -> StepFutures:
         start = snap(start, self.baseline.time)
         return StepFutures.of(self, rows.frame, FrailtyRows.of(self, rows), start)
+
+    def path_futures(self, rows: Rows, outcomes: Sequence[str], paths: Paths) -> PathFutures:
+        return PathFutures.of(self, rows, paths)
 
     def drawn_futures(self, rows: Rows, outcome: str, rng: np.random.RandomState) -> StepFutures:
         episodes = FrailtyRows.of(self, rows)

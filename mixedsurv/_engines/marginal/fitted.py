@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._data.dataset import Dataset, Rows
 from ..._data.frame import Frame
+from ..._data.paths import Paths
 from ..._integrate.plan import Plan, make_plan
 from ..._storage import stored
 from ..._typing import Array
@@ -20,6 +21,7 @@ from .expectations import expectation
 from .futures import Group, ModelFutures, constant_paths, futures_at_points
 from .groups import drawn_effects, row_groups
 from .measurements import predictives
+from .paths import futures_along
 from .posterior import Posterior
 from .problem import Problem
 from .residuals import exposures
@@ -101,6 +103,12 @@ class MarginalFit(MarginalEstimate):
         hazards = [self.model.outcomes[name] for name in outcomes]
         source = partial(row_groups, rows.frame, rows.table, rows.positions, rows.effects, hazards)
         futures = ModelFutures(self, rows.table, source, start, hazards)
+        return futures.given_start() if survived else futures
+
+    def path_futures(
+        self, rows: Rows, outcomes: Sequence[str], paths: Paths, survived: bool = True
+    ) -> ModelFutures:
+        futures = futures_along(self, rows, outcomes, paths)
         return futures.given_start() if survived else futures
 
     def drawn_futures(self, rows: Rows, outcome: str, rng: np.random.RandomState) -> ModelFutures:

@@ -65,10 +65,12 @@ def row_groups(
     fit: MarginalEstimate,
     draws: Draws | None = None,
     uncertain: bool = False,
+    stages: Array | None = None,
 ) -> Iterator[Group]:
     """Yield rows with a known group's effects, else the population's, on nodes that suit `outcomes`.
 
-    With `uncertain`, known effects keep their posterior spread, taken as normal.
+    With `uncertain`, known effects keep their posterior spread, taken as normal. With `stages`,
+    (rows, m) rows of `table`, each row's nodes suit all of its stages.
     """
     levels = fit.model.levels
     known = fitted_effects(fit, frame, rows, effects)
@@ -92,8 +94,9 @@ def row_groups(
         ]
         varying = np.where(varies, sizes, 0).tolist()
         chosen = rows[alike]
+        served = table.take(chosen if stages is None else stages[alike].ravel())
         for which, posterior in averaging_nodes(
-            fit, outcomes, table.take(chosen), placement, varying, laws, may_turn=draws is not None
+            fit, outcomes, served, placement, varying, laws, may_turn=draws is not None
         ):
             positions = chosen[which]
             if draws is None or effects != "auto" or is_new.all():

@@ -98,7 +98,7 @@ class Landmarks:
     def _probes(self, paths: Spells) -> list[Term]:
         """Return the hazards at times from first to far beyond the last, under the last covariates."""
         model = self.fit.model
-        rows = paths.row[np.isinf(paths.stop)]
+        rows = paths.row[np.isinf(paths.stop) | self.visits.planned]
         steps = np.linspace(0, 1, 8 + 2 * model.layout.size)
         probes: list[Term] = []
         for outcome in model.survival_outcomes:

@@ -38,6 +38,7 @@ def averaging_nodes(
     """Yield rows of `table` with nodes that serve `outcomes`.
 
     `placement` is (rows, q, 1 + d), for the d effects that vary; `sizes` counts them by level.
+    `table` may have several successive rows for each of those, which then share their nodes.
     If the directions `may_turn`, as under draws of the parameters, none goes without nodes.
     """
     varying = [law for size, law in zip(sizes, laws, strict=True) if size]
@@ -55,7 +56,7 @@ def averaging_nodes(
             rule = steep_grid(kind) if few else _plain_rule(sum(sizes))
             rules.append((np.flatnonzero(kind_of_row.ravel() == k), *rule))
     else:
-        rules.append((np.arange(table.n_rows), *_plain_rule(sum(sizes))))
+        rules.append((np.arange(len(placement)), *_plain_rule(sum(sizes))))
     for alike, points, weights in rules:
         nodes = Nodes.at(_from_normal(points, sizes, laws))
         for piece in pieces(len(alike), 4 * nodes.size):
@@ -85,15 +86,12 @@ def _directions(
     d = placement.shape[2] - 1
     probes = [probe for outcome in outcomes for probe in _probes(fit, outcome, table)]
     nodes = Nodes.at(np.hstack([np.eye(d), -np.eye(d)]))
+    by_row = np.repeat(placement, table.n_rows // len(placement), axis=0).swapaxes(0, 1)
     values = np.stack(
-        [
-            by_record(fit.model, fit.theta, probe, placement.swapaxes(0, 1), nodes)
-            for probe in probes
-        ],
-        axis=1,
-    )
+        [by_record(fit.model, fit.theta, probe, by_row, nodes) for probe in probes], axis=1
+    ).reshape(len(placement), -1, 2 * d)
     loadings = np.nan_to_num(values[:, :, :d] - values[:, :, d:]) / 2  # (rows, probes, d)
-    axes = np.linalg.svd(loadings)[2].swapaxes(1, 2)
+    axes = np.linalg.svd(loadings, full_matrices=loadings.shape[1] < d)[2].swapaxes(1, 2)
     strengths = np.abs(loadings @ axes).max(axis=1)
     sees_all = all(isinstance(probe, Affine) for probe in probes) and not any(
         _varies_in_time(outcome) for outcome in outcomes

@@ -1,0 +1,104 @@
+"""Curves on Breslow's baseline along paths of covariates.
+
+Given the effects, a path's cumulative hazard is a sum over its rows. Survival is averaged over the
+unknown effects only after that sum, since they are the same all along the path.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._algebra.leaf_design import pieces
+from ..._algebra.normal import log_mean_exp
+from ..._data.dataset import Rows
+from ..._data.paths import Paths
+from ..._data.ties import snap
+from ..._integrate.rules import Rule, nodes_and_weights
+from ..._integrate.steep import MAX_DIRECTIONS, steep_grid
+from ..._typing import Array
+from ..futures import Futures
+from .estimate import FrailtyEstimate
+from .futures import StepFutures
+from .rows import FrailtyRows
+
+_FAINT = 1e-6  # a standard deviation of the log hazard that needs no nodes
+_N_DRAWS = 4096
+
+
+@dataclass(frozen=True)
+class PathFutures(Futures):
+    """`by_row` has the predictor and the stratum of every row of the paths."""
+
+    by_row: StepFutures
+    paths: Paths
+    start: Array
+
+    is_step = True
+
+    @classmethod
+    def of(cls, fit: FrailtyEstimate, rows: Rows, paths: Paths) -> "PathFutures":
+        members = FrailtyRows.of(fit, replace(rows, positions=paths.spells.row))
+        by_row = StepFutures.of(fit, rows.frame, members, np.zeros(len(rows.frame)))
+        return cls(by_row, paths, snap(paths.landmarks, fit.baseline.time))
+
+    @property
+    def event_times(self) -> Array:
+        return self.by_row.event_times
+
+    def at(self, fit: FrailtyEstimate) -> "PathFutures":
+        return replace(self, by_row=self.by_row.at(fit))
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        mean, loadings = self._predictor()
+        log_risk = mean - self.by_row.fit.baseline.shift
+        edges = np.maximum(np.column_stack([self.start, times]), self.start[:, None])
+        values = np.full(edges.shape, np.nan)
+        for leaves, places in self.paths.by_length():
+            for alike, turned, nodes, weights in _rules(loadings[places]):
+                cost = 3 * (places.shape[1] + len(weights)) * (places.shape[1] + edges.shape[1])
+                for piece in pieces(len(alike), cost):
+                    which = leaves[alike[piece]]
+                    spells = places[alike[piece]]
+                    eta = log_risk[spells, None] + turned[piece] @ nodes
+                    hazards = self._exposure(spells, edges[which]) @ np.exp(np.minimum(eta, 500))
+                    values[which] = -log_mean_exp(-hazards, weights)
+        return values[:, 1:] - values[:, :1]
+
+    def _predictor(self) -> tuple[Array, Array]:
+        """Return each spell's mean, and its loadings on independent standard normal effects."""
+        fit = self.by_row.fit
+        mean, variance = self.by_row.members.predictor(fit)
+        _, of_levels = self.by_row.members.parts(fit)
+        of_episode = variance - sum((loading**2).sum(axis=1) for loading in of_levels)
+        return mean, np.column_stack([*of_levels, np.sqrt(np.maximum(of_episode, 0))])
+
+    def _exposure(self, places: Array, edges: Array) -> Array:
+        """Return the baseline's hazard in each of (n, m) spells up to (n, k) times, as (n, k, m)."""
+        spells = self.paths.spells.take(places.ravel())
+        stratum = self.by_row.stratum[places.ravel()]
+        times = np.repeat(np.column_stack([0 * edges[:, 0], edges]), places.shape[1], axis=0)
+        within = np.clip(times, spells.start[:, None], spells.stop[:, None])
+        cumulative = self.by_row.fit.baseline.at(stratum, within).reshape(*places.shape, -1)
+        is_padding = np.diff(places, prepend=-1) == 0
+        gained = np.where(is_padding[..., None], 0.0, cumulative[..., 1:] - cumulative[..., :1])
+        return gained.swapaxes(1, 2)
+
+
+def _rules(loadings: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Yield paths that share a rule, their (n, m, d) loadings along its axes, its nodes and weights."""
+    axes = np.linalg.svd(loadings, full_matrices=False)[2].swapaxes(1, 2)
+    turned = loadings @ axes
+    strengths = np.abs(turned).max(axis=1)
+    strengths = np.where(strengths > _FAINT, np.ceil(strengths), 0.0)
+    kinds, kind_of_path = np.unique(strengths, axis=0, return_inverse=True)
+    for k, kind in enumerate(kinds):
+        alike = np.flatnonzero(kind_of_path.ravel() == k)
+        if not kind.any():
+            nodes, weights = np.zeros((len(kind), 1)), np.ones(1)
+        elif np.count_nonzero(kind) <= MAX_DIRECTIONS:
+            nodes, weights = steep_grid(kind)
+        else:
+            nodes, log_weights = nodes_and_weights(Rule("sobol", _N_DRAWS, len(kind), 0))
+            weights = np.exp(log_weights)
+        yield alike, turned[alike], nodes, weights
