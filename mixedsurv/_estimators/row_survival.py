@@ -7,8 +7,9 @@ import numpy as np
 
 from .._data.dataset import Rows
 from .._data.frame import row_index
+from .._data.paths import Paths
 from .._data.seeds import read_random_state
-from .._data.target import Surv
+from .._data.target import Surv, SurvivalTarget
 from .._data.times import read_follow_up, read_per_row
 from .._predict.concordance import concordance
 from .._predict.outlook import Outlook
@@ -46,6 +47,11 @@ class RowSurvivalMixin(SurvivalMixin):
         self._check_held_out(X, y, sample_weight)
         return concordance(intervals)
 
+    @property
+    def _causes(self) -> dict[Any, str]:
+        """The survival outcomes by their event codes."""
+        return {1: "survival"}
+
     def _rows(self, X: Any, effects: str) -> Rows:
         frame = self._frame(X)
         return Rows.read(frame, self._state.roles.covariates, self.missing, effects)
@@ -76,12 +82,19 @@ class RowSurvivalMixin(SurvivalMixin):
         return self._state.risk(rows, "survival")
 
     def _outlook(
-        self, X: Any, cause: Any, *, effects: str = "auto", landmark: Any = 0.0
+        self, X: Any, cause: Any, *, effects: str = "auto", landmark: Any = 0.0, path: Any = None
     ) -> Outlook:
         rows = self._rows(X, effects)
+        outcomes = list(self._causes.values())
+        if path is not None:
+            roles = self._state.roles
+            steady = [key for grouping in roles.groupings for key in grouping.keys]
+            paths = Paths.read(rows, path, landmark, [*steady, getattr(roles, "order", None)])
+            futures = self._state.path_futures(rows, outcomes, paths)
+            return Outlook(futures, paths.index, self._causes, changes=paths.spells.start)
         start = read_per_row(landmark, len(rows.frame), "landmark")
-        futures = self._state.futures(rows, ["survival"], start)
-        return Outlook(futures, row_index(X, len(start)), {1: "survival"})
+        futures = self._state.futures(rows, outcomes, start)
+        return Outlook(futures, row_index(X, len(start)), self._causes)
 
     def residuals(self, X: Any, y: Any, *, kind: str = "martingale") -> Array:
         """Compare each row's event with its cumulative hazard, given its effects.
@@ -129,7 +142,10 @@ class RowSurvivalMixin(SurvivalMixin):
         """
         rows = self._rows(X, effects)
         rng = read_random_state(random_state)
-        futures = self._state.drawn_futures(rows, "survival", rng)
-        limit = read_follow_up(follow_up, len(rows.frame), futures.event_times)
-        time, cause = draw_events([futures], limit, rng)
-        return Surv(time, cause > 0)
+        causes = [self._state.drawn_futures(rows, name, rng) for name in self._causes.values()]
+        last_events = np.sort([futures.event_times[-1] for futures in causes])
+        limit = read_follow_up(follow_up, len(rows.frame), last_events)
+        time, cause = draw_events(causes, limit, rng)
+        if len(causes) == 1:
+            return Surv(time, cause > 0)
+        return SurvivalTarget(time, cause, 0 * time, tuple(self._causes), time).as_array()

@@ -8,7 +8,6 @@ from .._data.hierarchy import Grouping
 from .algebra import MAX_TERMS, expand_terms
 from .terms import (
     INTERCEPT,
-    LINKS,
     Bar,
     Factor,
     Latent,
@@ -92,7 +91,8 @@ class Formula:
         terms = self.terms
         if "." in self.fixed_text:
             smoothed = [f.text for s in self.smooths for f in s.margins if f.kind == "lookup"]
-            rest = [name for name in available if name not in (*smoothed, *self.strata)]
+            taken = (*smoothed, *self.strata, *self.current_variables)
+            rest = [name for name in available if name not in taken]
             terms = _read_side(self.fixed_text, rest, self.text).terms
 
         def bound(factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
@@ -139,7 +139,7 @@ class Formula:
 
     @property
     def links(self) -> list[Link]:
-        return [latent for latent in self.latents if isinstance(latent, Link)]
+        return [part for x in self.latents if isinstance(x, Link) for part in x.parts]
 
     @property
     def groupings(self) -> list[Grouping]:
@@ -149,6 +149,19 @@ class Formula:
     @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys([*variables_of(self._products), *self.strata]))
+
+    @property
+    def current_variables(self) -> list[str]:
+        """The columns inside ``current(...)``."""
+        factors = (factor for term in self._products for factor in term)
+        return list(dict.fromkeys(name for f in factors for name in f.current_variables))
+
+    @property
+    def baseline_variables(self) -> list[str]:
+        """The columns that are read outside ``current(...)``."""
+        factors = (factor for term in self._products for factor in term)
+        names = [name for factor in factors for name in factor.baseline_variables]
+        return list(dict.fromkeys([*names, *self.strata]))
 
 
 @dataclass(frozen=True)
@@ -190,7 +203,7 @@ def _read_side(text: str, available: Sequence[str] | None, formula: str) -> _Sid
 
 def _refuse_nested_specials(factor: Factor) -> None:
     for function in factor.code.names("function"):
-        if function in (*LINKS, "loading"):
+        if function == "loading":
             raise unreadable(
                 factor.text, f"{function}(...) takes one name and can only be multiplied, with ':'"
             )

@@ -49,8 +49,10 @@ class Result:
     ) -> "Result":
         estimates = _estimates(solution)
         facts = blueprint.facts | data.facts | model.facts | solution.facts
-        if len(solution.held):
+        if len(solution.held.places):
             facts["Fixed"] = _describe_held(solution)
+        if len(solution.held.pairs):
+            facts["Equal"] = _describe_equal(solution)
         if sandwich:
             facts |= sandwich.facts
         levels = solution.effects
@@ -117,6 +119,11 @@ def _describe_held(solution: Solution) -> str:
     return ", ".join(f"{term} ({part}) = {value:g}" for (part, term), value in pairs)
 
 
+def _describe_equal(solution: Solution) -> str:
+    labels = [f"{term} ({part})" for part, term in solution.names]
+    return ", ".join(f"{labels[first]} = {labels[second]}" for first, second in solution.held.pairs)
+
+
 def _coefficients(
     estimates: Estimates, names: Names | None, model: Model, blueprint: Blueprint
 ) -> pd.Series:
@@ -127,7 +134,6 @@ def _coefficients(
     position = {name: k for k, name in enumerate(estimates.names)}
     chosen = [position[name] for name in names]
     coefficients = pd.Series(estimates.values, estimates.index, name="estimate").iloc[chosen]
-    is_plain = list(blueprint.main) == ["survival"] or not (
-        blueprint.name_outcomes or blueprint.main[1:]
-    )
+    has_parts = blueprint.name_outcomes or len(blueprint.main) > 1
+    is_plain = list(blueprint.main) == ["survival"] or not has_parts
     return coefficients.droplevel("part") if is_plain else coefficients

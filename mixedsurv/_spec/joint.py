@@ -22,6 +22,7 @@ from .._typing import Array
 from .blueprint import Blueprint, expanded, free_columns, levels_of, parse_right_side
 from .left_side import family_for, parse_response, response_sources
 from .measured import MeasuredSpec
+from .recalled import recalled_columns
 from .smooth import SIZE
 from .survival import SurvivalSpec
 
@@ -46,6 +47,11 @@ def joint_blueprint(
         raise ValueError(
             'method="mcmc" has no prior for the loadings of covariance="factor". '
             'Use method="ml", or another covariance.'
+        )
+    if arguments.method == "mcmc" and arguments.equal:
+        raise ValueError(
+            'method="mcmc" has no prior for parameters that are equal. Use method="mode" or "ml", '
+            "or leave equal out and compare the two in posterior_draws()."
         )
     time = arguments.time
     if not isinstance(time, str):
@@ -121,11 +127,9 @@ def _markers(arguments: Any) -> tuple[list[Response], list[MeasuredSpec]]:
 
 def _causes(target: SurvivalTarget, expected_hazard: str | None) -> dict[str, Any]:
     """Return each survival outcome's event code, which is None where there is one cause."""
-    if len(target.causes) <= 1:
-        return {"survival": None}
-    if expected_hazard:
+    if expected_hazard and len(target.causes) > 1:
         raise ValueError("expected_hazard stands for the other causes, so y must have one cause.")
-    return {f"survival:{code}": code for code in target.causes}
+    return target.outcomes
 
 
 def _hazards(arguments: Any, causes: dict[str, Any], formulas: list[Formula]) -> list[SurvivalSpec]:
@@ -168,10 +172,16 @@ def _roles(
     causes: dict[str, Any],
 ) -> JointRoles:
     names = tuple(marker.name for marker in markers)
-    constant = [name for hazard in hazards for name in hazard.formula.variables]
+    constant = [name for hazard in hazards for name in hazard.formula.baseline_variables]
+    current = [name for hazard in hazards for name in hazard.formula.current_variables]
+    if arguments.time in current:
+        raise ValueError(
+            f"{arguments.time!r} is the running time, which does not wait for a visit. Write it "
+            "without current(...), or for the time of the last visit copy it to another column."
+        )
     if arguments.expected_hazard:
         constant.append(arguments.expected_hazard)
-    covariates = [*_variables(markers), *constant]
+    covariates = [*_variables(markers), *constant, *current]
     for name in set(covariates) & set(names):
         raise ValueError(
             f"{name!r} is a marker, so a formula must refer to it as value({quote(name)})."
@@ -187,6 +197,8 @@ def _roles(
         labels={m.name: ordered_labels(frame, m.name, family_of(m.family).labels) for m in markers},
         trials={r.name: r.columns["trials"] for r in responses if "trials" in r.columns},
         expected=arguments.expected_hazard,
+        current=tuple(dict.fromkeys(current)),
+        recalled=recalled_columns([*markers, *hazards], [*markers, *hazards]),
     )
 
 
@@ -235,7 +247,8 @@ def _default_survival(
     if ignored := [name for name in varying if name not in _variables(markers)]:
         warn(
             f"The columns {some(ignored)} vary within subjects and are in no formula, so the model "
-            "ignores them. Drop them from X, or give survival= a formula.",
+            "ignores them. Drop them from X, or give survival= a formula, in which current(x) "
+            "follows a column that changes.",
         )
     factors = [Factor(name, "lookup") for name in free if name not in varying]
     spelled = [quote(m.name) if m.name in frame.names else m.name for m in markers]

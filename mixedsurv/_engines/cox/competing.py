@@ -14,6 +14,7 @@ from ..._data.dataset import Rows
 from ..._data.episodes import Episodes, FrailtyRoles
 from ..._data.frame import Frame
 from ..._data.hierarchy import Grouping
+from ..._data.paths import Paths
 from ..._storage import stored
 from ..._typing import Array
 from ..futures import Futures, Transitions, thinned
@@ -65,6 +66,11 @@ class CompetingFit:
 
     def futures(self, rows: Rows, outcomes: Sequence[str], start: Array) -> "CompetingFutures":
         return CompetingFutures({n: self.causes[n].futures(rows, [n], start) for n in outcomes})
+
+    def path_futures(self, rows: Rows, outcomes: Sequence[str], paths: Paths) -> "CompetingFutures":
+        return CompetingFutures(
+            {n: self.causes[n].path_futures(rows, [n], paths) for n in outcomes}
+        )
 
     def drawn_futures(self, rows: Rows, outcome: str, rng: np.random.RandomState) -> Futures:
         return self.causes[outcome].drawn_futures(rows, outcome, rng)

@@ -65,21 +65,22 @@ class StepFutures(Futures):
         exposure[rows] -= np.where(event[rows], risk * baseline.spared(self.stratum, time[rows]), 0)
         return np.maximum(exposure, 0)
 
-    def _baseline(self, times: Array) -> Array:
-        """Return the cumulative baseline at (n, m) times, with any drift of the predictor in it."""
+    def baseline_at(self, which: Array, times: Array) -> Array:
+        """Return some members' cumulative baseline at (n, m) times, with any drift of the predictor."""
+        stratum = self.stratum[which]
         fit = self.fit
         baseline = fit.baseline
         if not changes_in_time(fit.spec.model):
-            return baseline.at(self.stratum, times)
-        first = np.searchsorted(baseline.stratum, self.stratum)
-        counts = baseline.count(self.stratum, times) - first[:, None]
+            return baseline.at(stratum, times)
+        first = np.searchsorted(baseline.stratum, stratum)
+        counts = baseline.count(stratum, times) - first[:, None]
         result = np.zeros(times.shape)
         for rows in pieces(len(times), 20 * counts.max(initial=0)):
             owner, step = ranges(0 * rows, counts[rows].max(axis=1))
             jump = first[rows[owner]] + step
             sums = np.zeros((len(rows), counts.max() + 1))
             if len(jump):
-                drift = self.members.drift(fit, rows[owner], baseline.time[jump])
+                drift = self.members.drift(fit, which[rows[owner]], baseline.time[jump])
                 sums[owner, step + 1] = baseline.hazard[jump] * np.exp(np.minimum(drift, 200))
             result[rows] = np.take_along_axis(sums.cumsum(axis=1), counts[rows], axis=1)
         return result
@@ -90,7 +91,7 @@ class StepFutures(Futures):
         edges = np.maximum(np.column_stack([self.start, times]), self.start[:, None])[rows]
         mean = self.members.predictor(self.fit)[0] if self.drawn is None else self.drawn
         risk = np.exp(np.minimum(mean - self.fit.baseline.shift, 500))
-        values = self._baseline(edges) * risk[:, None]
+        values = self.baseline_at(np.arange(len(rows)), edges) * risk[:, None]
         if self.drawn is None:
             values = among_survivors(values, self.members, self.fit)
         result[rows] = values[:, 1:] - values[:, :1]

@@ -13,6 +13,7 @@ from ..._optimize.diagnosis import diagnose, inverse_information
 from ..._optimize.errors import NoMode
 from ..._optimize.newton import Optimum, Status
 from ..._spec.model import Model
+from ..._spec.names import with_equal
 from ..._typing import Array
 from ..._workers import BACKENDS, count_threads, in_dask_task, one_blas_thread
 from ..jump_spread import JumpSpread
@@ -37,6 +38,7 @@ class MarginalEngine:
     n_jobs: int | None
     backend: str
     seed: int
+    equal: Any = None
 
     def __post_init__(self) -> None:
         check_choice("backend", self.backend, BACKENDS)
@@ -56,6 +58,7 @@ class MarginalEngine:
             refuse_single_nodes(plan)
         parameters = model.parameters
         held = settings.held(parameters.names, parameters.scales)
+        held = with_equal(held, self.equal, parameters.names, parameters.scales)
         given = settings.given_start(parameters.names, parameters.scales)
         start = given.reach(model.natural, parameters.start)
         # A task that waited for further tasks could hold the very thread that they need.
