@@ -8,11 +8,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.frame import Frame
 from .._data.target import SurvivalTarget
+from .._engines.cox.competing import CompetingFit
 from .._engines.cox.engine import CoxEngine
 from .._engines.cox.fitted import FrailtyFit
 from .._engines.npmle.engine import NpmleEngine
+from .._messages import one_spelling, some
 from .._spec.blueprint import Blueprint
 from .._spec.frailty import frailty_blueprint
+from .._typing import Array
 from .base import Estimator
 from .row_survival import RowSurvivalMixin
 from .shared_docs import with_shared_docs
@@ -68,7 +71,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     ['id: phi = 1, so the frailty is shared']
     """
 
-    _state: FrailtyFit
+    _state: FrailtyFit | CompetingFit
 
     def __init__(
         self,
@@ -136,13 +139,74 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         kind = NpmleEngine if self.method == "npmle" else CoxEngine
         return kind(self.method, self.correlation, self.random_distribution)
 
-    def baseline_cumulative_hazard(self) -> pd.DataFrame:
-        """Return Breslow's cumulative hazard for covariates and effects of zero.
+    @property
+    def _causes(self) -> dict[Any, str]:
+        causes = self._state.roles.causes
+        return {1 if code is None else code: name for name, code in causes.items()}
+
+    def _cause_and_outcome(self, cause: Any, outcome: Any) -> tuple[Any, Any]:
+        """Here an outcome is a cause, by its code or its name."""
+        check_is_fitted(self)
+        return one_spelling("cause", cause, self._state.roles.causes.get(outcome, outcome)), None
+
+    def _conditions(self, quantity: str | None = None) -> list[str]:
+        compete = self.__sklearn_is_fitted__() and len(self._causes) > 1
+        return [*super()._conditions(quantity), *["outcome"] * compete]
+
+    def _scored_target(self, target: SurvivalTarget) -> SurvivalTarget:
+        self._state.roles.events(target)  # refuses causes that the fit did not have
+        return target
+
+    def _outcome_of(self, cause: Any, outcome: Any) -> str | None:
+        """Name the hazard that is meant, if one is."""
+        cause, _ = self._cause_and_outcome(cause, outcome)
+        if cause is not None and cause not in self._causes:
+            raise ValueError(
+                f"cause={cause!r} is not one of the fit's causes, {some(self._causes)}."
+            )
+        return self._causes.get(cause)
+
+    def predict(
+        self, X: Any, *, effects: str = "auto", cause: Any = None, outcome: Any = None
+    ) -> Array:
+        """Predict risk scores; a higher score means an earlier event.
+
+        The score is the predictor without the baseline, with effects that change in time taken at
+        the median event time. A known subject gets the frailty of the episode that the `order`
+        column names: its own prediction if `fit` saw it, else the AR(1) forecast. Without that
+        column every row is the subject's next episode.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Covariates and cluster ids.
+        effects : {"auto", "fixed", "marginal"}, default="auto"
+            As in `GeneralHazard.predict`.
+        cause : optional
+            Under competing risks, the cause to score. By default the causes' hazards are summed,
+            baselines included.
+        outcome : optional
+            Another name for `cause`, which may also be its part in `summary`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        rows = self._rows(X, effects)
+        return self._state.risk(rows, self._outcome_of(cause, outcome) or "survival")
+
+    def baseline_cumulative_hazard(self, *, cause: Any = None, outcome: Any = None) -> pd.DataFrame:
+        """Return the cumulative hazard for covariates and effects of zero.
+
+        Parameters
+        ----------
+        cause, outcome : optional
+            As in `predict`; by default the first.
 
         Returns
         -------
         DataFrame
             Indexed by event time, with a column per stratum.
         """
-        check_is_fitted(self)
-        return self._state.baseline.table()
+        name = self._outcome_of(cause, outcome) or next(iter(self._causes.values()))
+        return self._state.of_cause(name).baseline.table()

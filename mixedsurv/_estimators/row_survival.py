@@ -62,10 +62,6 @@ class RowSurvivalMixin(SurvivalMixin):
         The score is the predictor without the baseline, negated for log-time models.
         Time-dependent effects are taken at the median event time of the fit.
 
-        Under serial frailties a known subject gets that of the episode that the `order` column
-        names: its own prediction if `fit` saw it, else the AR(1) forecast. Without that column
-        every row is the subject's next episode.
-
         Parameters
         ----------
         X : data frame or array of shape (n_rows, n_columns)

@@ -77,11 +77,14 @@ class SurvivalMixin:
     def _risk(self, X: Any, outcome: Any) -> Array:
         return self.predict(X)
 
+    def _scored_target(self, target: SurvivalTarget) -> SurvivalTarget:
+        return target.single_cause(type(self).__name__)
+
     def _risk_intervals(
         self, X: Any, y: Any, sample_weight: Any, outcome: Any = None
     ) -> RiskIntervals:
         risk = self._risk(X, outcome)
-        target = self._targets(X, y, None, outcome).single_cause(type(self).__name__)
+        target = self._scored_target(self._targets(X, y, None, outcome))
         weights = self._row_weights(X, sample_weight)
         keep = target.present & ~np.isnan(risk) & (weights > 0)
         refuse_intervals(target.take(keep))

@@ -36,6 +36,9 @@ class CompetingFit:
     def strata(self) -> Grouping | None:
         return self.roles.strata
 
+    def of_cause(self, outcome: str) -> FrailtyFit:
+        return self.causes[outcome]
+
     def log_likelihood(self, data: Episodes, accurate: bool, n_jobs: int | None) -> float:
         return sum(
             fit.log_likelihood(data.of_cause(name), accurate, n_jobs)

@@ -36,6 +36,9 @@ class FrailtyFit(FrailtyEstimate):
         """Likelihoods of different kinds cannot be compared."""
         return int(self.roles.efron)
 
+    def of_cause(self, outcome: str) -> "FrailtyFit":
+        return self
+
     def log_likelihood(self, data: Episodes, accurate: bool, n_jobs: int | None) -> float:
         """Risk sets are formed within these data, and the baseline plays no part."""
         arrays = frailty_data(data, self.spec.model, self.roles)
