@@ -4,7 +4,7 @@ An `Engine` turns a model and its data into a `Solution`. The solution's `Fit` i
 stores: it gives the likelihood of new data and, by the kind of its outcomes, futures or forecasts.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -21,6 +21,7 @@ from .._spec.model import Model
 from .._spec.names import read_values
 from .._typing import Array
 from .futures import Futures
+from .risk_rows import Influence, RiskRows
 from .robust import Sandwich
 
 Names = list[tuple[str, str]]
@@ -106,6 +107,19 @@ class SurvivalFit(Fit, Protocol):
     def exposures(
         self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
     ) -> Exposures: ...
+
+    def risk_rows(self, data: Any, outcome: str, n_jobs: int | None) -> RiskRows:
+        """Return a hazard's rows at risk, with the effects that these data suggest."""
+
+    def influence(
+        self,
+        data: Any,
+        outcome: str,
+        held: Collection[tuple[str, str]],
+        is_robust: bool,
+        n_jobs: int | None,
+    ) -> Influence:
+        """Return each cluster's effect on a hazard's coefficients, with the `held` ones in place."""
 
 
 @dataclass(frozen=True)

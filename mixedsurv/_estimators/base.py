@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -55,6 +56,8 @@ class Estimator(PickledByName, BaseEstimator):
     _result: Result
     _state: Any
     _fingerprint: Fingerprint | None = None  # models that were stored earlier have none
+    _keeps_fit_data = False
+    _fit_data: Dataset | None = None  # in memory only, for checks that are called without data
     robust: Any
     fixed: Any
     start: Any
@@ -100,7 +103,9 @@ class Estimator(PickledByName, BaseEstimator):
             solution = engine.fit(model, roles, data, settings)
             result = Result.of(solution, blueprint, model, data, settings.sandwich)
         fingerprint = self._fingerprint_of(frame, roles, observations, sample_weight)
-        self._publish(X, frame, solution, result, fingerprint)
+        # A copy, since the columns may be views of a table that its owner goes on to change.
+        fit_data = deepcopy(data) if self._keeps_fit_data else None
+        self._publish(X, frame, solution, result, fingerprint, fit_data)
         return self
 
     def _settings(self, frame: Frame, data: Dataset) -> Settings:
@@ -136,15 +141,18 @@ class Estimator(PickledByName, BaseEstimator):
         solution: Solution,
         result: Result,
         fingerprint: Fingerprint | None,
+        fit_data: Dataset | None,
     ) -> None:
         """Replace the fitted attributes in one step, then warn if the fit failed."""
         fitted = {"_state": solution.fit, "_result": result, "n_features_in_": len(frame.names)}
         fitted |= result.attributes | solution.attributes
         if fingerprint is not None:
             fitted["_fingerprint"] = fingerprint
+        if fit_data is not None:
+            fitted["_fit_data"] = fit_data
         if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
             fitted["feature_names_in_"] = np.array(list(X.columns), dtype=object)
-        stale = ("_chains", "_fingerprint")
+        stale = ("_chains", "_fingerprint", "_fit_data")
         kept = {k: v for k, v in vars(self).items() if not k.endswith("_") and k not in stale}
         self.__dict__ = kept | fitted
         if result.failure is None and solution.caution:
@@ -283,6 +291,7 @@ class Estimator(PickledByName, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = dict(vars(self))
+        attributes.pop("_fit_data", None)  # a stored model must not carry its subjects' records
         state: dict[str, Any] = {"format_version": FORMAT_VERSION}
         # scikit-learn holds what set_fit_request and its like were told in classes of its own.
         if attributes.pop("_metadata_request", None) is not None:

@@ -16,7 +16,8 @@ def final_step(estimator: Any, X: Any) -> tuple[Any, Any]:
             estimator = estimator.best_estimator_
         elif isinstance(estimator, Pipeline):
             for _, step in estimator.steps[:-1]:
-                X = X if step is None or step == "passthrough" else step.transform(X)
+                is_idle = X is None or step is None or step == "passthrough"
+                X = X if is_idle else step.transform(X)
             estimator = estimator[-1]
         else:
             return estimator, X

@@ -1,18 +1,26 @@
-"""Residuals of events, from how many an engine expects."""
+"""Residuals of events, from how many an engine expects, and of a hazard's coefficients."""
+
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from .._data.hierarchy import Hierarchy
 from .._engines.protocol import Exposures
+from .._engines.risk_rows import Covariate, Influence
+from .._inference.risk_moments import RiskMoments
 from .._messages import check_choice
 from .._typing import Array
 
 OF_EVENTS = ("martingale", "cox_snell", "deviance")
+OF_COEFFICIENTS = ("schoenfeld", "score", "dfbeta")
 OF_MEASUREMENTS = ("response", "pearson")
 
 
 def _transformed(kind: str, event: Array, exposure: Array) -> Array:
     """`exposure` is the cumulative hazard while at risk."""
-    check_choice("For a survival outcome, kind", kind, OF_EVENTS)
+    # The estimators pass the other kinds elsewhere, but a message should list them.
+    check_choice("For a survival outcome, kind", kind, OF_EVENTS + OF_COEFFICIENTS)
     if kind != "deviance":
         return exposure if kind == "cox_snell" else event - exposure
     deviance = 2 * (exposure - event - event * np.log(np.maximum(exposure, 1e-300)))
@@ -27,3 +35,62 @@ def event_residuals(kind: str, exposures: Exposures, unit_of_row: Array) -> Arra
     expected = np.bincount(unit, exposures.expected, n_units)
     has_records = np.bincount(unit, minlength=n_units) > 0
     return np.where(has_records, _transformed(kind, events, expected), np.nan)
+
+
+@dataclass(frozen=True)
+class Units:
+    """What residuals belong to, and for each row of X the position of its unit."""
+
+    index: pd.Index
+    of_row: Array
+
+    @classmethod
+    def of_rows(cls, index: pd.Index) -> "Units":
+        named = index.rename("row") if index.names == [None] else index
+        return cls(named, np.arange(len(index)))
+
+    @classmethod
+    def of_level(cls, hierarchy: Hierarchy, level: int) -> "Units":
+        """Take a level's units in the order of their first row."""
+        by_row = np.argsort(hierarchy.rows)
+        positions, units = pd.factorize(hierarchy.tree.units[level][hierarchy.leaf[by_row]])
+        of_row = np.full(hierarchy.rows.max() + 1, -1)
+        of_row[hierarchy.rows[by_row]] = positions
+        return cls(list(hierarchy.labels.values())[level][units], of_row)
+
+    def sums(self, rows: Array, values: Array, covariates: list[Covariate]) -> pd.DataFrame:
+        """Sum (n, p) values of these rows of X within units; NaN for a unit without any."""
+        sums = np.zeros((len(self.index), len(covariates)))
+        np.add.at(sums, self.of_row[rows], values)
+        sums[np.bincount(self.of_row[rows], minlength=len(sums)) == 0] = np.nan
+        return pd.DataFrame(sums, self.index, _columns(covariates))
+
+
+def _columns(covariates: list[Covariate]) -> pd.Index:
+    return pd.Index([covariate.name for covariate in covariates], name="term")
+
+
+def schoenfeld_table(moments: RiskMoments, units: Units) -> pd.DataFrame:
+    """Give each event a line, labelled with its unit and its time, in the order of time."""
+    rows = moments.rows
+    unit = units.of_row[rows.row[rows.event]]
+    time = rows.time[rows.event]
+    order = np.lexsort([unit, time])
+    labels = units.index[unit[order]]
+    levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
+    index = pd.MultiIndex.from_arrays([*levels, pd.Index(time[order], name="event_time")])
+    return pd.DataFrame(moments.schoenfeld[order], index, _columns(rows.covariates))
+
+
+def score_table(moments: RiskMoments, units: Units) -> pd.DataFrame:
+    """Give each unit its share of the partial likelihood's score, per unit of its weight."""
+    rows = moments.rows
+    scores = -moments.expected_scores()
+    scores[rows.event] += moments.schoenfeld
+    return units.sums(rows.row, scores, rows.covariates)
+
+
+def dfbeta_table(influence: Influence, hierarchy: Hierarchy, units: Units) -> pd.DataFrame:
+    """`units` are the top-level clusters, which without levels are the rows."""
+    first_rows = hierarchy.rows[hierarchy.first_rows[hierarchy.tree.first_leaves[0]]]
+    return units.sums(first_rows, influence.changes, influence.covariates)

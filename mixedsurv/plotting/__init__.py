@@ -14,6 +14,7 @@ from ._effects import (
     plot_effect_pair,
     plot_profile_likelihood,
 )
+from ._hazards import plot_proportional_hazards
 from ._process import plot_correlation_over_time, plot_variance_over_time
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "plot_forest",
     "plot_integration_convergence",
     "plot_profile_likelihood",
+    "plot_proportional_hazards",
     "plot_residuals",
     "plot_smooth",
     "plot_trace",

@@ -11,6 +11,7 @@ from .._data.frame import Frame
 from .._estimators.unwrap import final_step
 from .._messages import check_choice, one_spelling
 from .._predict.follow_up import FollowUp
+from .._predict.residuals import OF_COEFFICIENTS
 from .._spec.names import locate
 from .._typing import Array
 from ..metrics import calibration_curve
@@ -157,6 +158,11 @@ def plot_residuals(
     -------
     Axes
     """
+    if options.get("kind") in OF_COEFFICIENTS:
+        raise ValueError(
+            f"kind={options['kind']!r} has a column for each coefficient. Use "
+            "plot_proportional_hazards, or plot the frame that the model's residuals returns."
+        )
     model, X = final_step(model, X)
     ax = axes(ax)
     found = model.residuals(X, y, **options)

@@ -1,6 +1,6 @@
 """A fitted frailty model."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,11 +16,13 @@ from ..._data.units import unit_numbers
 from ..._storage import stored
 from ..._typing import Array
 from ..protocol import Exposures
+from ..risk_rows import Influence, RiskRows
 from .design import frailty_data
 from .estimate import FrailtyEstimate
 from .futures import StepFutures
 from .mode import find_mode, null_curvature
 from .partial import Partial
+from .risk_rows import influence, risk_rows
 from .rows import FrailtyRows
 
 
@@ -68,3 +70,16 @@ class FrailtyFit(FrailtyEstimate):
         expected = futures.exposure(np.nan_to_num(target.time), target.event)
         known = np.flatnonzero(target.present & ~np.isnan(expected))
         return Exposures(known, target.event[known], expected[known])
+
+    def risk_rows(self, data: Episodes, outcome: str, n_jobs: int | None) -> RiskRows:
+        return risk_rows(self, data, outcome)
+
+    def influence(
+        self,
+        data: Episodes,
+        outcome: str,
+        held: Collection[tuple[str, str]],
+        is_robust: bool,
+        n_jobs: int | None,
+    ) -> Influence:
+        return influence(self, data, outcome, held)

@@ -1,6 +1,6 @@
 """A fitted general model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,15 +14,18 @@ from ..._integrate.plan import Plan, make_plan
 from ..._storage import stored
 from ..._typing import Array
 from ..protocol import Exposures, Predictive
+from ..risk_rows import Influence, RiskRows
 from .accuracy import settle
 from .estimate import MarginalEstimate
 from .expectations import expectation
 from .futures import Group, ModelFutures, constant_paths, futures_at_points
 from .groups import drawn_effects, row_groups
+from .influence import influence
 from .measurements import predictives
 from .posterior import Posterior
 from .problem import Problem
 from .residuals import exposures
+from .risk_rows import risk_rows
 
 
 @stored("marginal_fit")
@@ -113,3 +116,16 @@ class MarginalFit(MarginalEstimate):
     ) -> Exposures:
         data = self.roles.read(frame, y, None, missing)
         return exposures(self, self.problem(data, n_jobs), outcome)
+
+    def risk_rows(self, data: Dataset, outcome: str, n_jobs: int | None) -> RiskRows:
+        return risk_rows(self, self.problem(data, n_jobs), outcome)
+
+    def influence(
+        self,
+        data: Dataset,
+        outcome: str,
+        held: Collection[tuple[str, str]],
+        is_robust: bool,
+        n_jobs: int | None,
+    ) -> Influence:
+        return influence(self, self.problem(data, n_jobs), outcome, held, is_robust)
