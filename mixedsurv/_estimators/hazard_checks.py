@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.dataset import Dataset
 from .._data.frame import Frame, row_index
+from .._engines.risk_rows import Influence
 from .._inference.proportional_hazards import TRANSFORMS, Trends
 from .._inference.result import Result
 from .._inference.risk_moments import RiskMoments
@@ -131,6 +132,18 @@ class HazardChecksMixin:
         rows = self._state.risk_rows(data, hazard, getattr(self, "n_jobs", None))
         return RiskMoments.of(rows)
 
+    def _influence(self, data: Dataset, hazard: str) -> Influence:
+        # The fit's own record, since `robust` may have been set anew.
+        is_robust = "Standard errors" in self._result.facts
+        n_jobs = getattr(self, "n_jobs", None)
+        try:
+            return self._state.influence(data, hazard, self._held(), is_robust, n_jobs)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "These data do not determine every coefficient, as when a covariate is constant "
+                "in them, so they have no dfbeta. Give the data of the fit."
+            ) from None
+
     def _trends(self, X: Any, y: Any, sample_weight: Any, transform: str, hazard: str) -> Trends:
         check_choice("transform", transform, TRANSFORMS)
         data = self._checked_data(X, y, sample_weight)
@@ -146,11 +159,8 @@ class HazardChecksMixin:
         data = self._checked_data(X, y, sample_weight)
         hierarchy = data.hierarchy
         if kind == "dfbeta":
-            is_robust = "Standard errors" in self._result.facts
-            n_jobs = getattr(self, "n_jobs", None)
-            found = self._state.influence(data, hazard, self._held(), is_robust, n_jobs)
             units = Units.of_level(hierarchy, 0) if hierarchy.labels else Units.of_rows(rows)
-            return dfbeta_table(found, hierarchy, units)
+            return dfbeta_table(self._influence(data, hazard), hierarchy, units)
         is_by_subject = self._has_target_per_subject
         units = Units.of_level(hierarchy, -1) if is_by_subject else Units.of_rows(rows)
         table = schoenfeld_table if kind == "schoenfeld" else score_table

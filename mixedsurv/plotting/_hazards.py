@@ -139,8 +139,10 @@ def _label_times(ax: Any, trends: Trends) -> None:
         return
     times = np.unique(trends.event_times)
     places = trends.scale(times)
-    even = np.interp(np.linspace(places[0], places[-1], _N_TICKS), places, times)
+    inside = np.linspace(0.02, 0.95, _N_TICKS)  # so that rounding seldom leaves the range
+    even = np.interp(places[0] + np.ptp(places) * inside, places, times)
     ticks = np.unique([float(f"{time:.2g}") for time in even])
+    ticks = ticks[(times[0] <= ticks) & (ticks <= times[-1])]
     if len(ticks) < _N_TICKS / 2:  # as for calendar years, which two digits cannot tell apart
         ticks = even
     ax.set_xticks(trends.scale(ticks), [f"{time:g}" for time in ticks])

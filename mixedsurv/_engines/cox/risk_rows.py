@@ -74,7 +74,8 @@ def influence(
         by_row = [partial.influence(x @ moved.beta, moved.random) for moved in directions]
     else:
         information = (x.T * arrays.sets.weights) @ partial.information_times(x)
-        by_row = [partial.influence(x @ moved, 0.0) for moved in np.linalg.inv(information)]
+        root = np.linalg.inv(np.linalg.cholesky(information))
+        by_row = [partial.influence(x @ moved, 0.0) for moved in root.T @ root]
 
     tree = data.sample.tree
     cluster = tree.units[0][data.sample.records[outcome].leaf]

@@ -29,6 +29,8 @@ def risk_rows(fit: MarginalEstimate, problem: Problem, outcome: str) -> RiskRows
     sample = problem.sample
     hazard = fit.model.outcomes[outcome]
     spells = _after_entry(sample, outcome)
+    weight = sample.weights_of(spells) * (1.0 if spells.weight is None else spells.weight)
+    spells = spells.take(weight > 0)
     _require_proportional(hazard)
     _require_event_times(spells)
     predictor = _Predictor(fit, problem, hazard, spells)
@@ -42,7 +44,7 @@ def risk_rows(fit: MarginalEstimate, problem: Problem, outcome: str) -> RiskRows
         time=spells.stop,
         event=spells.event,
         stratum=stratum,
-        weight=sample.weights_of(spells),
+        weight=weight[weight > 0],
         row=spells.row,
         efron=False,
         covariates=predictor.covariates,
@@ -121,7 +123,7 @@ class _Predictor:
         return [
             smooth
             for smooth in self.hazard.predictor.smooths
-            if smooth.links or any(design.variables != [time] for design in smooth.designs)
+            if smooth.links or any(set(design.variables) - {time} for design in smooth.designs)
         ]
 
     @property
