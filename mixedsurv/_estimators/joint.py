@@ -23,12 +23,13 @@ from .._predict.curves import crossed_index
 from .._predict.follow_up import FollowUp
 from .._predict.forecast import forecast_table
 from .._predict.outlook import Outlook
-from .._predict.residuals import OF_EVENTS, OF_MEASUREMENTS, event_residuals
+from .._predict.residuals import OF_COEFFICIENTS, OF_EVENTS, OF_MEASUREMENTS, event_residuals
 from .._predict.simulation import draw_joint
 from .._spec.blueprint import Blueprint
 from .._spec.joint import joint_blueprint
 from .._spec.survival import SurvivalOutcome
 from .._typing import Array
+from .hazard_checks import HazardChecksMixin
 from .sampling import SamplingEstimator
 from .shared_docs import with_shared_docs
 from .survival_mixin import SurvivalMixin, refuse_intervals
@@ -41,7 +42,7 @@ class _History(NamedTuple):
 
 
 @with_shared_docs
-class JointLongSurv(SurvivalMixin, SamplingEstimator):
+class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
     """Joint model of longitudinal markers and a time to event.
 
     Each marker follows a mixed model, and the hazard depends on the markers' error-free
@@ -115,6 +116,8 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
     >>> float(model.coef_["value(log_bili)"].round(2))
     1.24
     """
+
+    _has_target_per_subject = True
 
     def __init__(
         self,
@@ -467,6 +470,7 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         marker: str | None = None,
         cause: Any = None,
         outcome: Any = None,
+        sample_weight: Any = None,
     ) -> Any:
         """Compare events or measurements with the model, given all of each subject's data.
 
@@ -477,19 +481,24 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
         kind : str, default="martingale"
             "martingale", "cox_snell" or "deviance" for the event; "response", or "pearson" to divide by
             the measurement's standard deviation, for a marker.
+            "schoenfeld", "score" and "dfbeta" give a frame with a column per coefficient.
+            Schoenfeld residuals have a line per event, and score residuals one per subject. dfbeta
+            approximates the estimates less those without each top-level cluster.
         marker : str, optional
             By default the first.
         cause : optional
             By default the first.
         outcome : optional
             A marker or a cause, in place of those arguments. A marker has response residuals by default.
+        sample_weight : array-like of shape (n_rows,), optional
+            As for `fit`. Only the kinds with a column per coefficient depend on it.
 
         Returns
         -------
-        Series by subject for the event, or ndarray of shape (n_rows,) for a marker
+        Series by subject or DataFrame for the event, or ndarray of shape (n_rows,) for a marker
         """
         frame = self._frame(X)
-        check_choice("kind", kind, OF_EVENTS + OF_MEASUREMENTS)
+        check_choice("kind", kind, OF_EVENTS + OF_COEFFICIENTS + OF_MEASUREMENTS)
         if outcome in self._state.roles.markers:
             marker = one_spelling("marker", marker, outcome)
             kind = "response" if kind == "martingale" else kind
@@ -497,6 +506,8 @@ class JointLongSurv(SurvivalMixin, SamplingEstimator):
             cause, _ = self._cause_and_outcome(cause, outcome)
         if kind in OF_MEASUREMENTS or marker is not None:
             return self._measurement_residuals(X, y, self._marker(marker).name, kind)
+        if kind in OF_COEFFICIENTS:
+            return self._coefficient_residuals(X, y, sample_weight, kind, cause)
 
         hazard = self._causes(cause)[0].name
         exposures = self._state.exposures(frame, y, self.missing, hazard, self.n_jobs)

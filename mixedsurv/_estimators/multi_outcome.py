@@ -22,7 +22,7 @@ from .._predict.competing import common_target, competing_by_default, require_on
 from .._predict.forecast import forecast_table
 from .._predict.outlook import Outlook
 from .._predict.quantities import in_any_order
-from .._predict.residuals import event_residuals
+from .._predict.residuals import OF_COEFFICIENTS, event_residuals
 from .._predict.simulation import draw_responses
 from .._spec.blueprint import Blueprint
 from .._spec.measured import MeasuredOutcome
@@ -30,13 +30,14 @@ from .._spec.multi_outcome import multi_outcome_blueprint
 from .._spec.outcome import Outcome
 from .._spec.survival import SurvivalOutcome
 from .._typing import Array
+from .hazard_checks import HazardChecksMixin
 from .marginal import MarginalEstimator
 from .shared_docs import with_shared_docs
 from .survival_mixin import SurvivalMixin
 
 
 @with_shared_docs
-class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
+class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
     """Multilevel model of several outcomes, tied by shared effects and by links.
 
     Responses are columns of ``X``, missing where an outcome has no record.
@@ -335,8 +336,14 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
         return forecast_table(predictives, row_index(X, len(rows.frame)), alpha)
 
     def residuals(
-        self, X: Any, y: Any = None, *, outcome: str | None = None, kind: str | None = None
-    ) -> Array:
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        outcome: str | None = None,
+        kind: str | None = None,
+        sample_weight: Any = None,
+    ) -> Any:
         """Compare one outcome's records with the model, given the effects that these data suggest.
 
         Parameters
@@ -347,13 +354,20 @@ class MultiOutcomeModel(SurvivalMixin, MarginalEstimator):
             By default the first.
         kind : str, optional
             "response" (the default) or "pearson" for a measured outcome; "martingale" (the
-            default), "cox_snell" or "deviance" for a survival outcome.
+            default), "cox_snell" or "deviance" for a survival outcome. For one of those, by default the first,
+            "schoenfeld", "score" and "dfbeta" give a frame with a column per coefficient.
+            Schoenfeld residuals have a line per event, and score residuals one per row. dfbeta
+            approximates the estimates less those without each top-level cluster, or else each row.
+        sample_weight : array-like of shape (n_rows,), optional
+            As for `fit`. Only those three kinds depend on it.
 
         Returns
         -------
-        ndarray of shape (n_rows,)
+        ndarray of shape (n_rows,), or DataFrame
             NaN where the outcome has no record.
         """
+        if kind in OF_COEFFICIENTS:
+            return self._coefficient_residuals(X, y, sample_weight, kind, outcome=outcome)
         frame = self._frame(X)
         chosen = self._outcomes(outcome)[0]
         if isinstance(chosen, MeasuredOutcome):

@@ -13,13 +13,14 @@ from .._data.target import Surv, SurvivalTarget
 from .._data.times import read_follow_up, read_per_row
 from .._predict.concordance import concordance
 from .._predict.outlook import Outlook
-from .._predict.residuals import event_residuals
+from .._predict.residuals import OF_COEFFICIENTS, event_residuals
 from .._predict.simulation import draw_events
 from .._typing import Array
+from .hazard_checks import HazardChecksMixin
 from .survival_mixin import SurvivalMixin
 
 
-class RowSurvivalMixin(SurvivalMixin):
+class RowSurvivalMixin(HazardChecksMixin, SurvivalMixin):
     """For estimators with a survival target on every row."""
 
     missing: str
@@ -92,7 +93,16 @@ class RowSurvivalMixin(SurvivalMixin):
         futures = self._state.futures(rows, outcomes, start)
         return Outlook(futures, row_index(X, len(start)), self._causes)
 
-    def residuals(self, X: Any, y: Any, *, kind: str = "martingale") -> Array:
+    def residuals(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        kind: str = "martingale",
+        sample_weight: Any = None,
+        cause: Any = None,
+        outcome: Any = None,
+    ) -> Any:
         """Compare each row's event with its cumulative hazard, given its effects.
 
         The effects are those that these data suggest. A Cox model uses those of the fit, and
@@ -102,16 +112,27 @@ class RowSurvivalMixin(SurvivalMixin):
         ----------
         X, y
             As for `fit`.
-        kind : {"martingale", "cox_snell", "deviance"}, default="martingale"
+        kind : {"martingale", "cox_snell", "deviance", "schoenfeld", "score", "dfbeta"}, default="martingale"
             Cox-Snell residuals are the cumulative hazards, and martingale ones the events less them.
+            "schoenfeld", "score" and "dfbeta" give a frame with a column per coefficient.
+            Schoenfeld residuals have a line per event, and score residuals one per row. dfbeta
+            approximates the estimates less those without each top-level cluster, or else each row.
+        sample_weight : array-like of shape (n_rows,), optional
+            As for `fit`. Only those three kinds depend on it.
+        cause, outcome : optional
+            Either picks one of competing causes, by its code or its name. By default the first.
 
         Returns
         -------
-        ndarray of shape (n_rows,)
+        ndarray of shape (n_rows,), or DataFrame
         """
+        if kind in OF_COEFFICIENTS:
+            return self._coefficient_residuals(X, y, sample_weight, kind, cause, outcome)
         frame = self._frame(X)
         n_jobs = getattr(self, "n_jobs", None)
-        exposures = self._state.exposures(frame, y, self.missing, "survival", n_jobs)
+        exposures = self._state.exposures(
+            frame, y, self.missing, self._checked_hazard(cause, outcome), n_jobs
+        )
         return event_residuals(kind, exposures, np.arange(len(frame)))
 
     def simulate(

@@ -19,6 +19,7 @@ from ..._storage import stored
 from ..._typing import Array
 from ..futures import Futures, Transitions, thinned
 from ..protocol import Exposures
+from ..risk_rows import Influence, RiskRows
 from ..states import propagate
 from .fitted import FrailtyFit
 
@@ -82,6 +83,12 @@ class CompetingFit:
         self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
     ) -> Exposures:
         return self.causes[outcome].exposures(frame, y, missing, outcome, n_jobs)
+
+    def risk_rows(self, data: Episodes, outcome: str, n_jobs: int | None) -> RiskRows:
+        return self.causes[outcome].risk_rows(data, outcome, n_jobs)
+
+    def influence(self, data: Episodes, outcome: str, *settings: Any) -> Influence:
+        return self.causes[outcome].influence(data, outcome, *settings)
 
 
 class CompetingFutures(Futures):

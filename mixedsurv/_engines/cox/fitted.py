@@ -1,6 +1,6 @@
 """A fitted frailty model."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,12 +17,14 @@ from ..._data.units import unit_numbers
 from ..._storage import stored
 from ..._typing import Array
 from ..protocol import Exposures
+from ..risk_rows import Influence, RiskRows
 from .design import frailty_data
 from .estimate import FrailtyEstimate
 from .futures import StepFutures
 from .mode import find_mode, null_curvature
 from .partial import Partial
 from .paths import PathFutures
+from .risk_rows import at_mode, influence, risk_rows
 from .rows import FrailtyRows
 
 
@@ -82,3 +84,22 @@ class FrailtyFit(FrailtyEstimate):
         expected = futures.exposure(np.nan_to_num(target.time), event)
         known = np.flatnonzero(target.present & ~np.isnan(expected))
         return Exposures(known, event[known], expected[known])
+
+    def risk_rows(self, data: Episodes, outcome: str, n_jobs: int | None) -> RiskRows:
+        episodes = data.of_cause(outcome)
+        return risk_rows(self, episodes, self.log_multipliers(episodes))
+
+    def log_multipliers(self, data: Episodes) -> Array:
+        """Return what the effects, predicted from these data, add to each episode's log hazard."""
+        arrays, partial = at_mode(self, data)
+        return (partial.eta - arrays.offset)[arrays.first_rows]
+
+    def influence(
+        self,
+        data: Episodes,
+        outcome: str,
+        held: Collection[tuple[str, str]],
+        is_robust: bool,
+        n_jobs: int | None,
+    ) -> Influence:
+        return influence(self, data.of_cause(outcome), outcome, held)

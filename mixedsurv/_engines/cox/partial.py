@@ -20,6 +20,7 @@ class RiskSets:
     def __init__(
         self, entry: Array, time: Array, event: Array, stratum: Array, weights: Array, efron: bool
     ) -> None:
+        self.stop = time
         self.event = event
         self.weights = weights
         times = np.unique(time[event])

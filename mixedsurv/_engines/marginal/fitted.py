@@ -1,6 +1,6 @@
 """A fitted general model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,17 +15,20 @@ from ..._integrate.plan import Plan, make_plan
 from ..._storage import stored
 from ..._typing import Array
 from ..protocol import Exposures, Predictive
+from ..risk_rows import Influence, RiskRows, covariates_of
 from .accuracy import settle
 from .estimate import MarginalEstimate
 from .expectations import expectation
 from .futures import Group, ModelFutures, constant_paths, futures_at_points
 from .groups import drawn_effects, row_groups
+from .influence import cluster_changes
 from .measurements import predictives
 from .paths import futures_along
 from .posterior import Posterior
 from .problem import Problem
 from .profiled import ProfiledLikelihood
 from .residuals import exposures
+from .risk_rows import risk_rows
 
 
 @stored("marginal_fit")
@@ -132,3 +135,22 @@ class MarginalFit(MarginalEstimate):
     ) -> Exposures:
         data = self.roles.read(frame, y, None, missing)
         return exposures(self, self.problem(data, n_jobs), outcome)
+
+    def risk_rows(self, data: Dataset, outcome: str, n_jobs: int | None) -> RiskRows:
+        return risk_rows(self, self.problem(data, n_jobs), outcome)
+
+    def influence(
+        self,
+        data: Dataset,
+        outcome: str,
+        held: Collection[tuple[str, str]],
+        is_robust: bool,
+        n_jobs: int | None,
+    ) -> Influence:
+        is_held = np.array([name in held for name in self.model.parameters.names], bool)
+        problem = self.profiled_problem(data, n_jobs)
+        changes = cluster_changes(
+            problem, self.plan, self.theta, self.covariance, is_held, is_robust
+        )
+        coefficients = self.model.outcomes[outcome].predictor.coefficients
+        return Influence(covariates_of(self.model, outcome), changes[:, coefficients])

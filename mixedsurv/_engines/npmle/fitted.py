@@ -1,20 +1,33 @@
 """A frailty model that was fitted by its full likelihood."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._data.episodes import Episodes
+from ..._integrate.plan import Plan
 from ..._integrate.rules import normal_draws
 from ..._storage import stored
+from ..._typing import Array
 from ..cox.design import frailty_data
 from ..cox.fitted import FrailtyFit
 from ..jump_spread import JumpSpread
 from ..marginal.accuracy import settle
+from ..marginal.influence import cluster_changes
+from ..marginal.problem import Problem
 from ..marginal.profiled import ProfiledLikelihood
+from ..risk_rows import Influence, covariates_of
 from .problem import FrailtyTerms
+
+
+class _Refitted(NamedTuple):
+    terms: FrailtyTerms
+    problem: Problem
+    plan: Plan
+    theta: Array
+    value: float
 
 
 @stored("npmle_fit")
@@ -26,16 +39,39 @@ class NpmleFit(FrailtyFit):
     def likelihood_kind(self) -> int:
         return 2
 
-    def log_likelihood(self, data: Episodes, accurate: bool, n_jobs: int | None) -> float:
+    def _on(self, data: Episodes) -> "_Refitted":
         """The jumps are estimated anew at these data's events, and the rules refined for them."""
         terms = FrailtyTerms(self.spec, data, frailty_data(data, self.spec.model, self.roles))
         problem = terms.problem()
         theta = terms.model.embedding.T @ np.r_[self.beta, self.theta]
-        likelihood = problem.likelihood(terms.plan)
-        assert isinstance(likelihood, ProfiledLikelihood)
-        likelihood.settle(theta)
-        plan, _ = settle(problem, terms.plan, theta)
-        return problem.weight * problem.likelihood(plan)(theta).value
+        plan = terms.plan
+        for _ in range(2):
+            likelihood = problem.likelihood(plan)
+            assert isinstance(likelihood, ProfiledLikelihood)
+            likelihood.settle(theta)
+            plan, check = settle(problem, plan, theta)
+        return _Refitted(terms, problem, plan, theta, problem.weight * check.value)
+
+    def log_likelihood(self, data: Episodes, accurate: bool, n_jobs: int | None) -> float:
+        return self._on(data).value
+
+    def log_multipliers(self, data: Episodes) -> Array:
+        terms, problem, plan, theta, _ = self._on(data)
+        return terms.log_multipliers(problem, plan, theta)
+
+    def influence(
+        self,
+        data: Episodes,
+        outcome: str,
+        held: Collection[tuple[str, str]],
+        is_robust: bool,
+        n_jobs: int | None,
+    ) -> Influence:
+        terms, problem, plan, theta, _ = self._on(data.of_cause(outcome))
+        covariance = terms.model.embedding.T @ self.covariance @ terms.model.embedding
+        is_held = np.array([name in held for name in self.spec.names], bool)
+        changes = cluster_changes(problem, plan, theta, covariance, is_held, is_robust)
+        return Influence(covariates_of(self.spec.model, "survival"), changes[:, : len(self.beta)])
 
     def _variants(self, n: int, rng: np.random.Generator) -> Iterator[Self]:
         """Draw the parameters with the jumps and, independently, the known groups' effects."""

@@ -18,6 +18,7 @@ from ..._spec.parameters import Parameters
 from ..._typing import Array
 from ..cox.curvature import FrailtyData
 from ..cox.parameters import SD, FrailtyModel
+from ..marginal.hazards import hazard_parts, mean_hazards
 from ..marginal.jumps import Events
 from ..marginal.problem import Problem
 from ..marginal.terms.jumps import JumpRows, JumpTerm, Shares
@@ -147,9 +148,23 @@ class FrailtyTerms:
         sd = (self.model.embedding @ theta)[SD]
         return sd * mean, abs(sd) * np.sqrt(np.maximum(square - mean**2, 0))
 
+    def log_multipliers(self, problem: Problem, plan: Plan, theta: Array) -> Array:
+        """Return the log of the posterior mean of the factor that effects give each episode's hazard."""
+        arrays = self.arrays
+        hazards = np.concatenate(problem.likelihood(plan).map_posteriors(theta, _mean_hazards))
+        fixed = arrays.offset + (arrays.x - arrays.x.mean(axis=0)) @ theta[: self.spec.n_fixed]
+        is_at_risk = hazards > 0
+        logs = np.where(is_at_risk, np.log(np.where(is_at_risk, hazards, 1.0)) - fixed, 0.0)
+        return logs[arrays.first_rows]
+
+
+def _mean_hazards(parts: list, weights: Array) -> Array:
+    ((_, part),) = hazard_parts(parts)
+    return mean_hazards(part, weights)
+
 
 def _standardised_moments(parts: list, weights: Array) -> Array:
-    (part,) = (part for _, part in parts if isinstance(getattr(part, "term", None), ChainTerm))
+    ((_, part),) = hazard_parts(parts)
     passed = part.chain.passed
     return np.einsum("mek,ek->me", [passed.mean, passed.square], weights[part.term.series.leaf])
 

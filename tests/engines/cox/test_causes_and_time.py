@@ -75,3 +75,20 @@ def test_a_path_under_a_gamma_frailty_and_an_effect_in_time():
         for model in (ours, theirs)
     ]
     assert_allclose(*curves, atol=1e-3)
+
+
+@pytest.mark.parametrize("robust", [False, "id"])
+@pytest.mark.parametrize("frailty", [False, True])
+def test_checks_of_the_hazard_agree_between_engines(frailty, robust):
+    cgd = load_cgd()
+    y = Surv(cgd.gap, cgd.status)
+    options = {"time": "t", "robust": robust}
+    formula = "age + treated + treated:t"
+    shared = {"subject": "id", "correlation": "shared", "method": "npmle"} if frailty else {}
+    ours = MultilevelFrailtyAR1(formula, **options, **shared).fit(cgd, y)
+    theirs = GeneralHazard(formula + " + (1 | id)" * frailty, baseline="cox", **options).fit(cgd, y)
+    assert_allclose(*(m.proportional_hazards_test() for m in (ours, theirs)), rtol=0.01)
+    for kind in ("schoenfeld", "dfbeta"):
+        assert_allclose(
+            *(m.residuals(cgd, y, kind=kind) for m in (ours, theirs)), rtol=0.01, atol=1e-4
+        )
