@@ -96,8 +96,21 @@ def fit_joint(data, **settings):
     return answer(model.fit(X, y), "survival", links)
 
 
-def fit_slopes_and_links(data):
-    model, X, y = joint_problem(data)
+def fit_shared_effects(data):
+    """FastJM's model: the hazard loads on the random intercept and slope."""
+    loadings = ["loading(U[id])", "loading(V[id])"]
+    model = JointLongSurv(
+        "marker1 ~ time + U[id] + time:V[id]",
+        survival=" + ".join(["trt", *loadings]),
+        time="time",
+        baseline="cox",
+        covariance="unstructured",
+    )
+    return answer(model.fit(data, Surv(data.stop, data.event)), "survival", ["trt", *loadings])
+
+
+def fit_slopes_and_links(data, **settings):
+    model, X, y = joint_problem(data, **settings)
     model.fit(X, y)
     markers = [name for name in X if name.startswith("marker")]
     slopes = [answer(model, name, ["time"]) for name in markers]
@@ -256,6 +269,14 @@ CASES = {
         fit_slopes_and_links,
         {"joineRML": ["joineRML"], "FastJM": ["FastJM"]},
         1.0,
+    ),
+    "pbc_two_cox": Case(
+        partial(pbc, 2, ["log_bili", "albumin"]),
+        partial(fit_slopes_and_links, baseline="cox"),
+        {"joineRML": ["joineRML"]},
+    ),
+    "shared_effects_cox": Case(
+        partial(gaussian_markers, 1, 20_000), fit_shared_effects, {"FastJM": ["jmcs"]}
     ),
     "gbsg_royston_parmar": Case(
         load_gbsg, fit_gbsg, {"flexsurv": ["flexsurv"], "lifelines": lifelines_spline}

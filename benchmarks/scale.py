@@ -15,9 +15,9 @@ from mixedsurv import LMEIOU, GeneralHazard, JointLongSurv, MultilevelFrailtyAR1
 from mixedsurv.datasets import load_pbc, make_iou, make_joint, make_recurrent
 
 
-def ar1(n_rows):
+def ar1(n_rows, **settings):
     X, y = make_recurrent(n_rows // 4, n_clusters=50, follow_up=np.inf, random_state=0)
-    model = MultilevelFrailtyAR1(subject="id", cluster="center", order="episode")
+    model = MultilevelFrailtyAR1(subject="id", cluster="center", order="episode", **settings)
     return model, X, Surv(np.minimum(y["time"], 2.0), y["time"] < 2.0)
 
 
@@ -70,6 +70,11 @@ CASES = {
     "gaussian_markers": (lambda n: joint_problem(gaussian_markers(n)), [10, 20]),
     "six_markers": (lambda n: joint_problem(gaussian_markers(6, n)), [10_000, 100_000]),
     "ar1_frailty": (ar1, [20_000, 200_000]),
+    "ar1_npmle": (lambda n: ar1(n, method="npmle"), [20_000, 200_000]),
+    "joint_cox": (
+        lambda n: joint_problem(gaussian_markers(1, n), baseline="cox"),
+        [20_000, 200_000],
+    ),
     "iou_subjects": (iou, [2_000, 20_000]),
     "iou_series_length": (lambda n: iou(20, n), [500, 5_000]),
 }

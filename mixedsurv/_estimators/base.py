@@ -202,8 +202,9 @@ class Estimator(PickledByName, BaseEstimator):
         """Evaluate the marginal log-likelihood of any data at the fitted parameters.
 
         Every cluster's effects are integrated out, whether or not `fit` saw the cluster. After a
-        REML fit this is still the ordinary likelihood. In `MultilevelFrailtyAR1` it is the partial
-        one, by Laplace's method, with risk sets formed within these data.
+        REML fit this is still the ordinary likelihood. The jumps of Cox's baseline are estimated
+        anew at these data's events. In `MultilevelFrailtyAR1`, but for ``method="npmle"``, it is the
+        partial likelihood by Laplace's method, with risk sets formed within these data.
 
         Parameters
         ----------

@@ -14,7 +14,7 @@ from .shared_docs import with_shared_docs
 
 @with_shared_docs
 class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
-    """Parametric and spline survival regression with random effects.
+    """Survival regression with random effects, on a parametric, spline or unspecified baseline.
 
     Parameters
     ----------
@@ -22,8 +22,8 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         The predictor, such as ``"age + trt + trt:log(t) + (1 | id)"``. The dot is every column
         that has no other role.
     baseline : str or UserHazard, default="royston_parmar"
-        "exponential", "weibull", "gompertz", "royston_parmar", "piecewise" or "spline", whose
-        coefficients are log hazard ratios; "lognormal", "loglogistic" or "gengamma", whose
+        "exponential", "weibull", "gompertz", "royston_parmar", "piecewise", "spline" or "cox",
+        whose coefficients are log hazard ratios; "lognormal", "loglogistic" or "gengamma", whose
         coefficients are log time ratios.
     :shared: df knots
     time : str, optional

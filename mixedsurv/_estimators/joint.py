@@ -66,7 +66,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         A formula for the log residual standard deviation of the Gaussian markers, random effects
         included. By marker, it may describe any family's second parameter.
     baseline : str, UserHazard or dict by cause, default="weibull"
-        "exponential", "weibull", "gompertz", "royston_parmar", "piecewise" or "spline".
+        "exponential", "weibull", "gompertz", "royston_parmar", "piecewise", "spline" or "cox".
     :shared: df knots
     expected_hazard : str, optional
         The column of the population's hazard at the subject's exit, for one cause.

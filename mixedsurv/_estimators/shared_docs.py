@@ -15,7 +15,8 @@ n_points : int or dict by level, optional
     Nodes per dimension, or draws.
 n_time_points : int, optional
     Nodes of the cumulative hazard integral. By default they are refined as needed.
-random_distribution : {"normal", "t"} or dict by level, default="normal"
+random_distribution : {"normal", "t", "gamma", "log_gamma"} or dict by level, default="normal"
+    "gamma" is the log of a frailty of mean 1. Under "log_gamma" a level's last effect is skewed.
 random_df : float or dict by level, default=3
     The degrees of freedom of t effects, whose ``sd`` is then the scale.
 covariance : {"auto", "unstructured", "diagonal", "by_outcome", "factor"}, default="auto"

@@ -85,7 +85,7 @@ class PathFutures(Futures):
         """Return the spells' loadings on the skewed effects, and nodes and weights for those."""
         skewed = self.by_row.members.skewed(self.by_row.fit)
         loadings = np.column_stack([np.zeros(len(self.by_row.stratum)), *(x for _, x in skewed)])
-        line, weights = steep_line(max(np.abs(loadings).max(), 1.0))
+        line, weights = steep_line(np.abs(loadings).max(initial=1.0))
         nodes = [np.zeros((1, 1)), *(law.skewed_from_normal(line)[None] for law, _ in skewed)]
         by_effect = product_points([np.ones((1, 1)), *[weights[None]] * len(skewed)])
         return loadings, product_points(nodes), by_effect.prod(axis=0)
