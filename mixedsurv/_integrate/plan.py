@@ -18,7 +18,7 @@ FEW_TIME_POINTS = 10
 AUTO_NODES = 10_000  # "auto" refines no further than this
 _MOST_IN_A_GRID = 4000  # first nodes of a reduced rule, beyond which draws do better
 _HALFWAY = 17
-_FIRST_DRAWS = 4096
+_FIRST_DRAWS = 1024
 MOST_REDUCED_DRAWS = 8192
 _FIRST_POINTS = {1: 9, 2: 5, 3: 4, 4: 3}
 _PLAIN_POINTS = {1: 61, 2: 31, 3: 15, 4: 9}
@@ -105,12 +105,24 @@ class Plan:
         if not self.is_reduced:
             return self
         if self.samples:
-            return self.with_rule(-1, replace(self.rules[-1], n_points=_FIRST_DRAWS // 16))
+            return self.with_rule(-1, replace(self.rules[-1], n_points=_FIRST_DRAWS // 4))
         inner = self.rules[-1]
         if inner.n_measured < 2 or max(inner.counts) <= _HALFWAY:
             return self
         counts = tuple(min(count, _HALFWAY) for count in inner.counts)
         return self.with_rule(-1, replace(inner, n_points=3, counts=counts))
+
+    def for_information(self) -> "Plan":
+        """Return the plan whose information serves this one.
+
+        That of reduced draws is a small difference of large noisy terms. Draws along all effects
+        move with the parameters, which takes those terms out.
+        """
+        inner = self.rules[-1]
+        if inner.method != REDUCED_DRAWS or inner.n_points < _FIRST_DRAWS:
+            return self
+        size = self.dimensions[-1]
+        return self.with_rule(-1, Rule("sobol", max(_DRAWS["sobol"], 4 * size), size, inner.seed))
 
     def for_hessian(self) -> "Plan":
         return replace(self, rules=tuple(rule.for_hessian() for rule in self.rules))

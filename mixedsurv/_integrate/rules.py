@@ -11,6 +11,7 @@ from scipy import special, stats
 from .._algebra.normal import covariance_root
 from .._storage import stored
 from .._typing import Array
+from .shells import shell_nodes, whitened
 
 QUADRATURE = ("aghq", "ghq", "laplace")
 SAMPLING = ("sobol", "halton", "mc")
@@ -141,6 +142,12 @@ def nodes_and_weights(rule: Rule) -> tuple[Array, Array]:
         return _product([_rounded_grid(rule.counts[: rule.n_measured]), *others])
     if rule.method in QUADRATURE:
         return _product([_hermite(rule.n_points)] * q)
+    if rule.method == REDUCED_DRAWS:
+
+        def draw(n: int, shell: int) -> Array:
+            return _draws(Rule("sobol", 2 * n, q, 100 * rule.seed + shell))
+
+        return shell_nodes(rule.size, q, rule.n_measured, draw)
     half = np.sqrt(q) * np.eye(q) if rule.method == "axes" else _draws(rule).T
     return np.hstack([half, -half]), np.full(rule.size, -np.log(rule.size))
 
@@ -178,9 +185,7 @@ def _draws(rule: Rule) -> Array:
         else:
             uniform = stats.qmc.Halton(q, seed=rng).random(n)
         draws = special.ndtri(np.clip(uniform, 1e-12, 1 - 1e-12))
-    # With exact second moments the Hessian is exact for a normal posterior.
-    values, axes = np.linalg.eigh(draws.T @ draws / n)
-    return draws @ (axes / np.sqrt(values) @ axes.T)
+    return whitened(draws)
 
 
 def normal_draws(covariance: Array, n: int, rng: np.random.Generator) -> Array:

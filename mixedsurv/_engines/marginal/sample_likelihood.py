@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._integrate.plan import Plan
 from ..._optimize.newton import Evaluation
 from ..._typing import Array
 from .evaluation import signed_total
@@ -21,10 +22,11 @@ class Information(NamedTuple):
     theta: Array
     matrix: Array
 
-    def is_close(self, theta: Array, is_coarse: bool) -> bool:
-        """The information of rules for measurements is itself good to a percent or so."""
+    def is_close(self, theta: Array, plan: Plan) -> bool:
+        """The information of rules for measurements is itself good to a percent or so, and of draws less."""
         move = theta - self.theta
-        slack = 4 if is_coarse else 1
+        slack = 4 if plan.rules[-1].n_measured else 1
+        slack = 30 if plan.samples else slack
         in_errors = move @ self.matrix @ move
         return bool(
             np.abs(move).max() < slack * _CLOSE and 0 < in_errors < slack * _CLOSE_IN_ERRORS
@@ -59,11 +61,17 @@ class Likelihood:
         plan = self.request.plan
         if not plan.is_reduced:
             return self._evaluate("evaluate", theta)
-        key = (plan.for_hessian(), self.request.outcomes, tuple(self.shards))
+        source = plan.for_information()
+        key = (source.for_hessian(), self.request.outcomes, tuple(self.shards))
         last = self.problem.last_information
-        if last and last.key == key and last.is_close(theta, bool(plan.rules[-1].n_measured)):
+        if last and last.key == key and last.is_close(theta, plan):
             return replace(self._evaluate("evaluate_score", theta), information=last.matrix)
-        evaluation = self._evaluate("evaluate", theta)
+        evaluation = self._evaluate("evaluate" if source == plan else "evaluate_score", theta)
+        if source != plan and evaluation.finite:
+            other = Likelihood(self.problem, replace(self.request, plan=source), self.shards)(theta)
+            evaluation = (
+                replace(evaluation, information=other.information) if other.finite else other
+            )
         if evaluation.finite:
             self.problem.last_information = Information(key, theta.copy(), evaluation.information)
         return evaluation

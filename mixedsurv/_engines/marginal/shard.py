@@ -80,7 +80,7 @@ class Shard:
         self.is_alone = is_alone
         self._modes = np.zeros((2, sample.tree.n_leaves, model.layout.size))
         self._terms: dict[tuple[str, bool], tuple[int, list[Term]]] = {}
-        self._likelihoods: dict[bool, tuple[Request, Any]] = {}
+        self._likelihoods: dict[tuple[bool, bool], tuple[Request, Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Shard, (
@@ -143,12 +143,13 @@ class Shard:
     def _likelihood(self, request: Request, keep: bool) -> Any:
         rules = request.plan.reseeded(1000 * self.number).rules
         last: Any
-        last_request, last = self._likelihoods.get(request.selection, (None, None))
+        key = (request.selection, request.plan.is_reduced)
+        last_request, last = self._likelihoods.get(key, (None, None))
         if last_request == request:
             return last
         if last_request and request.plan.is_reduced and _has_same_terms(last_request, request):
             last.use(rules)
-            self._likelihoods[request.selection] = request, last
+            self._likelihoods[key] = request, last
             return last
         kind = ReducedLikelihood if request.plan.is_reduced else MarginalLikelihood
         likelihood = kind(
@@ -163,7 +164,7 @@ class Shard:
         if isinstance(likelihood, ReducedLikelihood):
             likelihood.keeps_placements = self.is_alone
         if keep:
-            self._likelihoods[request.selection] = request, likelihood
+            self._likelihoods[key] = request, likelihood
         return likelihood
 
     def evaluate(self, request: Request, theta: Array) -> Evaluation:

@@ -14,6 +14,8 @@ from .derivatives import Chain, Curvature, NodeMoments, Remainder, remainder_var
 from .normal import MarkerLines, Markers
 from .site import Integrand, Site
 
+_LEAST_SPREAD = 1e-6
+
 
 class Averages:
     """`joint` are the levels' weights of the nodes, and `parts` the other terms there."""
@@ -86,11 +88,21 @@ class Averages:
         by_y = affine[:, 1:, 1:].swapaxes(1, 2) @ by_x
         mean = moments[:, 1:, :1]
         spread = moments[:, 1:, 1:] - mean * mean.swapaxes(1, 2)
-        missed = by_y[:, :, 1:] - by_y[:, :, :1] * mean.swapaxes(1, 2) + np.eye(len(spread[0]))
-        stretch = np.linalg.solve(spread, (missed + missed.swapaxes(1, 2)) / 4).swapaxes(1, 2)
+        pull_y = by_y[:, :, 1:] - by_y[:, :, :1] * mean.swapaxes(1, 2)
+
+        # Regressing g on y gives the precision, exactly so for a normal posterior.
+        values, axes = np.linalg.eigh(np.nan_to_num(spread))
+        root = axes * np.sqrt(np.maximum(values, _LEAST_SPREAD))[:, None, :]
+        inverse = np.linalg.inv(root)
+        precision = -root.swapaxes(1, 2) @ np.nan_to_num(pull_y) @ inverse.swapaxes(1, 2)
+        values, axes = np.linalg.eigh((precision + precision.swapaxes(1, 2)) / 2)
+        scales = np.clip(values, 0.25, 4.0)[:, None, :] ** -0.5
+        true_root = root @ (axes * scales) @ axes.swapaxes(1, 2)
+        stretch = true_root @ inverse
+        shift = true_root @ true_root.swapaxes(1, 2) @ by_y[:, :, :1]
         correction = np.tile(np.eye(affine.shape[1]), (len(affine), 1, 1))
-        correction[:, 1:, :1] = by_y[:, :, :1] - stretch @ mean
-        correction[:, 1:, 1:] += stretch
+        correction[:, 1:, :1] = mean + shift - stretch @ mean
+        correction[:, 1:, 1:] = stretch
         return correction
 
     def curvatures(
