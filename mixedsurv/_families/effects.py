@@ -138,6 +138,10 @@ class SkewedEffects(NormalEffects):
     def stretched(self, points: Array, log_weights: Array) -> tuple[Array, Array]:
         return _stretched(points, log_weights, 0.2 if len(points) == 1 else 0.05)
 
+    @property
+    def mean(self) -> float:
+        return 0.0
+
     def skewed_from_normal(self, points: Array) -> Array:
         return log_gamma_density.from_normal(points, self.q)
 
@@ -157,6 +161,10 @@ class GammaEffects(SkewedEffects):
 
     def describe(self) -> str:
         return "gamma frailty of mean 1"
+
+    @property
+    def mean(self) -> float:
+        return float(log_gamma_density.mean(np.array(self.q)))
 
     def to_reported(self, values: Array, theta: Array) -> None:
         values[self.place] **= 2

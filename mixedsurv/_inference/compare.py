@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+_OF_RESPONSES = 3  # the numbers of a data key; any others tell the kind of likelihood
+
 
 def _same(a: Sequence[float] | None, b: Sequence[float] | None) -> bool:
     if a is None or b is None:
@@ -21,9 +23,14 @@ def check_comparable(models: Mapping[Any, Any]) -> None:
     (name, first), *others = ((name, model._result) for name, model in models.items())
     for other_name, other in others:
         pair = f"Models {name!r} and {other_name!r}"
-        if not _same(first.data_key, other.data_key):
+        if not _same(first.data_key[:_OF_RESPONSES], other.data_key[:_OF_RESPONSES]):
             raise ValueError(
                 f"{pair} were fitted to different responses or rows. Refit them to the same."
+            )
+        if not _same(first.data_key, other.data_key):
+            raise ValueError(
+                f"{pair} have likelihoods of different kinds, as with a parametric and a Cox baseline, "
+                "or other strata, ties or methods. Refit them alike, or compare their Brier scores."
             )
         if not _same(first.restricted_key, other.restricted_key):
             raise ValueError(

@@ -46,7 +46,10 @@ class Outlook:
         check_choice("quantity", name, [*QUANTITIES, "cumulative_incidence"])
         if name != "cumulative_incidence":
             if cause is not None:
-                raise ValueError('cause goes with quantity="cumulative_incidence".')
+                raise ValueError(
+                    'cause goes with quantity="cumulative_incidence"; survival and hazards are those of '
+                    "all causes. For one cause's own, fit the others as censored."
+                )
             quantity = QUANTITIES[name]
             return self._in_pieces(quantity) if name == "restricted_mean" else quantity
         if cause is not None and cause not in self.causes:

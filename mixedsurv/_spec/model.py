@@ -196,6 +196,10 @@ class Model:
         return {name: text for name, text in facts.items() if text}
 
     @property
+    def transforms_links(self) -> bool:
+        return any(outcome.predictor.transforms_links for outcome in self.outcomes.values())
+
+    @property
     def is_linear_in_time(self) -> bool:
         """Whether hazards have no spline and no function of time, so that few nodes integrate them."""
         predictors = [p for outcome in self.outcomes.values() for p in outcome.predictors]
@@ -206,6 +210,7 @@ class Model:
         ]
         return (
             not self.smooths
+            and not self.transforms_links
             and not any(link.code for p in predictors for link in p.links)
             and all(o.kind.is_simple for o in self.survival_outcomes)
             and all(

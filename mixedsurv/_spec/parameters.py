@@ -9,7 +9,7 @@ from scipy import linalg
 from .._storage import stored
 from .._typing import Array
 
-POSITIVE = ("log", "sd")  # the scales of parameters that cannot be negative
+POSITIVE = ("log", "sd", "shape")  # the scales of parameters that cannot be negative
 
 
 @stored("parameters")

@@ -117,6 +117,11 @@ class Predictor:
         return plain + [link for smooth in self.smooths for link in smooth.links]
 
     @property
+    def transforms_links(self) -> bool:
+        latents = (latent for group in self.groups for latent in group.latents)
+        return any(isinstance(latent, Link) and latent.code is not None for latent in latents)
+
+    @property
     def coefficients(self) -> Array:
         """The places of the parameters that are neither a baseline's nor a smooth's."""
         return np.concatenate([group.parameters for group in self.groups])[self.n_leading :]
@@ -280,6 +285,7 @@ class Builder:
             time=time if running else None,
             unit=unit,
             coefficients=_main_effects(design, matrix, groups),
+            has_free_baseline=leading.n_unnamed > 0,
         )
         smooths = tuple(smoother.build_all(formula.smooths, part, prefix))
         random = tuple(self._bars(part, formula, table, unit, sd, prefix))

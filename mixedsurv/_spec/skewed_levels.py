@@ -45,6 +45,7 @@ def _(distribution: LogGammaEffects, level: Level, parameters: Parameters) -> Le
     order[block] = block[::-1]
     which = int(block[0])
     (scale,) = level.parameters[(level.rows == which) & (level.columns == which)]
-    (place,) = parameters.add([(level.name, "kappa")], start=_FIRST_SKEW, scale="sd")
+    # Not the scale of a variance: the normal effect lies between the two sides of skew, on no boundary.
+    (place,) = parameters.add([(level.name, "kappa")], start=_FIRST_SKEW, scale="shape")
     placed = replace(distribution, which=which, place=int(place), scale=int(scale))
     return replace(level, order=order, distribution=placed)

@@ -170,12 +170,15 @@ class SmoothBuilder:
     time: str | None
     unit: float
     coefficients: Sequence[MainEffect]
+    has_free_baseline: bool = False  # which then is the smooth of time that all groups share
 
     def build_all(self, terms: Sequence[SmoothTerm], part: str, prefix: str) -> Iterator[Smooth]:
         """Beside a smooth that all groups share, those by group are differences from it."""
         shared = [term.margins for term in terms if not term.by]
         for term in terms:
-            yield from self.build(term, part, prefix, differences=term.margins in shared)
+            is_of_time = all(margin.variables == [self.time] for margin in term.margins)
+            differences = term.margins in shared or (self.has_free_baseline and is_of_time)
+            yield from self.build(term, part, prefix, differences)
 
     def build(
         self, term: SmoothTerm, part: str, prefix: str, differences: bool

@@ -18,6 +18,7 @@ from ..robust import Sandwich
 from .cause import Cause, CauseFit
 from .competing import CompetingFit
 from .design import frailty_data
+from .fitted import FrailtyFit
 from .parameters import FrailtyModel
 from .penalised import fit_penalised
 
@@ -32,6 +33,9 @@ class CoxEngine:
 
     def fit_cause(self, cause: Cause, driver: Driver) -> CauseFit:
         return fit_penalised(cause, driver, self.method)
+
+    def likelihood_key(self, fits: list[FrailtyFit], data: Episodes) -> tuple[float, ...]:
+        return fits[0].roles.efron, data.stratum.max()
 
     def fit(
         self, model: Model, roles: FrailtyRoles, data: Episodes, settings: Settings
@@ -62,7 +66,8 @@ class CoxEngine:
             with settings.driver() as driver:
                 fits.append(self._guarded(cause, driver))
             n_iter += driver.n_iter
-        return _solution(fits, roles, data, held, settings.sandwich, n_iter)
+        solution = _solution(fits, roles, data, held, settings.sandwich, n_iter)
+        return replace(solution, likelihood_key=self.likelihood_key([f.fit for f in fits], data))
 
     def _guarded(self, cause: Cause, driver: Driver) -> CauseFit:
         try:
@@ -162,7 +167,6 @@ def _solution(
         effects=[level for cause in causes for level in cause.effects],
         facts=facts,
         coefficients=[name for spec in specs for name in spec.names[: spec.n_fixed]],
-        likelihood_key=(fits[0].likelihood_kind, data.stratum.max()),
         restricted_key=sum((cause.restricted_key for cause in causes), ()) or None,
         integration_error=sum(cause.error for cause in causes),
         caution=next((cause.caution for cause in causes if cause.caution), None),

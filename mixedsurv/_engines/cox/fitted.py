@@ -33,11 +33,6 @@ from .rows import FrailtyRows
 class FrailtyFit(FrailtyEstimate):
     """The hazard of one cause."""
 
-    @property
-    def likelihood_kind(self) -> int:
-        """Likelihoods of different kinds cannot be compared."""
-        return int(self.roles.efron)
-
     def of_cause(self, outcome: str) -> "FrailtyFit":
         return self
 
@@ -52,7 +47,9 @@ class FrailtyFit(FrailtyEstimate):
             return find_mode(curvature, self.spec.prior(self.theta), 1e-9).integrated
 
     def risk(self, rows: Rows, outcome: str) -> Array:
-        mean, _ = FrailtyRows.of(self, rows).predictor(self)
+        members = FrailtyRows.of(self, rows)
+        mean, _ = members.predictor(self)
+        mean += sum(loading * law.mean for law, loading in members.skewed(self))
         return rows.spread(mean)
 
     def futures(self, rows: Rows, outcomes: Sequence[str], start: Array) -> StepFutures:
@@ -81,9 +78,14 @@ class FrailtyFit(FrailtyEstimate):
         rows = Rows.read(frame, self.roles.covariates, missing, "auto")
         episodes = FrailtyRows.of(self, rows, order)
         futures = StepFutures.of(self, frame, episodes, np.nan_to_num(target.entry))
-        expected = futures.exposure(np.nan_to_num(target.time), event)
+        expected = self.expected_events(futures, frame, y, missing, outcome, event)
         known = np.flatnonzero(target.present & ~np.isnan(expected))
         return Exposures(known, event[known], expected[known])
+
+    def expected_events(
+        self, futures: StepFutures, frame: Frame, y: Any, missing: str, outcome: str, event: Array
+    ) -> Array:
+        return futures.exposure(np.nan_to_num(SurvivalTarget.of(y).time), event)
 
     def risk_rows(self, data: Episodes, outcome: str, n_jobs: int | None) -> RiskRows:
         episodes = data.of_cause(outcome)

@@ -16,7 +16,7 @@ from .mode import Mode
 from .robust_baseline import RobustBaseline
 from .solve import FrailtySolution, solve_frailty
 
-_BIAS = 'REML underestimates frailty variances, however large the study; method="npmle" does not'
+_BIAS = 'underestimates variances and new groups\' survival in any size of study; method="npmle" does not'
 
 
 def fit_penalised(cause: Cause, driver: Driver, method: str) -> CauseFit:
@@ -69,8 +69,7 @@ def _facts(cause: Cause, method: str) -> dict[str, str]:
     if not cause.spec.free.any():
         return {"Method": f"partial likelihood, {ties}"}
     facts = {"Method": f"{method.upper()}, {ties}"}
-    if method == "reml":
-        facts["Bias"] = _BIAS
+    facts["Bias"] = f"with few events per group, {method.upper()} {_BIAS}"
     binned = f"approximate, with events in {cause.arrays.bins[-1] + 1} bins"
     return facts | {"Traces": "exact" if cause.arrays.is_exact else binned}
 

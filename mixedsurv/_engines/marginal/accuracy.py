@@ -5,12 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._integrate.plan import AUTO_NODES, MAX_NODES, MOST_REDUCED_DRAWS, Plan
+from ..._optimize.diagnosis import inverse_information
+from ..._optimize.newton import Optimum
+from ..._optimize.smoothing import Smoothing
 from ..._typing import Array
 from .problem import Problem
 
 _AIM = 0.005  # for the error of the log-likelihood of 300 leaves
 _AIM_WITH_MEASUREMENTS = 0.025  # of a reduced rule, whose nodes multiply across directions
 _AIM_OF_DRAWS = 0.1
+_AIM_OF_VARIANCES = 0.04
 _LADDER = (9, 11, 15, 21, 31)
 
 
@@ -99,6 +103,20 @@ def check_plan(problem: Problem, plan: Plan, theta: Array, value: float | None =
         better = better.finer_time() if plan.can_refine_time() else better
     accurate = accurate or error <= 10 * allowed  # short of the aim, but harmless
     return Check(value, error, accurate, None if better == plan else better)
+
+
+def finer_for_errors(
+    problem: Problem, plan: Plan, smoothing: Smoothing, optimum: Optimum
+) -> Plan | None:
+    """Return a finer plan if it changes the standard errors, which a steep link can do unseen."""
+    finer = plan.finer_rules(only_open=True)
+    if not (plan.can_refine_rules() and problem.fits_in_memory(finer)) or plan.samples:
+        return None
+    objective = smoothing.penalize(problem.likelihood(finer))
+    objective = optimum.constraint.restrict(objective) if optimum.constraint else objective
+    other = replace(optimum, information=objective(optimum.theta).information)
+    before, after = (np.diag(inverse_information(at)) for at in (optimum, other))
+    return None if np.allclose(before, after, rtol=_AIM_OF_VARIANCES, atol=0) else finer
 
 
 def _finer_levels(problem: Problem, plan: Plan, errors: list[float], allowed: float) -> Plan:

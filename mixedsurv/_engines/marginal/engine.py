@@ -141,9 +141,9 @@ def jump_spread(found: Maximum, sandwich: Sandwich | None, covariance: Array) ->
         return None
     if not likelihood.jumps.points:
         raise ValueError(
-            "The jumps of the baseline grow without bound, as when few subjects have entered by the "
-            'first events. Use truncation="conditional" or a parametric baseline, and look for '
-            "extreme values in the data."
+            "No jumps of the baseline give a finite likelihood at the start. Use a parametric "
+            "baseline, and look for extreme values in the data or in fixed=. If few subjects have "
+            'entered by the first events, use truncation="conditional".'
         )
     likelihood.jumps.warn_of_ties()
     return likelihood.spread(found.optimum.theta, sandwich, covariance)

@@ -185,7 +185,7 @@ class _Predictor:
         @cache
         def latent(factor: Latent) -> Expression:
             if isinstance(factor, Link):
-                return model.link(factor, table, time)
+                return model.link(factor, table, predictor.study_time(table, time))
             effect = model.effect(factor.grouping.name, factor.name)
             return Affine.random(np.ones((len(time), 1)), [effect])
 

@@ -73,7 +73,9 @@ class Runaway:
             table = self.sample.table.take(records.row)
             time = records.stop if isinstance(records, Spells) else outcome.time_of(table, None)
             eta = outcome.predictor.expression(self.model, table, time)
-            terms[name] = RowTerm.of(_itself, [eta], [], np.arange(_ROWS), _ROWS)
+            # A function of a link can be steep where the hazard is negligible anyway.
+            if not outcome.predictor.transforms_links:
+                terms[name] = RowTerm.of(_itself, [eta], [], np.arange(_ROWS), _ROWS)
         return terms
 
     def _spread(self, name: str, theta: Array) -> float:

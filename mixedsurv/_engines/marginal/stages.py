@@ -15,7 +15,7 @@ from ..._optimize.newton import Objective, Optimum, Status, differenced_informat
 from ..._optimize.reparameterize import OnPlane
 from ..._optimize.smoothing import Penalty, Smoothing
 from ..._typing import Array
-from .accuracy import check_plan, fit_to_directions
+from .accuracy import check_plan, finer_for_errors, fit_to_directions
 from .problem import Problem
 from .runaway import Runaway
 from .sample_likelihood import Likelihood
@@ -95,6 +95,8 @@ def solve(
         if optimum.status is Status.BAD_START and warm is not None:
             return solve(given, plan, driver, start, held)
         check = check_plan(problem, plan, optimum.theta, smoothing.log_likelihood(optimum))
+        if check.better is None and model.transforms_links and optimum.status is Status.CONVERGED:
+            check = replace(check, better=finer_for_errors(problem, plan, smoothing, optimum))
         lost = optimum.status is Status.NO_ASCENT and not np.isfinite(check.error)
         if check.better is None or lost or optimum.status in _FINAL:
             break

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._data.episodes import Episodes
 from ..._optimize.diagnosis import diagnose, inverse_information
 from ..._optimize.driver import Driver
 from ..._spec.levels import effect_starts
@@ -11,6 +12,7 @@ from ..._typing import Array
 from ..cox.baseline import StepBaseline
 from ..cox.cause import Cause, CauseFit
 from ..cox.engine import CoxEngine
+from ..cox.fitted import FrailtyFit
 from ..cox.variances import plain_cox
 from ..marginal.engine import jump_spread, leaf_effects
 from ..marginal.stages import Maximum, solve
@@ -22,6 +24,10 @@ from .problem import FrailtyTerms
 
 @dataclass(frozen=True)
 class NpmleEngine(CoxEngine):
+    def likelihood_key(self, fits: list[FrailtyFit], data: Episodes) -> tuple[float, ...]:
+        """The same as the general engine's, whose likelihood this is."""
+        return (sum(len(fit.baseline.time) for fit in fits),)
+
     def fit_cause(self, cause: Cause, driver: Driver) -> CauseFit:
         spec = cause.spec
         terms = FrailtyTerms(spec, cause.data, cause.arrays)

@@ -2,17 +2,21 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..._data.dataset import Rows
 from ..._data.episodes import Episodes
+from ..._data.frame import Frame
 from ..._integrate.plan import Plan
 from ..._integrate.rules import normal_draws
 from ..._storage import stored
 from ..._typing import Array
 from ..cox.design import frailty_data
 from ..cox.fitted import FrailtyFit
+from ..cox.futures import StepFutures
+from ..cox.rows import FrailtyRows
 from ..jump_spread import JumpSpread
 from ..marginal.accuracy import settle
 from ..marginal.influence import cluster_changes
@@ -35,10 +39,6 @@ class _Refitted(NamedTuple):
 class NpmleFit(FrailtyFit):
     jump_spread: JumpSpread
 
-    @property
-    def likelihood_kind(self) -> int:
-        return 2
-
     def _on(self, data: Episodes) -> "_Refitted":
         """The jumps are estimated anew at these data's events, and the rules refined for them."""
         terms = FrailtyTerms(self.spec, data, frailty_data(data, self.spec.model, self.roles))
@@ -58,6 +58,19 @@ class NpmleFit(FrailtyFit):
     def log_multipliers(self, data: Episodes) -> Array:
         terms, problem, plan, theta, _ = self._on(data)
         return terms.log_multipliers(problem, plan, theta)
+
+    def expected_events(
+        self, futures: StepFutures, frame: Frame, y: Any, missing: str, outcome: str, event: Array
+    ) -> Array:
+        """The jumps go with the posterior mean of the effects' exponential, given the same data."""
+        data = self.roles.read(frame, y, None, missing).of_cause(outcome)
+        plain = FrailtyRows.of(self, Rows.read(frame, self.roles.covariates, missing, "fixed"))
+        exposure = super().expected_events(
+            replace(futures, members=plain), frame, y, missing, outcome, event
+        )
+        multipliers = np.full(len(frame), np.nan)
+        multipliers[data.hierarchy.rows] = np.exp(self.log_multipliers(data))
+        return exposure * multipliers
 
     def influence(
         self,

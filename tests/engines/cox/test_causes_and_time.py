@@ -88,7 +88,12 @@ def test_checks_of_the_hazard_agree_between_engines(frailty, robust):
     ours = MultilevelFrailtyAR1(formula, **options, **shared).fit(cgd, y)
     theirs = GeneralHazard(formula + " + (1 | id)" * frailty, baseline="cox", **options).fit(cgd, y)
     assert_allclose(*(m.proportional_hazards_test() for m in (ours, theirs)), rtol=0.01)
-    for kind in ("schoenfeld", "dfbeta"):
+    assert_allclose(
+        ours.predict(cgd),
+        theirs.predict(cgd) + (ours.predict(cgd) - theirs.predict(cgd))[0],
+        atol=0.01,
+    )
+    for kind in ("martingale", "schoenfeld", "dfbeta"):
         assert_allclose(
             *(m.residuals(cgd, y, kind=kind) for m in (ours, theirs)), rtol=0.01, atol=1e-4
         )

@@ -279,3 +279,32 @@ def test_what_it_cannot_do_is_refused(options, lower, message):
 def test_sampling_is_refused(pbc):
     with pytest.raises(ValueError, match='Use baseline="spline"'):
         two_markers(method="mcmc").fit(pbc, Surv(pbc.years, pbc.died))
+
+
+def test_a_smooth_of_time_by_group_is_a_difference_from_the_baseline():
+    gbsg = load_gbsg()
+    y = Surv(gbsg.years, gbsg.status)
+    model = GeneralHazard("hormon + hormon:s(t)", time="t", baseline="cox").fit(gbsg, y)
+    line = GeneralHazard("hormon + hormon:t", time="t", baseline="cox").fit(gbsg, y)
+    assert len(model.smoothing_) == 1
+    assert model.log_likelihood_ >= line.log_likelihood_ - 1e-3
+
+
+def test_the_normal_effect_is_inside_the_log_gamma_family():
+    cgd = load_cgd()
+    y = Surv(cgd.gap, cgd.status)
+    normal = MultilevelFrailtyAR1("treated", subject="id", correlation="shared", method="npmle")
+    skewed = GeneralHazard("treated + (1 | id)", baseline="cox", random_distribution="log_gamma")
+    test = likelihood_ratio_test(normal.fit(cgd, y), skewed.fit(cgd, y))
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1))
+
+
+def test_errors_under_a_steep_link_are_those_of_a_fine_rule():
+    data = load_pbc().query("id <= 80")
+    survival = "I(value(albumin) ** 2)"
+    model = JointLongSurv(LINE.format("albumin"), survival=survival, time="year", baseline="cox")
+    y = Surv(data.years, data.died)
+    default = model.fit(data, y).summary().std_error
+    assert_allclose(
+        default, model.set_params(n_points=21).fit(data, y).summary().std_error, rtol=0.02
+    )
