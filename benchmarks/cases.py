@@ -249,6 +249,26 @@ def glmm(data, family, effects):
     return Case(data, fit, {"GLMMadaptive": ["GLMMadaptive", family, effects]})
 
 
+def lectures():
+    columns = "s, d, dept, service = 1 * (service == 1), y"
+    return from_r(f"with(lme4::InstEval, data.frame({columns}))")
+
+
+def fit_lectures(data):
+    model = LMEIOU("service + (1 | s) + (1 | d) + (1 | dept)", process=None)
+    return answer(model.fit(data, data.y), "response", ["Intercept", "service"])
+
+
+def aggression():
+    columns = 'id, item, Anger, Gender, btype, situ, y = 1 * (r2 == "Y")'
+    return from_r(f"with(lme4::VerbAgg, data.frame({columns}))")
+
+
+def fit_aggression(data):
+    outcome = Outcome("y ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", "bernoulli")
+    return answer(MultiOutcomeModel([outcome]).fit(data), "y", ["Intercept", "Anger"])
+
+
 # JMbayes2 reports posterior means under a spline baseline, and jmstate stops a stochastic ascent, so
 # they agree less closely.
 CASES = {
@@ -293,6 +313,8 @@ CASES = {
         partial(fit_process, None, "1 + time"),
         {"lme4": ["lme4"], "statsmodels": statsmodels_mixed},
     ),
+    "crossed_linear": Case(lectures, fit_lectures, {"lme4": ["InstEval"]}),
+    "crossed_logistic": Case(aggression, fit_aggression, {"lme4": ["VerbAgg"]}),
     "shared_frailty": Case(
         partial(recurrent, 0.0), partial(fit_frailty, None), {"coxme": ["coxme", "id"]}
     ),

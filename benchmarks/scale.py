@@ -9,6 +9,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 from cases import gaussian_markers, joint_problem
 
 from mixedsurv import LMEIOU, GeneralHazard, JointLongSurv, MultilevelFrailtyAR1, Surv
@@ -62,6 +63,17 @@ def registry(n_subjects, **settings):
     return JointLongSurv("marker ~ time + . + (1 + time | id)", time="time", **settings), X, y
 
 
+def crossed(n_rows):
+    """Ten rows per patient, each with one of 2,000 doctors."""
+    rng = np.random.default_rng(0)
+    sizes = {"patient": n_rows // 10, "doctor": 2000}
+    X = pd.DataFrame({name: rng.integers(size, size=n_rows) for name, size in sizes.items()})
+    X["x"] = rng.normal(size=n_rows)
+    effects = sum(rng.normal(0, 0.5, size)[X[name]] for name, size in sizes.items())
+    y = rng.normal(X.x + effects)
+    return LMEIOU("x + (1 | patient) + (1 | doctor)", process=None), X, y
+
+
 CASES = {
     "joint": (registry, [15_000, 150_000, 1_000_000]),
     "joint_two_threads": (lambda n: registry(n, n_jobs=2), [150_000]),
@@ -75,6 +87,7 @@ CASES = {
         lambda n: joint_problem(gaussian_markers(1, n), baseline="cox"),
         [20_000, 200_000],
     ),
+    "crossed": (crossed, [1_000_000]),
     "iou_subjects": (iou, [2_000, 20_000]),
     "iou_series_length": (lambda n: iou(20, n), [500, 5_000]),
 }

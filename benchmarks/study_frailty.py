@@ -25,7 +25,8 @@ def fit(method, n_subjects, n_clusters, seed):
 if __name__ == "__main__":
     n = n_replicates(__doc__)
     for design in (("npmle", 500, 20), ("reml", 500, 20), ("reml", 93, 6)):
-        models = replicate(partial(fit, *design), n)
+        # To see a bias of 5% in the variance takes more replicates than REML's 20%.
+        models = replicate(partial(fit, *design), 2 * n if design[0] == "npmle" else n)
         most = max(model.n_iter_ for model in models)
         title = "{}, {} subjects in {} clusters, at most {} iterations".format(*design, most)
         print_recovery(title, models, TRUTH)

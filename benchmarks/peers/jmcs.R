@@ -5,7 +5,7 @@ subjects <- data[!duplicated(data$id), c("id", "trt", "stop", "event")]
 report({
   fit <- jmcs(
     ydata = visits, cdata = subjects, long.formula = marker1 ~ time, random = ~ time | id,
-    surv.formula = Surv(stop, event) ~ trt, control = jmcs_control(opt = "optim")
+    surv.formula = Surv(stop, event) ~ trt, opt = "optim"
   )
   c(fit$gamma1, fit$nu1)
 })

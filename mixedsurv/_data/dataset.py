@@ -1,13 +1,14 @@
 """What every model makes of a user's table: data to fit, and rows to predict."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from .._messages import check_choice
 from .._typing import Array
+from .crossing import Crossing
 from .frame import Frame, Table, complete_rows
 from .hierarchy import Grouping, Hierarchy
 from .overlap import Observations
@@ -22,10 +23,12 @@ class Dataset:
     sample: Sample
     hierarchy: Hierarchy
     counts: dict[str, str] = field(default_factory=dict)  # of events and measurements
+    crossing: Crossing | None = None  # where the levels do not nest; each row is then a leaf
 
     @property
     def facts(self) -> dict[str, str]:
-        return self.hierarchy.size_facts() | self.counts
+        of_levels = self.crossing.facts if self.crossing else {}
+        return self.hierarchy.size_facts() | of_levels | self.counts
 
 
 class Roles(Protocol):
@@ -45,6 +48,22 @@ class Roles(Protocol):
 
     def observations(self, frame: Frame, y: Any) -> Observations:
         """Return what tells whether scored data were in the fit."""
+
+
+def read_dataset(roles: Roles, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
+    data = roles.read(frame, y, sample_weight, missing)
+    if not is_sparse(roles.groupings):
+        return data
+    if (data.sample.weights != 1).any():
+        raise ValueError(
+            "sample_weight counts top-level clusters, and the sparse engine, which serves these levels, "
+            "has none. Give weights of 0 and 1 only, or repeat rows."
+        )
+    return replace(data, crossing=Crossing.of(frame, roles.groupings, data.hierarchy.rows))
+
+
+def is_sparse(groupings: Iterable[Grouping]) -> bool:
+    return any(grouping.is_sparse for grouping in groupings)
 
 
 @dataclass(frozen=True)

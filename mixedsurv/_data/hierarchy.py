@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,30 @@ from .._storage import make_index, stored
 from .._typing import Array
 from .rows import WantedRows, read_weights
 
+WHO_CROSSES = (
+    "Crossed bar terms work in GeneralHazard, MultiOutcomeModel, LMEIOU(process=None), and "
+    'MultilevelFrailtyAR1 without serial frailties or method="npmle".'
+)
+
 
 @stored("grouping")
 @dataclass(frozen=True)
 class Grouping:
-    """A level of clustering; `keys` are the columns that together identify one of its units."""
+    """A level of clustering; `keys` are the columns that together identify one of its units.
+
+    A row may also belong to the units in the columns `members`, by the shares in `weights`. The
+    levels of a model are all `is_sparse`, or else form a tree.
+    """
 
     name: str
     keys: tuple[str, ...]
+    members: tuple[str, ...] = ()
+    weights: tuple[str, ...] = ()
+    is_sparse: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.keys, *self.members, *self.weights)
 
 
 def combine_codes(codes: Iterable[Array]) -> Array:
@@ -80,7 +97,7 @@ class Hierarchy:
         if len(rows) == 0:
             raise ValueError("No usable rows are left: each lacks its target or a covariate.")
         lost = 0 if wanted is None else int(wanted.mask.sum()) - len(rows)
-        if not groupings:
+        if not groupings or groupings[0].is_sparse:
             return cls(rows, np.arange(len(rows)), Tree.flat(len(rows)), {}, (lost,), wanted)
         units: list[Array] = []
         for level, grouping in enumerate(groupings):
@@ -163,9 +180,27 @@ class Hierarchy:
         return by_cluster
 
 
+def first_crossing(
+    levels: Sequence[Grouping], ids: Mapping[str, pd.Categorical]
+) -> tuple[Grouping, Grouping] | None:
+    """Return two successive levels of which the second does not lie within the first, if any."""
+    for outer, inner in pairwise(levels):
+        present = np.all([ids[key].codes >= 0 for key in (*outer.keys, *inner.keys)], axis=0)
+        if present.any():
+            above, below = (
+                combine_codes(ids[key].codes[present].astype(np.int64) for key in level.keys)
+                for level in (outer, inner)
+            )
+            parent = np.empty(below.max() + 1, int)
+            parent[below] = above
+            if (parent[below] != above).any():
+                return outer, inner
+    return None
+
+
 def _crossed(outer: Grouping, inner: Grouping, shared: Iterable[Any]) -> ValueError:
     return ValueError(
-        f"{inner.name} {some(shared)} appear(s) in more than one {outer.name}, but levels must be "
-        f"nested. If ids restart in each {outer.name}, write {outer.name}/{inner.name} in place of "
-        f"{inner.name}; otherwise correct the ids."
+        f"{inner.name} {some(shared)} appear(s) in more than one {outer.name}, but this model's levels "
+        f"must be nested. If ids restart in each {outer.name}, write {outer.name}/{inner.name} in place "
+        f"of {inner.name}; otherwise correct the ids. {WHO_CROSSES}"
     )

@@ -30,6 +30,7 @@ class ProcessRoles:
     left_side: str | None = None
     left_columns: tuple[str, ...] = ()
     alias: str | None = None  # the user's own name for the response
+    has_process: bool = False
 
     outcomes = ("response",)
     flat_target = True
@@ -72,7 +73,7 @@ class ProcessRoles:
 
     def refuse_unfit(self, frame: Frame, y: Any, data: Dataset) -> None:
         if (
-            self.from_zero
+            (self.from_zero or self.has_process)
             and self.time
             and np.ptp(data.sample.table[self.time][data.hierarchy.rows]) == 0
         ):

@@ -18,6 +18,7 @@ from .._data.hierarchy import Grouping
 from .._data.paths import Paths
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver
+from .._spec.levels import Level
 from .._spec.model import Model
 from .._spec.names import read_values
 from .._typing import Array
@@ -66,6 +67,14 @@ class LevelEffects:
     means: Array
     errors: Array
     covariance: Array
+
+    @classmethod
+    def of_standardised(
+        cls, level: Level, theta: Array, units: pd.Index, means: Array, spreads: Array
+    ) -> "LevelEffects":
+        root = level.root(theta)
+        errors = np.sqrt(np.maximum((root @ spreads * root).sum(axis=2), 0))
+        return cls(level.name, level.reported_effects, units, means @ root.T, errors, root @ root.T)
 
 
 class Fit(Protocol):
@@ -183,6 +192,7 @@ class Solution:
     coefficients: Names | None = None  # those of ``coef_``, if the model has other names for them
     likelihood_key: tuple[float, ...] = ()  # what else makes likelihoods of the same data differ
     restricted_key: tuple[float, ...] | None = None  # under REML, a digest of the fixed design
+    df: dict[str, float] | None = None  # Satterthwaite's, by fixed effect
     integration_error: float = 0.0
     caution: str | None = None  # a warning about a fit that has converged
     draws: Array | None = None  # natural, (chains, draws, p), after sampling

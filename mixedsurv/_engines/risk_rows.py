@@ -9,6 +9,11 @@ from .._formula.text import backticked
 from .._spec.model import Model
 from .._typing import Array
 
+NO_CLUSTERS = (
+    "dfbeta leaves out one top-level cluster at a time, and levels that do not nest have none. Use "
+    'residuals(kind="score"), or refit without a group.'
+)
+
 
 class Covariate(NamedTuple):
     """A column of a hazard's predictor, and the term of the formula that it belongs to.

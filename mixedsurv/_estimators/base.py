@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.columns import warn_of_empty_categories
-from .._data.dataset import Dataset, Roles
+from .._data.dataset import Dataset, Roles, read_dataset
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
 from .._data.overlap import Fingerprint, Observations
@@ -80,12 +80,12 @@ class Estimator(PickledByName, BaseEstimator):
         """Interpret the arguments; ``.`` leaves out the `reserved` columns."""
         raise NotImplementedError
 
-    def _engine(self) -> Engine:
+    def _engine(self, is_sparse: bool) -> Engine:
         raise NotImplementedError
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         check_choice("missing", self.missing, ("raise", "drop"))
-        engine = self._engine()
+        self._engine(is_sparse=False)  # its arguments are checked first
         frame = frame_of(X)
         warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         if len(frame) == 1:
@@ -93,14 +93,14 @@ class Estimator(PickledByName, BaseEstimator):
         with reused_buffer():
             blueprint = self._blueprint(frame, y, robust_columns(self.robust))
             roles = blueprint.roles
-            data = roles.read(frame, y, sample_weight, self.missing)
+            data = read_dataset(roles, frame, y, sample_weight, self.missing)
             roles.refuse_unfit(frame, y, data)
             warn_of_empty_categories({**data.sample.table.columns, **frame.ids(roles.groupings)})
             model = blueprint.build(data)
             observations = roles.observations(frame, y)
             audit(frame, model, data, observations.clocks)
             settings = self._settings(frame, data)
-            solution = engine.fit(model, roles, data, settings)
+            solution = self._engine(data.crossing is not None).fit(model, roles, data, settings)
             result = Result.of(solution, blueprint, model, data, settings.sandwich)
         fingerprint = self._fingerprint_of(frame, roles, observations, sample_weight)
         # A copy, since the columns may be views of a table that its owner goes on to change.
@@ -111,6 +111,11 @@ class Estimator(PickledByName, BaseEstimator):
     def _settings(self, frame: Frame, data: Dataset) -> Settings:
         is_warm = self.warm_start and self.__sklearn_is_fitted__() and self._may_start_warm()
         sandwich = None
+        if self.robust and data.crossing:
+            raise ValueError(
+                "Robust errors need independent top-level clusters, and the sparse engine, which "
+                "serves these levels, has none. Use robust=False, or cluster_bootstrap."
+            )
         if self.robust:
             sandwich = Sandwich(*robust_groups(self.robust, frame, data.hierarchy))
         return Settings(
@@ -190,7 +195,7 @@ class Estimator(PickledByName, BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any = None) -> Dataset:
         frame = self._frame(X)
         warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
-        return self._state.roles.read(frame, y, sample_weight, self.missing)
+        return read_dataset(self._state.roles, frame, y, sample_weight, self.missing)
 
     def _subject_effects(self, X: Any, y: Any) -> pd.DataFrame:
         data = self._read(X, y)
@@ -221,13 +226,16 @@ class Estimator(PickledByName, BaseEstimator):
         data = self._read(X, y, sample_weight)
         return self._state.log_likelihood(data, accurate, getattr(self, "n_jobs", None))
 
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary(self, alpha: float = 0.05, *, df: str | None = None) -> pd.DataFrame:
         """Tabulate the estimates on their natural scale.
 
         Parameters
         ----------
         alpha : float, default=0.05
             One minus the confidence level.
+        df : {None, "satterthwaite"}, default=None
+            In `LMEIOU`, "satterthwaite" refers the fixed effects to t distributions, as small samples
+            need, and adds the column ``df``.
 
         Returns
         -------
@@ -238,7 +246,8 @@ class Estimator(PickledByName, BaseEstimator):
             test, and a parameter on the boundary has no standard error.
         """
         check_is_fitted(self)
-        return self._result.estimates.table(alpha)
+        check_choice("df", df, (None, "satterthwaite"))
+        return self._result.estimates.table(alpha, self._result.satterthwaite() if df else None)
 
     def report(self, alpha: float = 0.05) -> Report:
         """Describe the data, the method, the fit and the estimates.

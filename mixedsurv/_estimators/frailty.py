@@ -49,7 +49,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     ties : {"breslow", "efron"}, default="breslow"
     strata : str or list of str, optional
         Columns whose combinations have baselines of their own.
-    :shared: FITTING verbose
+    :shared: relatedness FITTING verbose
 
     Attributes
     ----------
@@ -86,6 +86,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         time: str | None = None,
         ties: str = "breslow",
         strata: str | Sequence[str] | None = None,
+        relatedness: Mapping[str, Any] | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         start: Mapping[Any, float] | None = None,
@@ -105,6 +106,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         self.time = time
         self.ties = ties
         self.strata = strata
+        self.relatedness = relatedness
         self.robust = robust
         self.fixed = fixed
         self.start = start
@@ -135,7 +137,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return frailty_blueprint(self, frame, SurvivalTarget.of(y), reserved)
 
-    def _engine(self) -> CoxEngine:
+    def _engine(self, is_sparse: bool) -> CoxEngine:
         kind = NpmleEngine if self.method == "npmle" else CoxEngine
         return kind(self.method, self.correlation, self.random_distribution)
 

@@ -34,7 +34,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
     truncation : {"conditional", "marginal"}, default="conditional"
         What delayed entry means: rows are not at risk before it, or their cluster was seen only
         because they survived to it.
-    :shared: INTEGRATION FITTING equal WORKERS verbose
+    :shared: INTEGRATION relatedness FITTING equal WORKERS verbose
 
     Attributes
     ----------
@@ -67,6 +67,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         random_df: float | Mapping[str, float] = 3,
         covariance: str = "auto",
         covariance_rank: int | None = None,
+        relatedness: Mapping[str, Any] | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         equal: Sequence[Sequence[Any]] | None = None,
@@ -94,6 +95,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         self.random_df = random_df
         self.covariance = covariance
         self.covariance_rank = covariance_rank
+        self.relatedness = relatedness
         self.robust = robust
         self.fixed = fixed
         self.equal = equal

@@ -10,6 +10,7 @@ from .._data.frame import Frame
 from .._engines.kalman.engine import KalmanEngine
 from .._engines.kalman.fitted import ProcessFit
 from .._engines.kalman.patterns import covariance_pattern
+from .._engines.sparse.linear_engine import LinearEngine
 from .._spec.blueprint import Blueprint
 from .._spec.linear import process_blueprint
 from .._typing import Array
@@ -19,19 +20,21 @@ from .shared_docs import with_shared_docs
 
 @with_shared_docs
 class LMEIOU(LinearMixedModel):
-    """Linear mixed model with an integrated Ornstein-Uhlenbeck or Brownian process.
+    """Linear mixed model with an integrated Ornstein-Uhlenbeck, Brownian or stationary process.
 
-    The process lets a subject drift from its parametric trajectory. It starts at time 0.
+    The process lets a subject drift from its parametric trajectory.
 
     Parameters
     ----------
     formula : str, default="."
-        Fixed and random effects, such as ``"year + trt + (1 | id)"``.
+        Fixed and random effects, such as ``"year + trt + (1 | id)"``. Without a process there may be
+        any nested or crossed levels.
     time : str
         The column of measurement times. Not needed without a process.
     subject : str, optional
         The id column, by default the formula's grouping column.
-    process : {"iou", "brownian", None}, default="iou"
+    process : {"iou", "brownian", "ou", None}, default="iou"
+        "ou" is stationary, with the correlation ``exp(-alpha gap)``. The others start at time 0.
     method : {"reml", "ml"}, default="reml"
     parameterization : {"auto", "at", "ao", "lnat", "lnao", "isat", "isao"}, default="auto"
         The coordinates of the iteration: alpha, its log or its inverse square, with tau or omega.
@@ -44,7 +47,7 @@ class LMEIOU(LinearMixedModel):
         or from values by term, such as ``{"alpha": 1.0, "tau": 0.1}``.
     missing : {"raise", "drop"}, default="raise"
         What to do with measurements that lack a covariate. A missing response is always skipped.
-    :shared: robust fixed max_iter tol warm_start verbose
+    :shared: relatedness robust fixed max_iter tol warm_start verbose
 
     Attributes
     ----------
@@ -76,6 +79,7 @@ class LMEIOU(LinearMixedModel):
         parameterization: str = "auto",
         algorithm: Any = "nr",
         start: Any = "mixed",
+        relatedness: Mapping[str, Any] | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         missing: str = "raise",
@@ -92,6 +96,7 @@ class LMEIOU(LinearMixedModel):
         self.parameterization = parameterization
         self.algorithm = algorithm
         self.start = start
+        self.relatedness = relatedness
         self.robust = robust
         self.fixed = fixed
         self.missing = missing
@@ -126,7 +131,9 @@ class LMEIOU(LinearMixedModel):
         is_alias = outcome == self._state.roles.alias
         return super()._chosen(None if is_alias else outcome)
 
-    def _engine(self) -> KalmanEngine:
+    def _engine(self, is_sparse: bool) -> KalmanEngine | LinearEngine:
+        if is_sparse:
+            return LinearEngine(self.method)
         return KalmanEngine(self.process, self.method, self.parameterization, self.algorithm)
 
     def simulate(self, X: Any, *, random_state: Any = None) -> Array:
@@ -164,6 +171,10 @@ class LMEIOU(LinearMixedModel):
             ``observed_correlation`` and ``model_correlation``.
         """
         data = self._read(X, y)
+        if data.crossing:
+            raise ValueError(
+                "The pattern over time is that of one subject, so it needs a model with one level."
+            )
         rows = self._state.observed(data)
         if self._state.roles.time is None:
             raise ValueError("The model was fitted without time=, so it has no pattern over time.")

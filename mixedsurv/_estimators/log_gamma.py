@@ -126,7 +126,7 @@ class LogGammaBivariateLME(MultiOutputMixin, LinearMixedModel):
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return skewed_blueprint(self.formula, frame, y, reserved)
 
-    def _engine(self) -> LogGammaEngine:
+    def _engine(self, is_sparse: bool) -> LogGammaEngine:
         return LogGammaEngine(self.skewed, self.skew, self.kappa, self.scale, self.algorithm)
 
     def simulate(self, X: Any, *, random_state: Any = None) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from .._data.seeds import read_random_state
 from .._engines.marginal.engine import MarginalEngine
 from .._engines.marginal.fitted import MarginalFit
 from .._engines.marginal.residuals import measurement_residuals
+from .._engines.sparse.engine import LaplaceEngine
 from .._inference.smooths import smooth_effect
 from .._integrate.rules import SAMPLING
 from .._messages import check_choice
@@ -33,9 +34,9 @@ class MarginalEstimator(Estimator):
     backend: str
     random_state: Any
 
-    def _engine(self) -> MarginalEngine:
+    def _engine(self, is_sparse: bool) -> MarginalEngine:
         check_choice("covariance", self.covariance, COVARIANCES)
-        return MarginalEngine(
+        return (LaplaceEngine if is_sparse else MarginalEngine)(
             integration=self.integration,
             n_points=self.n_points,
             n_time_points=self.n_time_points,
@@ -112,6 +113,10 @@ class MarginalEstimator(Estimator):
             The log-likelihood by ``n_points``.
         """
         data = self._read(X, y)
+        if data.crossing:
+            raise ValueError(
+                "These levels are integrated by Laplace's method, which has no finer rule."
+            )
         fit = self._state
         problem = fit.profiled_problem(data, self.n_jobs)
         q = fit.model.layout.size

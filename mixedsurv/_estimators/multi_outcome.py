@@ -45,7 +45,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
     Parameters
     ----------
     outcomes : list of Outcome
-    :shared: INTEGRATION FITTING equal WORKERS verbose
+    :shared: INTEGRATION relatedness FITTING equal WORKERS verbose
 
     Attributes
     ----------
@@ -73,6 +73,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         random_df: float | Mapping[str, float] = 3,
         covariance: str = "auto",
         covariance_rank: int | None = None,
+        relatedness: Mapping[str, Any] | None = None,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         equal: Sequence[Sequence[Any]] | None = None,
@@ -94,6 +95,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         self.random_df = random_df
         self.covariance = covariance
         self.covariance_rank = covariance_rank
+        self.relatedness = relatedness
         self.robust = robust
         self.fixed = fixed
         self.equal = equal
@@ -131,7 +133,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
 
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return multi_outcome_blueprint(
-            self.outcomes, self.covariance, self.covariance_rank, frame, reserved
+            self.outcomes, self.covariance, self.covariance_rank, frame, reserved, self.relatedness
         )
 
     def _outcomes(self, outcome: Any, kind: type = object, every: bool = False) -> list[Any]:

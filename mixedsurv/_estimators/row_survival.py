@@ -85,7 +85,7 @@ class RowSurvivalMixin(HazardChecksMixin, SurvivalMixin):
         outcomes = list(self._causes.values())
         if path is not None:
             roles = self._state.roles
-            steady = [key for grouping in roles.groupings for key in grouping.keys]
+            steady = [key for grouping in roles.groupings for key in grouping.columns]
             paths = Paths.read(rows, path, landmark, [*steady, getattr(roles, "order", None)])
             futures = self._state.path_futures(rows, outcomes, paths)
             return Outlook(futures, paths.index, self._causes, changes=paths.spells.start)

@@ -27,8 +27,8 @@ class SamplingEstimator(MarginalEstimator):
     prior: Any
     coefficient_sd: float
 
-    def _engine(self) -> MarginalEngine:
-        engine = super()._engine()
+    def _engine(self, is_sparse: bool) -> MarginalEngine:
+        engine = super()._engine(is_sparse)
         if self.method != "mcmc":
             return engine
         return SamplingEngine(

@@ -26,6 +26,9 @@ covariance : {"auto", "unstructured", "diagonal", "by_outcome", "factor"}, defau
 covariance_rank : int, optional
     The number of common factors of ``covariance="factor"``; None is 2. A level with too few
     effects for that to save parameters is unstructured.
+relatedness : dict by level, optional
+    A known correlation among a level's groups, such as kinship: a square data frame with their ids
+    as index and as columns.
 robust : bool or str, default=False
     Use sandwich errors over the top-level clusters, or over the groups of the named column.
 fixed : dict, optional
@@ -73,7 +76,7 @@ smoothing_ : DataFrame
 n_iter_ : int
     Newton steps taken.
 integration_error_ : float
-    Change of the log-likelihood under a finer rule.
+    Change of the log-likelihood under a finer rule; NaN where Laplace's method is the only one.
 df : int, default=3
     Degrees of freedom of a spline baseline, or the number of pieces.
 knots : sequence of float, optional

@@ -6,7 +6,7 @@ time 1 and of the noise, and ``log alpha``. Either variance can thus reach 0 at 
 point, and neither limit of alpha changes the process's size.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,8 +66,7 @@ class Process:
         bend = 2 * np.cos(2 * angle.value)
         share = angle.chain(np.sin(angle.value) ** 2, lambda: (slope, bend))
         noise = angle.chain(np.cos(angle.value) ** 2 + _LEAST_NOISE, lambda: (-slope, -bend))
-        m, area = _decay(log_alpha, np.ones(1))
-        return _Variances(noise, share * (area + m * m * 0.5) ** -1, log_alpha)
+        return _Variances(noise, share * self._at_one(log_alpha) ** -1, log_alpha)
 
     @property
     def noise(self) -> float:
@@ -75,16 +74,9 @@ class Process:
 
     def steps(self, time: Array, follows: Array) -> Steps:
         noise, size, log_alpha = self._variances()
-        m, area = _decay(log_alpha, time - follows * np.roll(time, 1))
+        m, area = _decay(log_alpha, np.abs(time - follows * np.roll(time, 1)))
         memory = 1 - m
-        square = m * m * 0.5
-        # A first row also gets what the slope's stationary distribution at time 0 brings.
-        first = 1 - follows
-        shock = (
-            area + square * first,
-            square * follows + m * (first / 2),
-            (m - square) * follows + first / 2,
-        )
+        shock = self._shocks(m, area, follows)
         a, b, c = (size * entry for entry in shock)
         return Steps(
             drift=m * follows,
@@ -93,6 +85,21 @@ class Process:
             noise=noise,
             follows=follows,
         )
+
+    def _shocks(self, m: Jet, area: Jet, follows: Array) -> tuple[Jet, Jet, Jet]:
+        # A first row also gets what the slope's stationary distribution at time 0 brings.
+        first = 1 - follows
+        square = m * m * 0.5
+        return (
+            area + square * first,
+            square * follows + m * (first / 2),
+            (m - square) * follows + first / 2,
+        )
+
+    def _at_one(self, log_alpha: Jet) -> Jet:
+        """Return the variance at time 1 that shocks of size 1 give."""
+        m, area = _decay(log_alpha, np.ones(1))
+        return area + m * m * 0.5
 
     def draw(self, time: Array, follows: Array, rng: np.random.RandomState) -> Array:
         """Draw the process, without the noise, at times that rise within subjects."""
@@ -107,9 +114,21 @@ class Process:
     def covariance(self, s: Array, t: Array) -> Array:
         """Return the covariance of the process between times `s` and `t`, elementwise."""
         early = np.minimum(s, t)
-        fixed = Process(self.angle, self.log_alpha)
+        fixed = replace(self, n_free=0)
         variance, with_slope, _ = fixed.steps(early, np.zeros(len(early))).shock
         return variance.value - with_slope.value * np.expm1(-np.exp(self.log_alpha) * np.abs(s - t))
+
+
+@dataclass(frozen=True)
+class StationaryProcess(Process):
+    """The Ornstein-Uhlenbeck process itself. It decays to 0, so what is still to come is minus its value."""
+
+    def _shocks(self, m: Jet, area: Jet, follows: Array) -> tuple[Jet, Jet, Jet]:
+        variance = m * (2 - m) * follows + (1 - follows)
+        return variance, -variance, variance
+
+    def _at_one(self, log_alpha: Jet) -> Jet:
+        return Jet(np.ones(1), {}, None)
 
 
 def variance_at_one(alpha: Array | float) -> Array:

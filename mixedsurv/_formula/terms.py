@@ -10,7 +10,7 @@ from .._data.hierarchy import Grouping
 from .._storage import stored
 from .code import CONSTANTS, Code, read_code, standard_text
 from .links import Link, read_link
-from .text import enclosed, is_name, quote, split, unquote, unreadable
+from .text import call_pieces, enclosed, is_name, quote, split, unquote, unreadable
 
 _EFFECT = re.compile(r"(loading\()?([^\W\d]\w*)\[(.+)\](?(1)\))", re.DOTALL)
 
@@ -134,6 +134,8 @@ def variables_of(terms: Terms) -> list[str]:
 
 def read_groupings(text: str, formula: str) -> list[Grouping]:
     """Read ``a/b`` as the levels a and b within a, and ``a:b`` as their combinations."""
+    if call := call_pieces(text.strip(), "members"):
+        return [_members(*call, formula)]
     groupings = []
     keys = []
     for level in split(text, "/", formula):
@@ -145,6 +147,24 @@ def read_groupings(text: str, formula: str) -> list[Grouping]:
         keys += [unquote(name) for name in names]
         groupings.append(Grouping(":".join(keys[-len(names) :]), tuple(keys)))
     return groupings
+
+
+def _members(columns: list[str], options: dict[str, str], formula: str) -> Grouping:
+    listed = options.get("weights", "").removeprefix("c(").strip("()[] ")
+    weights = [name.strip() for name in split(listed, ",", formula)] if options else []
+    if (
+        not all(map(is_name, [*columns, *weights]))
+        or not set(options) <= {"weights"}
+        or len(columns) < 2
+        or len(weights) not in (0, len(columns))
+    ):
+        raise unreadable(
+            formula,
+            "multiple membership is written members(a, b) or members(a, b, weights=(wa, wb))",
+        )
+    first, *others = map(unquote, columns)
+    name = f"members({', '.join([first, *others])})"
+    return Grouping(name, (first,), tuple(others), tuple(map(unquote, weights)))
 
 
 @lru_cache(maxsize=4096)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from .._messages import check_level
 from .._optimize.constraint import Held
@@ -84,8 +84,11 @@ class Estimates:
             names, scales, self.values[order], self.covariance[np.ix_(order, order)], draws
         )
 
-    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+    def table(self, alpha: float = 0.05, df: Array | None = None) -> pd.DataFrame:
+        """Parameters with finite degrees of freedom are referred to t distributions."""
         check_level(alpha)
+        freedom = np.inf if df is None else np.nan_to_num(df, nan=np.inf, posinf=np.inf)
+        width = special.ndtri(1 - alpha / 2) if df is None else stats.t.isf(alpha / 2, freedom)
         x = self.values
         scales = np.array(self.scales)
         positive = np.isin(scales, POSITIVE)
@@ -94,11 +97,15 @@ class Estimates:
             error = np.sqrt(np.diag(self.covariance))
             centre = np.select([positive, bounded], [np.log(x), np.arctanh(x)], x)
             spread = error / np.select([positive, bounded], [x, 1 - x**2], 1.0)
-            limits = centre + np.array([[-1], [1]]) * special.ndtri(1 - alpha / 2) * spread
+            limits = centre + np.array([[-1], [1]]) * width * spread
             lower, upper = np.select([positive, bounded], [np.exp(limits), np.tanh(limits)], limits)
             # Zero is the edge of a positive parameter's range, where a Wald test does not hold.
             statistic = np.where(positive, np.nan, centre / spread)
-        tail = special.ndtr(-np.abs(statistic))
+        tail = (
+            special.ndtr(-np.abs(statistic))
+            if df is None
+            else stats.t.sf(np.abs(statistic), freedom)
+        )
         if self.draws is not None:
             lower, upper = np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=(0, 1))
             above = (self.draws > 0).mean(axis=(0, 1))
@@ -106,6 +113,7 @@ class Estimates:
         columns = {
             "estimate": x,
             "std_error": error,
+            **({} if df is None else {"df": df}),
             "statistic": statistic,
             "p_value": 2 * tail,
             "lower": lower,

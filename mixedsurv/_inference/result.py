@@ -12,6 +12,7 @@ from .._engines.robust import Sandwich
 from .._spec.blueprint import Blueprint
 from .._spec.model import Model
 from .._storage import stored
+from .._typing import Array
 from .estimates import Estimates
 
 
@@ -37,6 +38,7 @@ class Result:
     random_effects_se: dict[str, pd.DataFrame] = field(default_factory=dict)
     random_covariance: dict[str, pd.DataFrame] = field(default_factory=dict)
     unreported: list[tuple[str, str]] = field(default_factory=list)  # the coefficients of smooths
+    df: dict[str, float] | None = None  # Satterthwaite's, by fixed effect
 
     @classmethod
     def of(
@@ -68,6 +70,7 @@ class Result:
             coef=_coefficients(estimates, solution.coefficients, model, blueprint),
             data_key=(*data.sample.key(), *solution.likelihood_key),
             restricted_key=solution.restricted_key,
+            df=solution.df,
             ratios={part: ratio for part, ratio in blueprint.ratios.items() if ratio},
             integration_error=solution.integration_error,
             random_effects={e.level: pd.DataFrame(e.means, e.units, e.names) for e in levels},
@@ -76,6 +79,18 @@ class Result:
                 e.level: pd.DataFrame(e.covariance, e.names, e.names) for e in levels
             },
             unreported=[model.parameters.names[k] for s in model.smooths for k in s.parameters],
+        )
+
+    def satterthwaite(self) -> Array:
+        """Return the degrees of freedom of all parameters, NaN for those that have none."""
+        if self.df is None:
+            raise ValueError(
+                'df="satterthwaite" is for LMEIOU with robust=False. A model that release 0.1.0 stored '
+                "must be refitted for it."
+            )
+        names = self.estimates.names
+        return np.array(
+            [self.df.get(t, np.nan) if part == "response" else np.nan for part, t in names]
         )
 
     @property

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._data.crossing import read_relatedness
 from .._data.dataset import Dataset, Roles
 from .._data.frame import Frame
-from .._data.hierarchy import Grouping, outermost_first
+from .._data.hierarchy import WHO_CROSSES, Grouping, first_crossing, outermost_first
 from .._data.records import Spells
 from .._formula.parse import Formula
 from .model import Model, Spec
@@ -31,11 +32,13 @@ class Blueprint:
     name_outcomes: bool = False
     covariance: str = "auto"
     covariance_rank: int | None = None
+    relatedness: Any = None
 
     def build(self, data: Dataset) -> Model:
         spells = [r for r in data.sample.records.values() if isinstance(r, Spells) and len(r.row)]
         time_unit = max((float(records.stop.mean()) for records in spells), default=1.0)
-        return Model.build(
+        related = read_relatedness(self.relatedness, [grouping.name for grouping in self.groupings])
+        model = Model.build(
             self.specs,
             data.sample,
             self.groupings,
@@ -44,6 +47,8 @@ class Blueprint:
             time_unit=time_unit,
             covariance_rank=self.covariance_rank,
         )
+        levels = (replace(level, relatedness=related.get(level.name)) for level in model.levels)
+        return replace(model, levels=tuple(levels)) if related else model
 
 
 def levels_of(formulas: Iterable[Formula], frame: Frame) -> tuple[Grouping, ...]:
@@ -52,11 +57,26 @@ def levels_of(formulas: Iterable[Formula], frame: Frame) -> tuple[Grouping, ...]
     return outermost_first(groupings, frame.ids(groupings), np.arange(len(frame)))
 
 
+def sparse_if_needed(
+    levels: Sequence[Grouping], frame: Frame, relatedness: Any
+) -> tuple[Grouping, ...]:
+    """Mark the levels as sparse, unless they form a tree of independent groups."""
+    has_members = any(level.members for level in levels)
+    if has_members or relatedness or first_crossing(levels, frame.ids(levels)):
+        return tuple(replace(level, is_sparse=True) for level in levels)
+    return tuple(levels)
+
+
+def refuse_members(levels: Iterable[Grouping], model: str) -> None:
+    if any(level.members for level in levels):
+        raise ValueError(f"{model} needs nested levels, so it takes no members(...). {WHO_CROSSES}")
+
+
 def free_columns(
     frame: Frame, levels: Iterable[Grouping], taken: Iterable[str | None]
 ) -> list[str]:
     """Return what ``.`` stands for: the columns that are no id and have no other role."""
-    roles = {*taken, *(key for level in levels for key in level.keys)}
+    roles = {*taken, *(key for level in levels for key in level.columns)}
     return [name for name in frame.names if name not in roles]
 
 

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from .._data.dataset import is_sparse
 from .._data.episodes import FrailtyRoles
 from .._data.frame import Frame
-from .._data.hierarchy import Grouping, outermost_first
+from .._data.hierarchy import Grouping, first_crossing, outermost_first
 from .._data.records import Sample
 from .._data.target import SurvivalTarget
 from .._formula.parse import Formula
 from .._formula.terms import INTERCEPT, Bar, Link, read_groupings
-from .._messages import check_choice
+from .._messages import check_choice, some
 from .._storage import stored
-from .blueprint import Blueprint, free_columns, parse_right_side
+from .blueprint import Blueprint, free_columns, parse_right_side, sparse_if_needed
 from .predictor import Builder, Leading, Predictor
 from .survival import refuse_terms_of_time_alone
 
@@ -73,6 +74,7 @@ def frailty_blueprint(
     levels = outermost_first(groupings, frame.ids(groupings), np.arange(len(frame)))
     if arguments.subject is not None:
         levels = tuple(sorted(levels, key=lambda level: level.name == named[-1].name))
+    levels = _crossed_if_allowed(arguments, frame, levels, named, is_serial)
     free = free_columns(frame, groupings, (*strata, arguments.order, time, *reserved))
     formula = replace(formula.expand(free), strata=())
     roles = FrailtyRoles(
@@ -95,6 +97,7 @@ def frailty_blueprint(
             "Formula": arguments.formula,
             "Frailty": arguments.correlation if arguments.subject else "none",
         },
+        relatedness=arguments.relatedness,
         ratios=dict.fromkeys(roles.causes, "hazard ratio"),
     )
 
@@ -120,6 +123,27 @@ def _check_method(arguments: Any) -> None:
             f'The frailties of correlation="{arguments.correlation}" are normal. Use correlation='
             '"shared", or give random_distribution for a cluster alone, as in {"center": "gamma"}.'
         )
+
+
+def _crossed_if_allowed(
+    arguments: Any,
+    frame: Frame,
+    levels: tuple[Grouping, ...],
+    named: list[Grouping],
+    is_serial: bool,
+) -> tuple[Grouping, ...]:
+    """`cluster` and `subject` say that they nest, so only bar terms can cross them."""
+    marked = sparse_if_needed(levels, frame, arguments.relatedness)
+    if not is_sparse(marked) or first_crossing(named, frame.ids(named)):
+        return levels
+    if is_serial or arguments.method == "npmle":
+        raise ValueError(
+            'Serial frailties and method="npmle" need nested levels of independent groups, but those of '
+            f"{some([level.name for level in levels])} are crossed, shared or related. Use "
+            'correlation="shared" with method="ml". If ids merely restart in each outer group, write '
+            "outer/inner."
+        )
+    return marked
 
 
 def _check_time(formula: Formula, time: str | None) -> None:

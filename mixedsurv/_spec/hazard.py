@@ -7,7 +7,7 @@ from .._data.frame import Frame
 from .._data.survival_rows import HazardRoles
 from .._families.lookup import baseline_of, name_of
 from .._messages import check_choice
-from .blueprint import Blueprint, free_columns, levels_of, parse_right_side
+from .blueprint import Blueprint, free_columns, levels_of, parse_right_side, sparse_if_needed
 from .survival import SurvivalSpec
 
 
@@ -15,7 +15,7 @@ def hazard_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> B
     check_choice("truncation", arguments.truncation, ("conditional", "marginal"))
     baseline = baseline_of(arguments.baseline)
     formula = parse_right_side(arguments.formula)
-    levels = levels_of([formula], frame)
+    levels = sparse_if_needed(levels_of([formula], frame), frame, arguments.relatedness)
     taken = (arguments.time, arguments.expected_hazard, *reserved)
     formula = formula.expand(free_columns(frame, formula.groupings, taken))
     spec = SurvivalSpec(
@@ -42,4 +42,5 @@ def hazard_blueprint(arguments: Any, frame: Frame, reserved: Sequence[str]) -> B
         ratios={"survival": baseline.ratio, "baseline": None},
         covariance=arguments.covariance,
         covariance_rank=arguments.covariance_rank,
+        relatedness=arguments.relatedness,
     )

@@ -19,7 +19,14 @@ from .._formula.terms import INTERCEPT, Factor, SmoothTerm
 from .._formula.text import quote
 from .._messages import check_choice, check_count, some, warn
 from .._typing import Array
-from .blueprint import Blueprint, expanded, free_columns, levels_of, parse_right_side
+from .blueprint import (
+    Blueprint,
+    expanded,
+    free_columns,
+    levels_of,
+    parse_right_side,
+    refuse_members,
+)
 from .left_side import family_for, parse_response, response_sources
 from .measured import MeasuredSpec
 from .recalled import recalled_columns
@@ -63,6 +70,7 @@ def joint_blueprint(
 
     formulas = [*filter(None, given), *(f for marker in markers for f in marker.formulas)]
     levels = levels_of(formulas, frame)
+    refuse_members(levels, "JointLongSurv")
     if not levels:
         raise ValueError(
             f"The markers need random effects of the subject, as in (1 + {time} | id)."

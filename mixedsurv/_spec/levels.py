@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from .._algebra.factor import Curve, FactorLayout
@@ -34,6 +35,7 @@ class Level:
     curves: dict[str, Curve] = field(default_factory=dict)
     order: Array | None = None
     distribution: EffectDistribution = NORMAL
+    relatedness: pd.DataFrame | None = None  # the covariance of the units' standardised effects
 
     @property
     def name(self) -> str:
@@ -47,6 +49,11 @@ class Level:
     def reported_effects(self) -> tuple[str, ...]:
         """The effects that users see, which come first."""
         return self.effects
+
+    @property
+    def new_scale(self) -> float:
+        """The standard deviation of the standardised effects of a unit of which nothing is known."""
+        return 1.0 if self.relatedness is None else float(np.diag(self.relatedness).mean() ** 0.5)
 
     @property
     def effect_order(self) -> Array:

@@ -1,29 +1,32 @@
 """From the arguments of the two linear mixed models to their outcomes."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._data.dataset import is_sparse
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
 from .._data.measurements import OutcomeRoles, ProcessRoles, read_outcome_columns
+from .._families.process_kinds import process_kind
 from .._formula.parse import Formula
 from .._formula.response import is_code, response_columns, response_name
 from .._messages import some
-from .blueprint import Blueprint, free_columns
+from .blueprint import Blueprint, free_columns, levels_of, refuse_members, sparse_if_needed
 from .measured import MeasuredSpec
 
 
 def process_blueprint(arguments: Any, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
     formula = Formula.parse(arguments.formula)
-    subject = _subject_level([formula], arguments.subject)
-    if arguments.process and (subject is None or arguments.time is None):
+    formula.require_linear()
+    levels = _process_levels(arguments, formula, frame)
+    if arguments.process and (not levels or arguments.time is None):
         raise ValueError(
             'A process needs time= and a subject: a term such as (1 | id), or subject="id". '
             "For a model without one, use process=None."
         )
-    levels = (subject,) if subject else ()
     left_side = formula.response and response_name(formula.response)
     sources = response_columns(frame, left_side) if left_side else []
     formula = formula.expand(free_columns(frame, levels, (arguments.time, *sources, *reserved)))
@@ -32,7 +35,8 @@ def process_blueprint(arguments: Any, frame: Frame, y: Any, reserved: Sequence[s
         variables=tuple(formula.variables),
         groupings=levels,
         time=arguments.time,
-        from_zero=bool(arguments.process),
+        from_zero=process_kind(arguments.process).starts_at_zero,
+        has_process=bool(arguments.process),
         left_side=left_side,
         left_columns=() if sources == [left_side] else tuple(sources),
         alias=str(name) if isinstance(name, str) else None,
@@ -43,7 +47,24 @@ def process_blueprint(arguments: Any, frame: Frame, y: Any, reserved: Sequence[s
         levels if formula.bars else (),
         main=["response"],
         facts={"Formula": arguments.formula},
+        relatedness=arguments.relatedness,
     )
+
+
+def _process_levels(arguments: Any, formula: Formula, frame: Frame) -> tuple[Grouping, ...]:
+    """One plain level goes to the Kalman filter, and without a process any others are sparse."""
+    levels = levels_of([formula], frame)
+    if len(levels) <= 1 and not is_sparse(sparse_if_needed(levels, frame, arguments.relatedness)):
+        subject = _subject_level([formula], arguments.subject)
+        return (subject,) if subject else ()
+    if arguments.process:
+        raise ValueError(
+            f"A process needs one plain grouping column, the subject, but the formula has "
+            f"{some([level.name for level in levels])}"
+            f"{' with relatedness' if arguments.relatedness else ''}. Use process=None, or for nested "
+            "levels Outcome(process=) in MultiOutcomeModel."
+        )
+    return tuple(replace(level, is_sparse=True) for level in levels)
 
 
 def skewed_blueprint(texts: Any, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
@@ -82,6 +103,7 @@ def _subject_level(formulas: Sequence[Formula], subject: str | None) -> Grouping
     for formula in formulas:
         formula.require_linear()
     groupings = {grouping for formula in formulas for grouping in formula.groupings}
+    refuse_members(groupings, "This model")
     if subject is not None and subject not in {grouping.name for grouping in groupings}:
         groupings.add(Grouping(subject, (subject,)))
     if len(groupings) > 1:

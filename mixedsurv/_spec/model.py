@@ -86,7 +86,8 @@ class Model:
             plain = {f.text for term in terms for f in term if f.kind == "lookup"} & set(
                 sample.table.columns
             )
-            grouped = groupings or sample.tree.n_leaves < len(records.row)
+            is_tree = groupings and not groupings[0].is_sparse
+            grouped = is_tree or sample.tree.n_leaves < len(records.row)
             refuse_ids(
                 sample.table.take(records.row), sorted(plain), records.leaf if grouped else None
             )

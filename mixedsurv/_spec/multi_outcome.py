@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from .._data.dataset import is_sparse
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
 from .._data.outcome_columns import MultiRoles
@@ -11,7 +12,7 @@ from .._data.responses import Response, ordered_labels
 from .._families.lookup import baseline_of, name_of
 from .._formula.parse import Formula
 from .._messages import check_choice
-from .blueprint import Blueprint, expanded, free_columns, levels_of
+from .blueprint import Blueprint, expanded, free_columns, levels_of, sparse_if_needed
 from .left_side import family_for, parse_response, response_sources
 from .measured import MeasuredSpec
 from .model import in_link_order
@@ -21,7 +22,12 @@ from .survival import SurvivalSpec
 
 
 def multi_outcome_blueprint(
-    given: Any, covariance: str, covariance_rank: int | None, frame: Frame, reserved: Sequence[str]
+    given: Any,
+    covariance: str,
+    covariance_rank: int | None,
+    frame: Frame,
+    reserved: Sequence[str],
+    relatedness: Any = None,
 ) -> Blueprint:
     outcomes = [given] if isinstance(given, Outcome) else given
     if not outcomes or not all(isinstance(outcome, Outcome) for outcome in outcomes):
@@ -33,6 +39,7 @@ def multi_outcome_blueprint(
         _spec(outcome, response) for outcome, response in zip(outcomes, responses, strict=True)
     ]
     levels = levels_of([formula for spec in specs for formula in spec.formulas], frame)
+    levels = sparse_if_needed(levels, frame, relatedness)
     sources = [name for response in responses for name in response_sources(response, frame)]
     free = free_columns(frame, levels, (*reserved, *sources, *(spec.time for spec in specs)))
     specs = [expanded(spec, free) for spec in specs]
@@ -63,6 +70,7 @@ def multi_outcome_blueprint(
         name_outcomes=True,
         covariance=covariance,
         covariance_rank=covariance_rank,
+        relatedness=relatedness,
     )
 
 
@@ -168,6 +176,7 @@ def _with_needs(
     depth = max(
         (k + 1 for k, level in enumerate(levels) if level.name in used), default=len(levels[:1])
     )
+    depth = len(levels) if is_sparse(levels) else depth
     return replace(
         response,
         covariates=tuple(dict.fromkeys(direct + borrowed + origin)),

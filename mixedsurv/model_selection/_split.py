@@ -48,7 +48,8 @@ class ClusterKFold(_Splitter):
     Parameters
     ----------
     cluster : str or int
-        The name or position of the id column. With nested levels, use the outermost.
+        The name or position of the id column. With nested levels, use the outermost. With crossed
+        ones, split by the factor whose groups will be new in use; the others stay known.
     n_splits : int, default=5
     shuffle : bool, default=False
         Deal the clusters in random order.

@@ -60,11 +60,6 @@ def test_bad_arguments(small_pbc, settings, message):
     assert not hasattr(model, "params_")
 
 
-def test_crossed_levels_are_refused(cgd):
-    with pytest.raises(ValueError, match="must be nested"):
-        GeneralHazard("(1 | enum) + (1 | id)").fit(cgd, Surv(cgd.gap, cgd.status))
-
-
 def test_unseen_categories_are_refused(kidney):
     for term in ("disease", "C(age // 20)"):
         model = GeneralHazard(term).fit(kidney, Surv(kidney.time, kidney.status))

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._data.episodes import Episodes, FrailtyRoles
 from ..._optimize.constraint import Held
 from ..._spec.levels import Level
+from ..._spec.unit_effects import unit_labels
 from ..._typing import Array
 from ..protocol import LevelEffects
 from ..robust import Sandwich
@@ -48,7 +49,8 @@ class Cause:
     ) -> LevelEffects:
         # The subject's own name is taken by its frailties.
         name = f"{level.name} slopes" if level.name == self.spec.subject else level.name
-        units = self.data.hierarchy.labels[level.name]
+        crossing = self.data.crossing
+        units = unit_labels(level, crossing) if crossing else self.data.hierarchy.labels[level.name]
         return LevelEffects(
             self.spec.part(name), level.effects, units, means, errors, level.covariance(theta)
         )

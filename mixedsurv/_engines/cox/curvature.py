@@ -15,9 +15,11 @@ from scipy import linalg, sparse
 
 from ..._algebra.elimination import Elimination
 from ..._algebra.leaf_design import LeafDesign
+from ..._algebra.sparse_system import SparseSystem
 from ..._algebra.tree import Tree
 from ..._typing import Array
 from .autoregression import FrailtyPosterior, carry_over, correlation_form
+from .crossed import CrossedLevels
 from .partial import Partial, RiskSets
 
 _BLOCK_ROWS = 2048
@@ -45,6 +47,7 @@ class FrailtyData:
     sizes: list[int]
     gaps: Array | None
     episode: Array  # which of them each row is a part of
+    system: SparseSystem | None = None  # where the levels do not nest
 
     @property
     def first_rows(self) -> Array:
@@ -158,11 +161,17 @@ class Factorization:
                 zg[leaves] -= sums[:, :, q:]
                 half *= np.sqrt(weights[rows, None])
                 dense -= (half.T @ half)[q:, q:]
-        self.levels = Elimination(
-            data.tree, data.sizes, data.identity + prior.factor.T @ zz @ prior.factor
-        )
-        for root, first in zip(self.levels.roots, data.tree.first_leaves, strict=True):
-            log_det -= 2 * data.leaf_weights[first] @ np.log(np.einsum("nqq->nq", root)).sum(axis=1)
+        by_leaf = prior.factor.T @ zz @ prior.factor
+        self.levels: Elimination | CrossedLevels
+        if data.system:
+            self.levels = CrossedLevels(data.system.factor(by_leaf))
+            log_det += self.levels.factor.log_det
+        else:
+            self.levels = Elimination(data.tree, data.sizes, data.identity + by_leaf)
+            for root, first in zip(self.levels.roots, data.tree.first_leaves, strict=True):
+                log_det -= (
+                    2 * data.leaf_weights[first] @ np.log(np.einsum("nqq->nq", root)).sum(axis=1)
+                )
         cross = prior.factor.T @ zg
         self.response = self.levels.solve(cross)  # how the paths answer the dense parameters
         weighted = (data.leaf_weights[:, None, None] * cross).reshape(-1, len(dense))

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..._algebra.leaf_design import LeafDesign, ranges
+from ..._algebra.sparse_system import SparseSystem
 from ..._algebra.tree import Tree
 from ..._data.episodes import Episodes, FrailtyRoles
 from ..._data.frame import Table
 from ..._data.records import Measurements, Spells
 from ..._spec.linear_rows import LinearRows
 from ..._spec.model import Model
+from ..._spec.unit_effects import blocks_of
 from ..._typing import Array
 from .autoregression import SAME_EPISODE
 from .curvature import FrailtyData
@@ -82,7 +84,12 @@ def frailty_data(episodes: Episodes, model: Model, roles: FrailtyRoles) -> Frail
     depth = len(model.levels)
     leaf = np.zeros(len(spells.leaf), int)
     outer = Tree.flat(1)
-    if depth:
+    system = None
+    if episodes.crossing:
+        system = SparseSystem(blocks_of(model.levels, episodes.crossing))
+        leaf = spells.leaf
+        outer = sample.tree
+    elif depth:
         leaf = sample.tree.units[depth - 1][spells.leaf]
         first = sample.tree.first_leaves[depth - 1]
         outer = Tree(tuple(units[first] for units in sample.tree.units[:depth]))
@@ -93,7 +100,7 @@ def frailty_data(episodes: Episodes, model: Model, roles: FrailtyRoles) -> Frail
         n_effects += len(leaf)
         gaps = np.where(np.diff(episode, prepend=-1), episodes.gaps[episode], SAME_EPISODE)
         gaps = gaps if roles.real_order else gaps.astype(int)
-    bins = sets.bins(n_bins(len(sets.mass), n_effects))
+    bins = sets.bins(n_bins(len(sets.mass), system.length if system else n_effects))
     if n_effects and (n_effects + bins[-1]) * bins[-1] > MAX_CELLS:
         raise ValueError(
             f"{episodes.stratum.max() + 1} strata are too many for {n_effects} random effects. Merge "
@@ -110,4 +117,5 @@ def frailty_data(episodes: Episodes, model: Model, roles: FrailtyRoles) -> Frail
         sizes=model.dimensions,
         gaps=gaps,
         episode=episode,
+        system=system,
     )

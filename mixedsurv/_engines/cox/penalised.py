@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from ..._optimize.driver import Driver
 from ..._spec.levels import effect_starts
@@ -10,6 +11,7 @@ from ..._typing import Array
 from ..protocol import LevelEffects
 from .baseline import StepBaseline
 from .cause import Cause, CauseFit
+from .crossed import CrossedLevels
 from .curvature import Spread
 from .fitted import FrailtyFit
 from .mode import Mode
@@ -38,7 +40,9 @@ def fit_penalised(cause: Cause, driver: Driver, method: str) -> CauseFit:
 
     levels: list[LevelEffects] = []
     frailties = None
-    if found.mode is not None:
+    if found.mode is not None and arrays.system:
+        levels = _crossed_effects(cause, found.mode, found.theta)
+    elif found.mode is not None:
         spread = found.mode.factorization.spread()
         levels = _level_effects(cause, found.mode, spread, found.theta)
         if spec.subject is not None:
@@ -70,6 +74,8 @@ def _facts(cause: Cause, method: str) -> dict[str, str]:
         return {"Method": f"partial likelihood, {ties}"}
     facts = {"Method": f"{method.upper()}, {ties}"}
     facts["Bias"] = f"with few events per group, {method.upper()} {_BIAS}"
+    if cause.arrays.system:
+        facts["Integration"] = "Laplace's approximation, with no finer rule to check it"
     binned = f"approximate, with events in {cause.arrays.bins[-1] + 1} bins"
     return facts | {"Traces": "exact" if cause.arrays.is_exact else binned}
 
@@ -88,6 +94,29 @@ def _baseline(cause: Cause, found: FrailtySolution) -> StepBaseline:
         mass=sets.mass,
         means=np.reshape(means, (len(found.beta), len(sets.mass))).T,
     )
+
+
+def _crossed_effects(cause: Cause, mode: Mode, theta: Array) -> list[LevelEffects]:
+    """At the mode, the prior takes back each effect's score."""
+    factorization = mode.factorization
+    curvature = factorization.curvature
+    crossed = factorization.levels
+    assert isinstance(crossed, CrossedLevels)
+    system = crossed.factor.system
+    factor = factorization.prior.factor
+    z = system.prior_solve(
+        system.scatter(cause.arrays.z.sums(curvature.partial.gradient).T @ factor)
+    )
+    responses = crossed.by_unit(factor.T @ curvature.zg)
+    moves = linalg.solve_triangular(factorization.root, responses.T, lower=True).T
+    effects = []
+    for k, level in enumerate(cause.spec.levels):
+        of_level = system.of_level(moves, k)
+        spreads = crossed.factor.unit_covariances(k) + of_level @ of_level.swapaxes(1, 2)
+        root = level.root(theta)
+        errors = np.sqrt((root @ spreads * root).sum(axis=2))
+        effects.append(cause.level_effects(level, theta, system.of_level(z, k) @ root.T, errors))
+    return effects
 
 
 def _level_effects(cause: Cause, mode: Mode, spread: Spread, theta: Array) -> list[LevelEffects]:

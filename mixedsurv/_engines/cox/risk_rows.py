@@ -9,7 +9,7 @@ from ..._data.episodes import Episodes
 from ..._data.records import Spells
 from ..._optimize.errors import NoMode
 from ..._typing import Array
-from ..risk_rows import Influence, Paths, RiskRows, Risks, covariates_of
+from ..risk_rows import NO_CLUSTERS, Influence, Paths, RiskRows, Risks, covariates_of
 from .curvature import Curvature, Factorization, FrailtyData
 from .design import changes_in_time, cox_design, frailty_data
 from .estimate import FrailtyEstimate
@@ -77,6 +77,8 @@ def influence(
     fit: FrailtyEstimate, data: Episodes, outcome: str, held: Collection[tuple[str, str]]
 ) -> Influence:
     """The effects follow the coefficients, and the variances stay where they are."""
+    if data.crossing:
+        raise ValueError(NO_CLUSTERS)
     covariates = covariates_of(fit.spec.model, "survival")
     free = np.flatnonzero([(outcome, covariate.name) not in held for covariate in covariates])
     arrays, partial = at_mode(fit, data)

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..._algebra.recursion import Recursion
+from ..._data.crossing import Membership
 from ..._data.dataset import Rows
 from ..._data.episodes import read_order
 from ..._data.frame import Frame, Table
-from ..._data.hierarchy import Grouping
 from ..._data.units import known_units, unit_numbers
 from ..._families.effects import SkewedEffects
 from ..._spec.levels import effect_starts
 from ..._spec.linear_rows import LinearRows
+from ..._spec.unit_effects import draw_unknown, members_to_predict
 from ..._typing import Array
 from .design import cox_design
 from .estimate import FrailtyEstimate
@@ -23,12 +23,12 @@ from .parameters import ANGLE
 
 @dataclass(frozen=True)
 class FrailtyRows:
-    """Rows to predict, with their unit at each level and their subject; -1 where the fit has none."""
+    """Rows to predict, with their units at each level and their subject; -1 where the fit has none."""
 
     rows: Array
     table: Table
     design: LinearRows  # at the median event time
-    units: list[Array]
+    members: list[Membership]
     subject: Array
     order: Array | None
     varies: bool  # whether unknown effects vary, or are 0
@@ -40,16 +40,10 @@ class FrailtyRows:
         rows = wanted.positions
         effects = wanted.effects
 
-        def units(grouping: Grouping, known: pd.Index) -> Array:
-            return (
-                known_units(frame, grouping, known, rows)
-                if effects == "auto"
-                else np.full(len(rows), -1)
-            )
-
         subject = np.full(len(rows), -1)
         if fit.history is not None:
-            subject = units(fit.roles.groupings[-1], fit.history.subjects)
+            if effects == "auto":
+                subject = known_units(frame, fit.roles.groupings[-1], fit.history.subjects, rows)
             if fit.roles.order in frame.names:
                 order = read_order(frame, fit.roles.order, fit.spec.unit is not None)
                 if np.isnan(order[rows[subject >= 0]]).any():
@@ -58,7 +52,7 @@ class FrailtyRows:
                         "number, or drop the column to predict each subject's next episode."
                     )
         levels = [
-            units(level.grouping, effects_of_level.index)
+            members_to_predict(level, effects_of_level.index, frame, rows, effects)
             for level, effects_of_level in zip(fit.spec.levels, fit.effects, strict=True)
         ]
         row_order = None if order is None else np.nan_to_num(order[rows])
@@ -66,7 +60,7 @@ class FrailtyRows:
             rows=rows,
             table=table,
             design=cox_design(fit.spec.model, table, rows, float(np.median(fit.baseline.time))),
-            units=levels,
+            members=levels,
             subject=subject,
             order=row_order,
             varies=effects != "fixed",
@@ -77,15 +71,14 @@ class FrailtyRows:
         mean = self.design.offset + self.design.x @ fit.beta
         loadings = []
         levels = fit.spec.levels
-        for level, start, known, unit in zip(
-            levels, effect_starts(levels), fit.effects, self.units, strict=False
+        for level, start, known, members in zip(
+            levels, effect_starts(levels), fit.effects, self.members, strict=False
         ):
             z = self.design.z[:, start : start + level.size]
             whitened = np.linalg.solve(level.basis, known.to_numpy().T).T
-            is_known = unit >= 0
-            mean += np.where(is_known, (z * whitened[unit]).sum(axis=1), 0.0)
-            is_open = ~is_known & self.varies
-            loadings.append(np.where(is_open[:, None], z, 0.0) @ level.factor(fit.theta))
+            mean += (z * members.of_known(whitened)).sum(axis=1)
+            scale = level.new_scale * members.unknown_scale
+            loadings.append(scale[:, None] * z @ level.factor(fit.theta))
         return mean, loadings
 
     def drift(self, fit: FrailtyEstimate, which: Array, time: Array) -> Array:
@@ -119,12 +112,13 @@ class FrailtyRows:
 
     def draw(self, fit: FrailtyEstimate, frame: Frame, rng: np.random.RandomState) -> Array:
         """Draw the predictor. A known subject's episodes are drawn one by one, given the fitted ones."""
-        eta, loadings = self.parts(fit)
+        eta, _ = self.parts(fit)
         prior = fit.spec.prior(fit.theta)
-        for level, loading in zip(fit.spec.levels, loadings, strict=True):
-            units = unit_numbers(frame, level.grouping, self.rows)
-            effects = level.distribution.at(fit.theta).draw(len(loading), level.size, rng)
-            eta += (loading * effects[units]).sum(axis=1)
+        levels = fit.spec.levels
+        for level, start, members in zip(levels, effect_starts(levels), self.members, strict=False):
+            effects = draw_unknown(level, members, frame, self.rows, fit.theta, rng)
+            z = self.design.z[:, start : start + level.size]
+            eta += (z @ level.factor(fit.theta) * effects).sum(axis=1)
         if fit.history is None or not self.varies:
             return eta
         subject = unit_numbers(frame, fit.roles.groupings[-1], self.rows)

@@ -8,6 +8,8 @@ from scipy import linalg
 
 from ..._data.dataset import Dataset
 from ..._data.measurements import ProcessRoles, require_repeats
+from ..._families.process import Process
+from ..._families.process_kinds import process_kind
 from ..._messages import check_choice
 from ..._optimize.constraint import Held, Plane
 from ..._optimize.diagnosis import diagnose, inverse_information
@@ -16,16 +18,11 @@ from ..._spec.model import Model
 from ..._typing import Array
 from ..protocol import Settings, Solution
 from ..robust import Sandwich
+from ..satterthwaite import degrees_of_freedom
 from .fitted import ProcessFit, linear_rows
-from .parameters import PROCESS_TERMS, ProcessModel
+from .parameters import ProcessModel
 from .search import PARAMETERIZATIONS, ProcessFitter, read_schedule
 from .smoother import ProcessEstimate
-
-_PROCESS_NAMES = {
-    "iou": "integrated Ornstein-Uhlenbeck",
-    "brownian": "Brownian motion",
-    None: "none",
-}
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,10 @@ class KalmanEngine:
     algorithm: Any
 
     def __post_init__(self) -> None:
-        check_choice("process", self.process, PROCESS_TERMS)
+        if process_kind(self.process).law is not Process and self.parameterization != "auto":
+            raise ValueError(
+                'The parameterizations are those of "iou". For "ou" leave it at "auto".'
+            )
         check_choice("method", self.method, ("reml", "ml"))
         check_choice("parameterization", self.parameterization, PARAMETERIZATIONS)
         read_schedule(self.algorithm)
@@ -46,7 +46,7 @@ class KalmanEngine:
         if model.levels or self.process:
             require_repeats(data, ["response"])
         time = sample.table[roles.time][data.hierarchy.rows] if roles.time else np.ones(1)
-        spec = ProcessModel(model, self.process, float(np.sqrt(np.mean(time**2))) or 1.0)
+        spec = ProcessModel(model, self.process, process_kind(self.process).time_unit(time))
         rows = linear_rows(spec, roles, sample.table, sample.records["response"])
         held = settings.held(spec.names, spec.scales)
         is_reml = self.method == "reml"
@@ -59,7 +59,7 @@ class KalmanEngine:
         with settings.driver() as driver, np.errstate(all="ignore"):
             fitter = ProcessFitter(spec, free_rows, likelihood, driver)
             optimum = self._search(fitter, settings, held.subset(held.places >= p))
-            estimate, covariance = _estimate(fitter, optimum, plane, settings.sandwich)
+            estimate, covariance, df = _estimate(fitter, optimum, plane, settings.sandwich)
 
         fit = ProcessFit(estimate, roles, rows, next(iter(data.hierarchy.labels.values()), None))
         n_rows = float(sample.weights_of(sample.records["response"]).sum())
@@ -81,11 +81,12 @@ class KalmanEngine:
             boundary=spec.boundary(estimate.theta),
             effects=fit.effects(rows, data.hierarchy),
             facts={
-                "Process": _PROCESS_NAMES[self.process],
+                "Process": spec.kind.title,
                 "Method": self.method.upper(),
                 "Stored data": "the training rows, for forecasts of known subjects",
             },
             restricted_key=design_key if is_reml else None,
+            df=df,
         )
 
     def _search(self, fitter: ProcessFitter, settings: Settings, held_variances: Held) -> Optimum:
@@ -100,13 +101,21 @@ class KalmanEngine:
 
 def _estimate(
     fitter: ProcessFitter, optimum: Optimum, plane: Plane, sandwich: Sandwich | None
-) -> tuple[ProcessEstimate, Array]:
-    """Also return the covariance of all coefficients, the log scale and theta."""
+) -> tuple[ProcessEstimate, Array, dict[str, float] | None]:
+    """Also return the covariance of all coefficients, the log scale and theta, and the degrees of freedom."""
     log_scale = float(optimum.theta[0])
     theta = optimum.theta[1:]
-    profile = fitter.likelihood.profile(theta, 0)
-    of_free_beta = profile.beta_covariance * np.exp(2 * (log_scale - profile.log_scale))
-    covariance = linalg.block_diag(of_free_beta, inverse_information(optimum))
+    profile = fitter.likelihood.profile(theta, fitter.spec.n_free)
+    ratio = np.exp(2 * (log_scale - profile.log_scale))
+    of_free_beta = profile.beta_covariance * ratio
+    of_variances = inverse_information(optimum)
+    covariance = linalg.block_diag(of_free_beta, of_variances)
+    slopes = np.concatenate([[-2 * np.linalg.inv(of_free_beta)], profile.precision_slopes / ratio])
+    df = (
+        None
+        if sandwich
+        else degrees_of_freedom(fitter.spec.model, plane, of_free_beta, slopes, of_variances)
+    )
     if sandwich:
         scores = fitter.likelihood.subject_scores(
             theta, fitter.spec.n_free, profile.beta, log_scale
@@ -121,4 +130,4 @@ def _estimate(
         log_scale=log_scale,
     )
     widen = linalg.block_diag(plane.axes, np.eye(len(optimum.theta)))
-    return estimate, widen @ covariance @ widen.T
+    return estimate, widen @ covariance @ widen.T, df

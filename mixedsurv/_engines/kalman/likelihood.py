@@ -31,6 +31,7 @@ class Profile:
     log_scale_slope: Array
     log_scale_bend: Array
     dof: float
+    precision_slopes: Array  # of the inverse of `beta_covariance` in theta, at a fixed scale
 
     def with_scale(self, log_scale: float) -> Evaluation:
         """Evaluate in the log scale followed by theta, at a scale that need not be the best."""
@@ -61,6 +62,7 @@ class ProfiledLikelihood:
         weights: Array,
         layout: FactorLayout,
         reml: bool,
+        law: type[Process] = Process,
     ) -> None:
         n = len(weights)
         p = x.shape[1]
@@ -72,6 +74,7 @@ class ProfiledLikelihood:
         self.weights = weights
         self.layout = layout
         self.reml = reml
+        self.law = law
         counts = np.bincount(leaf, minlength=n)
         self.n_rows = float(weights @ counts)
         self.dof = self.n_rows - p if reml else self.n_rows
@@ -91,7 +94,7 @@ class ProfiledLikelihood:
         return CrossProducts.join(blocks)
 
     def woodbury(self, theta: Array, n_free: int = 0, linear: bool = False) -> Woodbury:
-        cross = self._cross_products(Process(theta[-2], theta[-1], n_free), linear)
+        cross = self._cross_products(self.law(theta[-2], theta[-1], n_free), linear)
         return Woodbury(cross, self.z, self.layout, self.layout.factor(theta))
 
     def _total(self, s: Array) -> Array:
@@ -160,6 +163,7 @@ class ProfiledLikelihood:
             log_scale_slope=np.pad(rss_first / 2, held),
             log_scale_bend=np.pad(log_rss_second / 2, held),
             dof=dof,
+            precision_slopes=np.pad(slopes[:, :-1, :-1] * dof / rss, (held, (0, 0), (0, 0))),
         )
 
     def subject_scores(self, theta: Array, n_free: int, beta: Array, log_scale: float) -> Array:

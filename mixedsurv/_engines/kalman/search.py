@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ..._families.process import BROWNIAN, Process, variance_at_one
+from ..._families.process import BROWNIAN, variance_at_one
+from ..._families.process_kinds import ALPHA, ANGLE
 from ..._messages import check_choice, check_count
 from ..._optimize.constraint import Held
 from ..._optimize.driver import Driver, simplest_best
@@ -19,7 +20,7 @@ from ..._spec.linear_rows import LinearRows
 from ..._spec.names import read_values
 from ..._typing import Array
 from .likelihood import ProfiledLikelihood
-from .parameters import ALPHA, ANGLE, ProcessModel
+from .parameters import ProcessModel
 
 PARAMETERIZATIONS = ("auto", "at", "ao", "lnat", "lnao", "isat", "isao")
 
@@ -78,7 +79,7 @@ class ProcessFitter:
         )
         # Let the process explain half of the residual variance and some of that between subjects.
         theta = np.where(np.abs(plain.theta) < 0.1, theta / 4, 0.6 * plain.theta)
-        theta[ANGLE:] = 1.0, 1.5 if self.spec.process == "iou" else BROWNIAN
+        theta[ANGLE:] = 1.0, self.spec.kind.first_log_alpha
         return theta
 
     def _from_moments(self) -> Array:
@@ -94,8 +95,8 @@ class ProcessFitter:
         j = np.r_[row, np.maximum(row - 1, first), first]
         effects = rows.z[i] * rows.z[j] / spec.unit**2
         fits = []
-        for log_alpha in (-1.0, 0.5, 2.0, 3.5) if spec.process == "iou" else (BROWNIAN,):
-            shape = Process(np.pi / 2, log_alpha).covariance(rows.time[i], rows.time[j])
+        for log_alpha in (-1.0, 0.5, 2.0, 3.5) if spec.n_free == 2 else (BROWNIAN,):
+            shape = spec.kind.law(np.pi / 2, log_alpha).covariance(rows.time[i], rows.time[j])
             if not spec.process:
                 shape = np.zeros_like(shape)
             design = np.column_stack([effects, shape, i == j])
@@ -183,11 +184,12 @@ class ProcessFitter:
     def finish(self, theta: Array) -> Optimum:
         """Settle by Newton's method; where alpha is vague, look at its limits and at other starts."""
         best = self._settle("fitting", theta, self.spec.n_free)
-        if self.spec.process != "iou" or best.status is Status.BAD_START or self._knows_alpha(best):
+        if self.spec.n_free < 2 or best.status is Status.BAD_START or self._knows_alpha(best):
             return best
         inside = self._from_moments()
         candidates = [best, self._settle("no process", self._plain_start(), 0)]
-        candidates.append(self._settle("Brownian limit", np.r_[inside[:ALPHA], BROWNIAN], 1))
+        if self.spec.kind.starts_at_zero:  # a stationary process that forgets at once is noise
+            candidates.append(self._settle("Brownian limit", np.r_[inside[:ALPHA], BROWNIAN], 1))
         for log_alpha in (0.0, 3.0):
             candidates.append(self._settle("other start", np.r_[inside[:ALPHA], log_alpha], 2))
         return replace(simplest_best(candidates), n_iter=self.driver.n_iter)

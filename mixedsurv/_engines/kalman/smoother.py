@@ -40,7 +40,7 @@ class ProcessEstimate:
 
     @property
     def process(self) -> Process:
-        return Process(self.theta[-2], self.theta[-1])
+        return self.spec.kind.law(self.theta[-2], self.theta[-1])
 
     @property
     def scale(self) -> float:

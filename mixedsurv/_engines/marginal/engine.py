@@ -9,6 +9,7 @@ import numpy as np
 from ..._data.dataset import Dataset
 from ..._integrate.plan import FEW_TIME_POINTS, TIME_POINTS, Plan, make_plan
 from ..._messages import check_choice
+from ..._optimize.constraint import Held
 from ..._optimize.diagnosis import diagnose, inverse_information
 from ..._optimize.errors import NoMode
 from ..._optimize.newton import Optimum, Status
@@ -56,11 +57,7 @@ class MarginalEngine:
         )
         if model.step_outcomes:
             refuse_single_nodes(plan)
-        parameters = model.parameters
-        held = settings.held(parameters.names, parameters.scales)
-        held = with_equal(held, self.equal, parameters.names, parameters.scales)
-        given = settings.given_start(parameters.names, parameters.scales)
-        start = given.reach(model.natural, parameters.start)
+        held, start = self.held_and_start(model, settings)
         # A task that waited for further tasks could hold the very thread that they need.
         backend = "threads" if in_dask_task() else self.backend
         problem = Problem(model, data.sample, self.n_jobs, backend=backend)
@@ -69,6 +66,13 @@ class MarginalEngine:
         with one_blas_thread if is_large else nullcontext():
             task = Task(problem, problem.reduce(plan), plan, start, held, roles, data.hierarchy)
             return self.infer(task, settings)
+
+    def held_and_start(self, model: Model, settings: Settings) -> tuple[Held, Array]:
+        parameters = model.parameters
+        held = settings.held(parameters.names, parameters.scales)
+        held = with_equal(held, self.equal, parameters.names, parameters.scales)
+        given = settings.given_start(parameters.names, parameters.scales)
+        return held, given.reach(model.natural, parameters.start)
 
     def infer(self, task: Task, settings: Settings) -> Solution:
         model = task.problem.model

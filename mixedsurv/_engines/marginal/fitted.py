@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.dataset import Dataset, Rows
+from ..._data.dataset import Dataset, Rows, read_dataset
 from ..._data.frame import Frame
 from ..._data.paths import Paths
 from ..._integrate.plan import Plan, make_plan
@@ -133,7 +133,7 @@ class MarginalFit(MarginalEstimate):
     def exposures(
         self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
     ) -> Exposures:
-        data = self.roles.read(frame, y, None, missing)
+        data = read_dataset(self.roles, frame, y, None, missing)
         return exposures(self, self.problem(data, n_jobs), outcome)
 
     def risk_rows(self, data: Dataset, outcome: str, n_jobs: int | None) -> RiskRows:

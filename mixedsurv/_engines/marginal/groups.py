@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..._algebra.normal import covariance_root
+from ..._data.crossing import Membership
 from ..._data.frame import Frame, Table
-from ..._data.units import EFFECTS, known_units, unit_numbers
+from ..._data.units import EFFECTS, known_units
 from ..._families.effects import NORMAL
 from ..._messages import check_choice
 from ..._spec.levels import Level, effect_starts
+from ..._spec.unit_effects import draw_unknown, members_to_predict
 from ..._typing import Array
 from .draws import Draws
 from .estimate import MarginalEstimate
@@ -32,14 +34,28 @@ def fitted_effects(fit: MarginalEstimate, frame: Frame, rows: Array, effects: st
     return np.hstack(parts)
 
 
+def _members(fit: MarginalEstimate, frame: Frame, rows: Array, effects: str) -> list[Membership]:
+    check_choice("effects", effects, EFFECTS)
+    return [
+        members_to_predict(level, fit.modes[level.name].index, frame, rows, effects)
+        for level in fit.model.levels
+    ]
+
+
+def _known_part(fit: MarginalEstimate, by_level: Sequence[Membership], n_rows: int) -> Array:
+    modes = (fit.modes[level.name].to_numpy() for level in fit.model.levels)
+    parts = (members.of_known(values) for members, values in zip(by_level, modes, strict=True))
+    return np.hstack([np.zeros((n_rows, 0)), *parts])
+
+
 def drawn_shifts(draws: Draws, levels: Sequence[Level], frame: Frame, rows: Array) -> Array:
     """Return how far each draw moves the rows' known effects, (rows, D, q)."""
     parts = [np.zeros((len(rows), len(draws), 0))]
     for level in levels:
-        units = known_units(frame, level.grouping, draws.fit.modes[level.name].index, rows)
+        members = members_to_predict(level, draws.fit.modes[level.name].index, frame, rows, "auto")
         shifts = np.zeros((len(rows), len(draws), level.size))
-        if (units >= 0).any():
-            shifts[units >= 0] = draws.shifts(level.name)[:, units[units >= 0]].swapaxes(0, 1)
+        if members.is_known.any():
+            shifts = members.of_known(draws.shifts(level.name).swapaxes(0, 1))
         parts.append(shifts)
     return np.concatenate(parts, axis=2)
 
@@ -47,14 +63,13 @@ def drawn_shifts(draws: Draws, levels: Sequence[Level], frame: Frame, rows: Arra
 def drawn_effects(
     fit: MarginalEstimate, frame: Frame, rows: Array, effects: str, rng: np.random.RandomState
 ) -> Array:
-    """Like `fitted_effects`, with a draw from the population for each unit that has none."""
-    known = fitted_effects(fit, frame, rows, effects)
-    drawn = [np.zeros((len(rows), 0))]
-    for level in fit.model.levels:
-        units = unit_numbers(frame, level.grouping, rows)
-        law = level.distribution.at(fit.theta)
-        drawn.append(law.draw(units.max(initial=-1) + 1, level.size, rng)[units])
-    return np.where(np.isnan(known), np.hstack(drawn), known)
+    """Return the (rows, q) standardised effects, with a draw for each unit that is not known."""
+    by_level = _members(fit, frame, rows, effects)
+    drawn = [
+        draw_unknown(level, members, frame, rows, fit.theta, rng)
+        for level, members in zip(fit.model.levels, by_level, strict=True)
+    ]
+    return _known_part(fit, by_level, len(rows)) + np.hstack([np.zeros((len(rows), 0)), *drawn])
 
 
 def row_groups(
@@ -74,22 +89,28 @@ def row_groups(
     (rows, m) rows of `table`, each row's nodes suit all of its stages.
     """
     levels = fit.model.levels
-    known = fitted_effects(fit, frame, rows, effects)
+    by_level = _members(fit, frame, rows, effects)
+    known = _known_part(fit, by_level, len(rows))
     sizes = np.array([level.size for level in levels], int)
     starts = effect_starts(levels)
-    unknown = np.isnan(known)[:, starts[:-1]]
+    scales = [
+        lv.new_scale * members.unknown_scale for lv, members in zip(levels, by_level, strict=True)
+    ]
+    unknown = np.reshape(scales, (len(levels), len(rows))).T > 0
     pattern = unknown @ 2 ** np.arange(len(sizes))
     for first in np.unique(pattern, return_index=True)[1]:
         alike = np.flatnonzero(pattern == pattern[first])
         is_new = unknown[first]
         varies = is_new | (uncertain and effects == "auto")
         root = np.tile(np.eye(starts[-1]), (len(alike), 1, 1))
-        for k in np.flatnonzero(varies & ~is_new):
-            level = levels[k]
+        for k in np.flatnonzero(varies):
             block = slice(starts[k], starts[k + 1])
-            units = known_units(frame, level.grouping, fit.modes[level.name].index, rows[alike])
-            root[:, block, block] = covariance_root(fit.spreads[level.name][units])
-        placement = np.dstack([np.nan_to_num(known[alike]), root[:, :, np.repeat(varies, sizes)]])
+            root[:, block, block] *= scales[k][alike, None, None]
+            members = Membership(*(column[alike] for column in by_level[k]))
+            if uncertain and members.is_known.any():
+                spread = members.of_known(fit.spreads[levels[k].name], power=2)
+                root[:, block, block] = covariance_root(spread + root[:, block, block] ** 2)
+        placement = np.dstack([known[alike], root[:, :, np.repeat(varies, sizes)]])
         laws = [
             level.distribution.at(fit.theta) if new else NORMAL
             for level, new in zip(levels, is_new, strict=True)
@@ -101,7 +122,7 @@ def row_groups(
             fit, outcomes, served, placement, varying, laws, may_turn=draws is not None
         ):
             positions = chosen[which]
-            if draws is None or effects != "auto" or is_new.all():
+            if draws is None or not any(members.is_known[alike].any() for members in by_level):
                 yield Group(positions, constant_paths(positions), posterior)
                 continue
             drawn = posterior.drawn()

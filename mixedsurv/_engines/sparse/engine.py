@@ -1,0 +1,167 @@
+"""Fitting the general model by Laplace's method, where its levels do not nest."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data.dataset import Dataset
+from ..._integrate.plan import FEW_TIME_POINTS, TIME_POINTS, Plan, make_plan
+from ..._optimize.constraint import Held
+from ..._optimize.diagnosis import diagnose, inverse_information
+from ..._optimize.driver import Driver
+from ..._optimize.errors import NoMode
+from ..._optimize.newton import Optimum, Status
+from ..._optimize.smoothing import Smoothing
+from ..._spec.model import Model
+from ..._spec.unit_effects import unit_labels
+from ..._typing import Array
+from ..marginal.engine import MarginalEngine
+from ..marginal.runaway import Runaway
+from ..marginal.smoothing import smoothing_table
+from ..marginal.stages import first_smoothing
+from ..protocol import LevelEffects, Settings, Solution
+from .fitted import LaplaceFit
+from .laplace import SparseProblem
+
+_TIME_ERROR = 0.01
+_OF_LEVELS = "With crossed, shared or related groups"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LaplaceEngine(MarginalEngine):
+    def fit(self, model: Model, roles: Any, data: Dataset, settings: Settings) -> Solution:
+        model = model.with_distributions(self.random_distribution, self.random_df)
+        self._refuse(model, data)
+        names = [level.name for level in model.levels]
+        first_points = FEW_TIME_POINTS if model.is_linear_in_time else TIME_POINTS
+        plan = make_plan(
+            names, model.dimensions, "laplace", None, self.n_time_points, 0, first_points
+        )
+        held, start = self.held_and_start(model, settings)
+        warm = settings.warm_values(model.parameters.names)
+        problem = SparseProblem(model, data)
+        runaway = Runaway(model, data.sample)
+        with settings.driver() as driver:
+            driver.hopeless = runaway.while_fitting
+            start = start if warm is None else model.standardized(warm)
+            optimum, smoothing, plan = _maximize(problem, plan, driver, start, held)
+
+        theta = optimum.theta
+        covariance = inverse_information(optimum)
+        n_parameters: float = len(theta) - len(held)
+        attributes = {}
+        if model.smooths:
+            lost = np.diag(np.nan_to_num(covariance) @ smoothing.matrix)
+            n_parameters -= float(lost.sum())
+            attributes["smoothing_"] = smoothing_table(model, lost, smoothing.strengths)
+        modes, spreads = _unit_effects(problem, plan, theta)
+        effects = [
+            LevelEffects.of_standardised(
+                level, theta, modes[name].index, modes[name].to_numpy(), spreads[name]
+            )
+            for level, name in zip(model.levels, names, strict=True)
+        ]
+        is_exact = all(
+            term.is_quadratic or not term.random_keys for term in problem.likelihood(plan).terms
+        )
+        return Solution(
+            fit=LaplaceFit(model, theta, covariance, plan, modes, spreads, roles),
+            names=model.parameters.names,
+            scales=model.parameters.scales,
+            natural=model.natural,
+            theta=theta,
+            covariance=covariance,
+            held=held,
+            log_likelihood=smoothing.log_likelihood(optimum),
+            n_parameters=n_parameters,
+            n_units=float(data.sample.tree.n_leaves),
+            n_iter=optimum.n_iter,
+            failure=runaway.at_the_end(theta, covariance)
+            or diagnose(optimum, model.parameters.names, model.natural),
+            boundary=model.boundary(theta),
+            effects=effects,
+            facts={
+                "Method": "penalised likelihood, smoothing by AICc"
+                if model.smooths
+                else "maximum likelihood",
+                "Integration": "exact"
+                if is_exact
+                else "Laplace's approximation, with no finer rule to check it",
+            },
+            integration_error=0.0 if is_exact else np.nan,
+            attributes=attributes,
+        )
+
+    def _refuse(self, model: Model, data: Dataset) -> None:
+        if self.integration not in ("auto", "laplace") or self.n_points not in (None, 1):
+            raise ValueError(
+                f'{_OF_LEVELS}, Laplace\'s method is the only rule. Leave integration="auto" and '
+                "n_points=None. If ids merely restart in each outer group, write outer/inner."
+            )
+        if not all(level.distribution.is_normal for level in model.levels):
+            raise ValueError(f'{_OF_LEVELS}, effects are normal. Use random_distribution="normal".')
+        if model.step_outcomes:
+            raise ValueError(
+                f'{_OF_LEVELS}, the "cox" baseline is that of MultilevelFrailtyAR1(method="ml"). Use '
+                'that, or baseline="spline". If ids merely restart in each outer group, write outer/inner.'
+            )
+        if data.sample.selection:
+            raise ValueError(
+                f"{_OF_LEVELS}, no cluster is selected as a whole by surviving to entry. Use "
+                'truncation="conditional".'
+            )
+
+
+def _maximize(
+    problem: Any, plan: Plan, driver: Driver, theta: Array, held: Held
+) -> tuple[Optimum, Smoothing, Plan]:
+    """Steps use an approximate information, and the result has the exact one."""
+    model = problem.model
+    hold = partial(held.constraint, model.natural)
+    smoothing = first_smoothing(problem)
+    is_numerical = any(outcome.baseline.needs_nodes for outcome in model.survival_outcomes)
+
+    def fit(penalties: Smoothing, theta: Array) -> Optimum:
+        objective = penalties.penalize(problem.likelihood(plan))
+        return driver.run_to_boundary("fitting", objective, theta, model.snap, hold=hold)
+
+    while True:
+        smoothing, optimum = smoothing.tune(fit, fit(smoothing, theta))
+        theta = optimum.theta
+        if optimum.status is not Status.CONVERGED:
+            return optimum, smoothing, plan
+        objective = smoothing.penalize(problem.likelihood(plan).exact)
+        objective = optimum.constraint.restrict(objective) if optimum.constraint else objective
+        optimum = replace(optimum, information=objective(theta).information)
+        if not (is_numerical and plan.can_refine_time()):
+            return optimum, smoothing, plan
+        finer = problem.likelihood(plan.finer_time()).value(theta)
+        if abs(finer - smoothing.log_likelihood(optimum)) < _TIME_ERROR:
+            return optimum, smoothing, plan
+        plan = plan.finer_time()
+
+
+def _unit_effects(
+    problem: SparseProblem, plan: Plan, theta: Array
+) -> tuple[dict[str, pd.DataFrame], dict[str, Array]]:
+    """Return by level the modes of the standardised effects, and their covariances."""
+    assert problem.data.crossing
+    try:
+        mode = problem.likelihood(plan).mode(theta)
+    except (NoMode, np.linalg.LinAlgError):
+        raise ValueError(
+            "The random effects have no finite mode. Look for extreme values in the data, or fit "
+            "fewer effects."
+        ) from None
+    modes = {}
+    spreads = {}
+    for k, level in enumerate(problem.model.levels):
+        labels = unit_labels(level, problem.data.crossing)
+        modes[level.name] = pd.DataFrame(
+            problem.system.of_level(mode.effects, k), labels, level.effects
+        )
+        spreads[level.name] = mode.factor.unit_covariances(k)
+    return modes, spreads
