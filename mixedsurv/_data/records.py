@@ -36,9 +36,13 @@ class Measurements(Records):
     response: Array
     trials: Array | None = None
     weight: Array | None = None
+    side: Array | None = None  # -1 where the value is below the response, 1 above it, 0 at it
 
     def summands(self) -> list[Array]:
-        return [~np.isnan(self.response), *np.nan_to_num([self.response, self.response**2])]
+        values, squares = np.nan_to_num([self.response, self.response**2])
+        if self.side is not None:  # a limit is another datum than the same number measured
+            squares += np.abs(self.side) * (2 + self.side) * (1 + squares)
+        return [~np.isnan(self.response), values, squares]
 
 
 @dataclass(frozen=True)

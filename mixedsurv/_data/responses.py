@@ -76,6 +76,21 @@ def non_negative(frame: Frame, column: str) -> Array:
     return values
 
 
+def read_sides(frame: Frame, column: str, response: Array) -> Array:
+    """Read on which side of its limit each value lies; rows without a response have 0."""
+    meaning = "-1 where the value is below its limit, 1 where it is above, and 0 where it is exact"
+    if pd.api.types.infer_dtype(frame.response(column)) == "boolean":
+        raise ValueError(
+            f"Column {column!r} is true or false, which does not say on which side a value is "
+            f"censored. Make it {meaning}."
+        )
+    side = np.where(np.isnan(response), 0.0, frame.response_numbers(column))
+    wrong = ~(np.isin(side, (-1, 0, 1)) | np.isnan(side))
+    if wrong.any():
+        raise ValueError(f"Column {column!r} has {some(side[wrong])}. Make it {meaning}.")
+    return side
+
+
 def expected_at_events(
     frame: Frame, column: str | None, target: SurvivalTarget
 ) -> dict[str, Array]:
@@ -155,6 +170,9 @@ class Response:
                 if self.columns
                 else np.full(len(rows), np.nan)
             )
+            if "side" in self.columns:
+                extra["side"] = read_sides(frame, self.columns["side"], response)
+                needed[self.columns["side"]] = extra["side"]
             return Reading(~np.isnan(response), Measurements(rows, rows, response, **extra), needed)
         self.check_origin(frame)
         target = self.target(frame)

@@ -1,6 +1,6 @@
 """A table with one row per visit, read as each subject's markers and path of covariates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from .leaks import refuse_target_copies
 from .overlap import Observations
 from .paths import carried_forward, changing_in_recall
 from .records import Measurements, Records, Sample, Spells, regroup
-from .responses import non_negative, read_response
+from .responses import non_negative, read_response, read_sides
 from .rows import WantedRows, count_events, warn_of_zero_times
 from .target import SurvivalTarget
 from .ties import SLACK
@@ -51,13 +51,14 @@ class Visits:
             name: np.where(np.isnan(responses[name]), 0, frame.response_numbers(c))
             for name, c in roles.trials.items()
         }
+        sides = {name: read_sides(frame, c, responses[name]) for name, c in roles.sides.items()}
         measured = np.any([~np.isnan(values) for values in responses.values()], axis=0)
         time = np.where(np.isnan(time) & ~measured, 0.0, time)
         wanted = WantedRows.of(frame, sample_weight, frame.filled())
         counts = {roles.trials[name]: values for name, values in trials.items()}
-        keep = complete_rows(
-            {**ids, roles.time: time, **table.columns, **counts}, wanted.mask, missing
-        )
+        censoring = {roles.sides[name]: values for name, values in sides.items()}
+        needed = {**ids, roles.time: time, **table.columns, **counts, **censoring}
+        keep = complete_rows(needed, wanted.mask, missing)
         hierarchy = Hierarchy.of(roles.groupings, ids, np.flatnonzero(keep), time, wanted)
         rows = hierarchy.rows
         leaf = hierarchy.leaf
@@ -70,7 +71,11 @@ class Visits:
         changes = _covariate_changes(table, hierarchy, time, roles)
         markers = {
             name: Measurements(
-                rows, leaf, values[rows], trials[name][rows] if name in trials else None
+                rows,
+                leaf,
+                values[rows],
+                trials[name][rows] if name in trials else None,
+                side=sides[name][rows] if name in sides else None,
             ).take(~np.isnan(values[rows]))
             for name, values in responses.items()
         }
@@ -96,12 +101,12 @@ class Visits:
                 f"The survival target is missing for {hierarchy.name_leaves(source < 0)}. Give it on "
                 "at least one row of each subject, or drop those subjects."
             )
-        for field in ("time", "cause", "entry", "lower"):
-            values = getattr(target, field)
+        for role in ("time", "cause", "entry", "lower"):
+            values = getattr(target, role)
             differs = values[given] != values[source[leaf[given]]]
             if differs.any():
                 raise ValueError(
-                    f"The survival target's {field.replace('cause', 'event')} varies within "
+                    f"The survival target's {role.replace('cause', 'event')} varies within "
                     f"{hierarchy.name_leaves(leaf[given[differs]])}. Repeat the subject's final time "
                     "and event on each of its rows, rather than giving intervals between visits."
                 )
@@ -231,6 +236,7 @@ class JointRoles:
     expected: str | None
     current: tuple[str, ...] = ()  # the hazards' covariates that may change
     recalled: tuple[str, ...] = ()  # the covariates of markers whose past a link reads
+    sides: dict[str, str] = field(default_factory=dict)  # by censored marker, its column of sides
 
     def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
         visits = Visits.read(frame, self, missing, sample_weight)

@@ -21,7 +21,7 @@ from .._messages import check_choice, one_spelling, some
 from .._predict.concordance import RiskIntervals, concordance
 from .._predict.curves import crossed_index
 from .._predict.follow_up import FollowUp
-from .._predict.forecast import forecast_table
+from .._predict.forecast import forecast_table, probability_table
 from .._predict.outlook import Outlook
 from .._predict.residuals import OF_COEFFICIENTS, OF_EVENTS, OF_MEASUREMENTS, event_residuals
 from .._predict.simulation import draw_joint
@@ -52,7 +52,8 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
     ----------
     longitudinal : str or list of str
         A formula per marker, such as ``"log_bili ~ year + (1 + year | id)"``. The grouping
-        column identifies the subject; with nested levels, the innermost does.
+        column identifies the subject; with nested levels, the innermost does. The left side is as
+        in `Outcome`, so ``Censored(y, side)`` is a marker with limits of detection.
     survival : str or dict by cause, optional
         The predictor of the log hazard, such as ``"trt + value(log_bili) + slope(log_bili)"``.
         By default, every other column that is constant within subjects, and each marker's value.
@@ -63,8 +64,11 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
     family : str, UserFamily or dict by marker, default="gaussian"
         As in `Outcome`.
     sigma : str or dict by marker, optional
-        A formula for the log residual standard deviation of the Gaussian markers, random effects
-        included. By marker, it may describe any family's second parameter.
+        A formula for the log residual standard deviation of the Gaussian markers and the scale of
+        Student's, random effects included. By marker, it may describe any family's second parameter.
+    link, zero, hurdle : str or dict by marker, optional
+        As in `Outcome`; one that is not a dict is for every marker. In `survival`, ``value(m)`` is
+        the mean with the zeros, and ``zero(m)`` the logit of a structural zero.
     baseline : str, UserHazard or dict by cause, default="weibull"
         "exponential", "weibull", "gompertz", "royston_parmar", "piecewise", "spline" or "cox".
     :shared: df knots
@@ -127,6 +131,9 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         time: str | None = None,
         family: Any = "gaussian",
         sigma: str | Mapping[str, str] | None = None,
+        link: str | Mapping[str, str] | None = None,
+        zero: str | Mapping[str, str] | None = None,
+        hurdle: str | Mapping[str, str] | None = None,
         baseline: Any = "weibull",
         df: int = 3,
         knots: Sequence[float] | None = None,
@@ -164,6 +171,9 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         self.time = time
         self.family = family
         self.sigma = sigma
+        self.link = link
+        self.zero = zero
+        self.hurdle = hurdle
         self.baseline = baseline
         self.df = df
         self.knots = knots
@@ -461,6 +471,41 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         index = crossed_index(index, [pd.Index(at, name="time")])
         return forecast_table(subjects.predictives(measured, at), index, alpha)
 
+    def forecast_proba(
+        self,
+        X: Any,
+        times: Any,
+        *,
+        marker: str | None = None,
+        landmark: Any = None,
+        effects: str = "auto",
+        outcome: str | None = None,
+        planned: bool = False,
+    ) -> pd.DataFrame:
+        """Predict the probability of each category of an ordinal or binary marker.
+
+        Parameters
+        ----------
+        X, times, landmark, effects, outcome, planned
+            As in `forecast`.
+        marker : str, optional
+            By default the first that has categories.
+
+        Returns
+        -------
+        DataFrame
+            By subject and time, a column per category that `fit` saw, in order and under its label.
+        """
+        subjects, index = self._subjects(X, landmark, effects, planned=planned)
+        roles = self._state.roles
+        with_categories = (m for m in roles.markers if self._marker(m).distribution.labels)
+        name = one_spelling("marker", marker, outcome)
+        measured = self._marker(next(with_categories, None) if name is None else name)
+        at = read_times(times)
+        index = crossed_index(index, [pd.Index(at, name="time")])
+        predictives = subjects.predictives(measured, at)
+        return probability_table(predictives, index, measured, roles.labels[measured.name])
+
     def residuals(
         self,
         X: Any,
@@ -480,7 +525,8 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
             As for `fit`.
         kind : str, default="martingale"
             "martingale", "cox_snell" or "deviance" for the event; "response", or "pearson" to divide by
-            the measurement's standard deviation, for a marker.
+            the measurement's standard deviation, for a marker. A censored value counts as its mean
+            beyond the limit.
             "schoenfeld", "score" and "dfbeta" give a frame with a column per coefficient.
             Schoenfeld residuals have a line per event, and score residuals one per subject. dfbeta
             approximates the estimates less those without each top-level cluster.
@@ -536,6 +582,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         -------
         X : DataFrame
             The visits that took place. A subject who had none keeps its first row, without markers.
+            The values of a ``Censored`` marker are all exact, with the side 0.
         y : structured array
             The subjects' targets on those rows.
         """

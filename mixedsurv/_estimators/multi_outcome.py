@@ -19,7 +19,7 @@ from .._engines.futures import Transitions
 from .._engines.marginal.groups import drawn_effects
 from .._messages import check_choice, some
 from .._predict.competing import common_target, competing_by_default, require_one_origin
-from .._predict.forecast import forecast_table
+from .._predict.forecast import forecast_table, probability_table
 from .._predict.outlook import Outlook
 from .._predict.quantities import in_any_order
 from .._predict.residuals import OF_COEFFICIENTS, event_residuals
@@ -179,6 +179,33 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         if isinstance(chosen, SurvivalOutcome):
             return self._state.risk(rows, chosen.name)
         return self._state.means(rows, chosen.name, None)
+
+    def predict_proba(
+        self, X: Any, *, outcome: str | None = None, effects: str = "auto"
+    ) -> pd.DataFrame:
+        """Predict the probability of each category of an ordinal or binary outcome.
+
+        As in `forecast`, they are averaged over what is uncertain about the effects.
+
+        Parameters
+        ----------
+        X, effects
+            As in `predict`.
+        outcome : str, optional
+            By default the first that has categories.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, n_categories)
+            A column per category that `fit` saw, in order and under its label.
+        """
+        candidates = self._outcomes(outcome, MeasuredOutcome, every=True)
+        chosen = next((c for c in candidates if c.distribution.labels), candidates[0])
+        rows = self._rows(X, [chosen], effects)
+        labels = {response.name: response.labels for response in self._state.roles.responses}
+        predictives = self._state.predictives(rows, chosen.name, None)
+        index = row_index(X, len(rows.frame))
+        return probability_table(predictives, index, chosen, labels[chosen.name])
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accurately integrated log-likelihood per top-level cluster.
@@ -364,7 +391,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         Returns
         -------
         ndarray of shape (n_rows,), or DataFrame
-            NaN where the outcome has no record.
+            NaN where the outcome has no record. A censored value counts as its mean beyond the limit.
         """
         if kind in OF_COEFFICIENTS:
             return self._coefficient_residuals(X, y, sample_weight, kind, outcome=outcome)
@@ -396,7 +423,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         Returns
         -------
         DataFrame
-            `X` with new responses.
+            `X` with new responses. Those of a ``Censored`` outcome are all exact, with the side 0.
         """
         frame = self._frame(X)
         fit = self._state

@@ -1,31 +1,20 @@
 """What a family of measured responses is. A subclass with a `name` is registered under it."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
-from scipy import special
 
-from .._algebra.expression import Composite, Expression
-from .._algebra.jet import Jet, expit
+from .._algebra.expression import Affine, Composite, Expression
+from .._algebra.jet import Jet
 from .._typing import Array
 from .ancillary import Wanted
+from .mean_links import CONVERSIONS, IDENTITY, LOG, LOGIT, MeanLink
 from .user_calls import UserFunction
 
-
-@dataclass(frozen=True)
-class MeanLink:
-    """From a mean to the predictor, and back on jets. The identity has no `inverse`."""
-
-    apply: Callable[[Array], Array]
-    inverse: Callable[[Jet], Jet] | None
-
-
-IDENTITY = MeanLink(np.asarray, None)
-LOG = MeanLink(np.log, Jet.exp)
-LOGIT = MeanLink(special.logit, expit)
-MEAN_LINKS = {"identity": IDENTITY, "log": LOG, "logit": LOGIT}
+__all__ = ["FAMILIES", "IDENTITY", "LOG", "LOGIT", "Density", "Family", "Inputs", "Limit", "Start"]
 
 FAMILIES: dict[str, "Family"] = {}
 
@@ -39,6 +28,17 @@ class Inputs(Protocol):
     @property
     def others(self) -> list[Expression]:
         """The ancillary parameters on their working scale, then a user's extra predictors."""
+
+    @property
+    def zero(self) -> Expression:
+        """The logit of a structural zero."""
+
+    @property
+    def side(self) -> Array | None:
+        """On which side of its response each censored record lies."""
+
+    @property
+    def name(self) -> str: ...
 
     @property
     def n_rows(self) -> int: ...
@@ -63,6 +63,14 @@ class Start:
     categories: Array = field(default_factory=lambda: np.zeros(0))
     names: tuple[str, ...] = ()
     columns: Array | None = None
+    zero: float = 0.0  # the logit of a structural zero
+
+
+class Limit(NamedTuple):
+    """An ancillary parameter whose working value may go to minus infinity, and what that means."""
+
+    ancillary: int
+    text: str
 
 
 @dataclass(frozen=True)
@@ -81,10 +89,14 @@ class Family:
     link: MeanLink = IDENTITY
     support = "numbers"
     second: str | None = None  # a positive parameter, which the methods get as its log
-    limit: str | None = None  # what the family is where that parameter is 0, if it can be
+    limit: Limit | None = None
+    lacks_prior: str | None = None  # a parameter whose posterior a vague prior would decide
     has_response = True
     has_trials = False
+    has_scale = False  # whether the second parameter has the response's unit
     is_normal = False
+    is_count = False
+    is_positive = False  # whether it is continuous above 0
     labels: str | None = None  # "binary" or "ordered", if a response may be text
 
     def __init_subclass__(cls) -> None:
@@ -111,9 +123,64 @@ class Family:
         """Whether the predictor is the mean, and so has the response's unit."""
         return self.link.inverse is None
 
+    @property
+    def own_link(self) -> MeanLink:
+        """The link whose predictor `log_density` and `law` take, whatever the user chose."""
+        return type(self).link
+
+    @property
+    def links(self) -> tuple[str, ...]:
+        """The names of the links that a user may choose."""
+        return (self.own_link.name, *CONVERSIONS.get(self.own_link.name, ()))
+
+    def with_link(self, link: MeanLink) -> Self:
+        changed = copy(self)
+        changed.link = link
+        changed.is_normal = self.is_normal and link is self.link
+        return changed
+
+    @property
+    def may_leave_support(self) -> bool:
+        """Whether some predictors give a mean that the family cannot have."""
+        lowest, highest = self.own_link.means
+        return self.link.means[0] < lowest or self.link.means[1] > highest
+
+    def check_mean(self, outcome: str, eta: Jet) -> Jet:
+        """Return a predictor, if it gives means that the family can have."""
+        lowest, highest = self.own_link.means
+        mean = self.link.mean(eta).value
+        outside = (mean < lowest) | (mean > highest)
+        if outside.any():
+            raise ValueError(
+                f"Under the {self.link.name} link, the mean of {outcome!r} would be "
+                f"{mean[outside][0]:.4g} for some rows, but it must lie between {lowest:g} and "
+                f"{highest:g}. Keep to covariates for which it does, or use the "
+                f"{self.own_link.name} link."
+            )
+        return eta
+
+    def _own_predictor(self, inputs: Inputs) -> Expression:
+        if self.link is self.own_link:
+            return inputs.eta
+        return Composite(self._converted, (inputs.eta,))
+
+    def _converted(self, eta: Jet) -> Jet:
+        own = CONVERSIONS[self.own_link.name][self.link.name](eta)
+        # An infinite predictor may still give a finite density, and a search must not go there.
+        return own + np.where(np.isfinite(own.value), 0.0, np.nan) if self.may_leave_support else own
+
     def start(self, outcome: str, y: Array) -> Start:
+        if self.may_leave_support:  # a sloping start might
+            return Start(np.full(len(y), self.link.apply(y.mean())))
         if self.is_on_response_scale:
             return Start(y)
+        if self.link is not self.own_link and self.has_scale:  # responses may be negative
+            if y.mean() <= 0:
+                raise ValueError(
+                    f"The {self.link.name} link needs a positive mean, but that of {outcome!r} is "
+                    f"{y.mean():.4g}. Use the {self.own_link.name} link."
+                )
+            y = np.maximum(y, 0)
         with np.errstate(all="ignore"):  # halfway to their mean, responses have a finite link
             return Start(np.nan_to_num(self.link.apply((y + y.mean()) / 2)))
 
@@ -129,21 +196,27 @@ class Family:
 
     def check_start(self, inputs: Inputs, eta: Array, y: Array) -> None:
         """Refuse a family that cannot be evaluated at the start values."""
+        if self.may_leave_support:
+            self.check_mean(inputs.name, Jet(eta, {}, None))
 
     def density(self, inputs: Inputs, y: Array, trials: Array | None) -> Density:
         data = [y] if trials is None else [y, trials]
-        return Density(self.log_density, [inputs.eta, *inputs.others], data)
+        return Density(self.log_density, [self._own_predictor(inputs), *inputs.others], data)
 
     def mean(self, inputs: Inputs) -> Expression:
         inverse = self.link.inverse
         return inputs.eta if inverse is None else Composite(inverse, (inputs.eta,))
 
+    def expected_response(self, inputs: Inputs, y: Array) -> Expression:
+        """Return each record's value, or its expectation if the record only bounds it."""
+        return Affine.known(y)
+
     def law_arguments(self, inputs: Inputs) -> list[Expression]:
-        return [inputs.eta, *inputs.others]
+        return [self._own_predictor(inputs), *inputs.others]
 
     def law_at(self, values: list[Array], categories: Array, trials: Array | float) -> Any:
         """Return the distribution, given the values of `law_arguments`."""
-        eta = values[0] if self.is_on_response_scale else values[0].clip(-35, 35)
+        eta = values[0] if self.own_link is IDENTITY else values[0].clip(-35, 35)
         arguments: list[Any] = [eta, *(value.clip(-200, 200) for value in values[1:])]
         if self.has_trials:
             arguments.append(trials)

@@ -3,13 +3,13 @@
 from typing import Any
 
 from .._messages import check_choice
-from . import ordinal, responses
+from . import location_scale, ordinal, responses
 from .baselines import BASELINES, Baseline, UserDefined
 from .family import FAMILIES, Family
 from .user import UserFamily, UserHazard
 from .user_response import UserResponse
 
-_BUILT_IN = (responses, ordinal)  # importing a module registers its families
+_BUILT_IN = (location_scale, responses, ordinal)  # importing a module registers its families
 
 
 def family_of(given: Any, argument: str = "family") -> Family:

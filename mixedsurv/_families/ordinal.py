@@ -1,4 +1,7 @@
-"""Ordered categories under a cumulative logit, whose cut points take the place of the intercept."""
+"""Ordered categories under a cumulative link, whose cut points take the place of the intercept.
+
+The link of the chance of at most a category is that category's cut point less the predictor.
+"""
 
 from dataclasses import dataclass
 
@@ -10,6 +13,7 @@ from .._algebra.jet import Jet, expit, log1mexp
 from .._messages import some
 from .._typing import Array
 from .family import LOGIT, Density, Family, Inputs, Start
+from .mean_links import CONVERSIONS
 
 MAX_CATEGORIES = 100
 
@@ -46,6 +50,7 @@ class Ordinal(Family):
     name = "ordinal"
     link = LOGIT
     labels = "ordered"
+    links = ("logit", "probit", "cloglog")
     has_law = True
 
     def start(self, outcome: str, y: Array) -> Start:
@@ -57,14 +62,14 @@ class Ordinal(Family):
             )
         n_cuts = len(categories) - 1
         cut = np.minimum(code, n_cuts - 1)
-        guess = -special.logit(np.cumsum(counts) / len(y))[cut]
+        guess = -self.link.apply(np.cumsum(counts)[:-1] / len(y))[cut]
         names = tuple(f"cut{k + 1}" for k in range(n_cuts))
         return Start(guess, categories, names, -np.eye(n_cuts)[cut])
 
     def log_density(
         self, above: Jet, below: Jet, gap: Jet, has_above: Array, has_below: Array
     ) -> Jet:
-        """`above` and `below` are the predictor less the cut points around the category."""
+        """`above` and `below` are the log odds of passing the cut points around the category."""
         has_both = has_above * has_below
         return (
             above.softplus() * -has_above
@@ -83,13 +88,27 @@ class Ordinal(Family):
         n_cuts = len(inputs.categories) - 1
         above = np.minimum(code, n_cuts - 1)
         below = np.maximum(code - 1, 0)
+        arguments = [self._log_odds(inputs, above), self._log_odds(inputs, below)]
+        data = [code < n_cuts, code > 0]
+        if self.link is not LOGIT:
+            return Density(self._log_density_between, arguments, data)
         gap = inputs.leading(np.eye(n_cuts)[above] - np.eye(n_cuts)[below])
-        arguments = [_less_cut(inputs, above), _less_cut(inputs, below), gap]
-        return Density(self.log_density, arguments, [code < n_cuts, code > 0])
+        return Density(self.log_density, [*arguments, gap], data)
+
+    def _log_density_between(self, above: Jet, below: Jet, *data: Array) -> Jet:
+        return self.log_density(above, below, below - above, *data)
+
+    def _log_odds(self, inputs: Inputs, cut: Array) -> Expression:
+        """Return the log odds of a category above each row's cut point."""
+        eta = _less_cut(inputs, cut)
+        return eta if self.link is LOGIT else Composite(self._as_log_odds, (eta,))
+
+    def _as_log_odds(self, eta: Jet) -> Jet:
+        return -CONVERSIONS[LOGIT.name][self.link.name](-eta)
 
     def law_arguments(self, inputs: Inputs) -> list[Expression]:
         n_cuts = len(inputs.categories) - 1
-        return [_less_cut(inputs, np.full(inputs.n_rows, k)) for k in range(n_cuts)]
+        return [self._log_odds(inputs, np.full(inputs.n_rows, k)) for k in range(n_cuts)]
 
     def mean(self, inputs: Inputs) -> Expression:
         ones = np.ones(inputs.n_rows)

@@ -1,4 +1,4 @@
-"""The built-in families of measured outcomes."""
+"""The built-in families of binary responses, counts and positive values."""
 
 from typing import Any
 
@@ -6,35 +6,9 @@ import numpy as np
 from scipy import special, stats
 
 from .._algebra.jet import Jet, expit
-from .._algebra.normal import HALF_LOG_2PI
 from .._typing import Array
-from .family import LOG, LOGIT, Family
-
-
-def log_gamma_function(x: Jet) -> Jet:
-    return x.chain(
-        special.gammaln(x.value), lambda: (special.digamma(x.value), special.zeta(2, x.value))
-    )
-
-
-class Gaussian(Family):
-    name = "gaussian"
-    second = "sigma"
-    is_normal = True
-
-    def log_density(self, eta: Jet, log_sigma: Jet, y: Array) -> Jet:
-        z = (eta - y) * (-log_sigma).exp()
-        return z.chain(-0.5 * z.value**2 - HALF_LOG_2PI, lambda: (-z.value, -1.0)) - log_sigma
-
-    def law(self, eta: Array, log_sigma: Array) -> Any:
-        return stats.norm(eta, np.exp(log_sigma))
-
-    def guess_second(self, y: Array, residuals: Array, leaf: Array) -> float:
-        """Neighbouring records of one leaf differ by their errors mostly."""
-        steps = np.diff(residuals)[leaf[1:] == leaf[:-1]]
-        if len(steps) < 5:
-            return 0.7 * float(residuals.std())
-        return float(max(np.sqrt((steps**2).mean() / 2), 1e-6 * residuals.std()))
+from .family import LOG, LOGIT, Family, Limit
+from .special_functions import log_gamma_function, log_normal_density
 
 
 class Bernoulli(Family):
@@ -56,6 +30,7 @@ class Bernoulli(Family):
 class Counts(Family):
     link = LOG
     support = "counts 0, 1, 2, ..."
+    is_count = True
 
     def holds(self, y: Array) -> Array:
         return (y >= 0) & (y % 1 == 0)
@@ -90,7 +65,7 @@ class NegativeBinomial(Counts):
 
     name = "negative_binomial"
     second = "alpha"
-    limit = "Poisson"
+    limit = Limit(0, "alpha = 0, so it is Poisson")
 
     def log_density(self, eta: Jet, log_alpha: Jet, y: Array) -> Jet:
         size = (-log_alpha).exp()
@@ -118,6 +93,7 @@ class Beta(Family):
     link = LOGIT
     support = "strictly between 0 and 1"
     second = "precision"
+    is_positive = True
 
     def holds(self, y: Array) -> Array:
         return (y > 0) & (y < 1)
@@ -143,6 +119,7 @@ class Gamma(Family):
     link = LOG
     support = "positive"
     second = "shape"
+    is_positive = True
 
     def holds(self, y: Array) -> Array:
         return y > 0
@@ -160,8 +137,33 @@ class Gamma(Family):
         return 2 * y.mean() ** 2 / y.var()
 
 
+class LogNormal(Family):
+    """The link is that of the mean, as for the gamma; `sigma` is the sd of the log."""
+
+    name = "lognormal"
+    link = LOG
+    support = "positive"
+    second = "sigma"
+    is_positive = True
+
+    def holds(self, y: Array) -> Array:
+        return y > 0
+
+    def log_density(self, eta: Jet, log_sigma: Jet, y: Array) -> Jet:
+        z = (np.log(y) - eta) * (-log_sigma).exp() + log_sigma.exp() * 0.5
+        return log_normal_density(z) - log_sigma - np.log(y)
+
+    def law(self, eta: Array, log_sigma: Array) -> Any:
+        sigma = np.exp(log_sigma)
+        return stats.lognorm(sigma, scale=np.exp(eta - sigma**2 / 2))
+
+    def guess_second(self, y: Array, residuals: Array, leaf: Array) -> float:
+        return 0.7 * float(np.log(y).std())
+
+
 class Null(Family):
     """A predictor for other outcomes to use."""
 
     name = "null"
     has_response = False
+    links = ()

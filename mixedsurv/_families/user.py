@@ -7,6 +7,7 @@ from typing import Any
 from .._messages import check_choice, some
 from .._public import PickledByName
 from .._storage import stored
+from .mean_links import MEAN_LINKS
 
 
 class _InFamilies(PickledByName):
@@ -42,7 +43,7 @@ class UserFamily(_InFamilies):
         The ancillary parameters that must be positive.
     predictors : list of str
         Names of other outcomes, usually of the family "null", whose predictors the function gets.
-    link : {"identity", "log", "logit"}, default="identity"
+    link : {"identity", "log", "logit", "probit", "cloglog"}, default="identity"
         How ``eta`` relates to the mean; it sets start values, ``value(...)`` and `predict`.
     mean : callable, optional
         Called as ``mean(eta, **named)``, for a mean that no link describes.
@@ -65,7 +66,7 @@ class UserFamily(_InFamilies):
 
     def __post_init__(self) -> None:
         _check(self, {"log_density": self.log_density} | ({"mean": self.mean} if self.mean else {}))
-        check_choice("link", self.link, ("identity", "log", "logit"))
+        check_choice("link", self.link, MEAN_LINKS)
 
 
 @stored("user_hazard")

@@ -7,15 +7,22 @@ import numpy as np
 from .._algebra.expression import Affine, Composite, Expression
 from .._typing import Array
 from .ancillary import Wanted
-from .family import MEAN_LINKS, Density, Family, Inputs, Start
+from .family import Density, Family, Inputs, Start
+from .mean_links import MEAN_LINKS, MeanLink
 from .user import UserFamily
 from .user_calls import wanted_by
 
 
 class UserResponse(Family):
+    links = ()
+
     def __init__(self, definition: UserFamily) -> None:
         self.definition = definition
         self.link = MEAN_LINKS[definition.link]
+
+    @property
+    def own_link(self) -> MeanLink:
+        return self.link
 
     @property
     def is_on_response_scale(self) -> bool:

@@ -14,7 +14,7 @@ from .._storage import stored
 from .code import Code, read_code
 from .text import call_pieces, enclosed, split, unquote, unreadable
 
-LINKS = ("value", "slope", "curvature", "area", "change", "predictor")
+LINKS = ("value", "slope", "curvature", "area", "change", "predictor", "zero")
 ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "sum": np.add,
     "product": np.multiply,
@@ -71,8 +71,13 @@ class Link:
         return self.kind == "area" or any(self.delays)
 
     @property
+    def is_pointwise(self) -> bool:
+        """Whether it reads its outcome at one time."""
+        return self.kind in ("value", "predictor", "zero")
+
+    @property
     def needs_time(self) -> bool:
-        return self.kind not in ("value", "predictor") or self.looks_back
+        return not self.is_pointwise or self.looks_back
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Forecasts of measurements as a table, with prediction intervals."""
+"""Forecasts of measurements as a table: prediction intervals, or the chances of categories."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,6 +9,7 @@ from scipy import stats
 
 from .._engines.protocol import Predictive
 from .._messages import check_level
+from .._spec.measured import MeasuredOutcome
 from .._typing import Array
 
 FORECAST_COLUMNS = ("mean", "std_error", "lower", "upper")
@@ -33,6 +34,30 @@ def forecast_table(
     return pd.DataFrame(values, index, [*parts, *FORECAST_COLUMNS])
 
 
+def probability_table(
+    predictives: Iterable[Predictive],
+    index: pd.Index,
+    outcome: MeasuredOutcome,
+    labels: Sequence[Any] | None,
+) -> pd.DataFrame:
+    """Return a column per category, whose values are positions in `labels` if there are any."""
+    if outcome.distribution.labels is None:
+        raise ValueError(
+            f"{outcome.name!r} is neither ordinal nor bernoulli, so it has no categories. "
+            "Use forecast for its mean and intervals."
+        )
+    categories = outcome.categories if len(outcome.categories) else np.arange(2.0)
+    at_most = np.full((len(index), len(categories)), np.nan)
+    for predictive in predictives:
+        for k, category in enumerate(categories):
+            by_node = predictive.law.cdf(np.full((1, 1), category))
+            at_most[predictive.positions, k] = (by_node * predictive.weights).sum(axis=1)
+    chances = np.maximum(np.diff(at_most, axis=1, prepend=0.0), 0)
+    names = categories if (categories % 1).any() else categories.astype(int)
+    columns = pd.Index(names if labels is None else [labels[k] for k in names], name=outcome.name)
+    return pd.DataFrame(chances, index, columns)
+
+
 def mixture_quantile(law: Any, weights: Array, share: float) -> Array:
     """Invert the mixture over (n, k) nodes by bisection, on a scale that spans any magnitude."""
     each = np.broadcast_to(law.ppf(share), weights.shape)
@@ -41,7 +66,12 @@ def mixture_quantile(law: Any, weights: Array, share: float) -> Array:
     matters = weights > 1e-12
     lower = np.arcsinh(each.min(axis=1, where=matters, initial=np.inf))
     upper = np.arcsinh(each.max(axis=1, where=matters, initial=-np.inf))
-    is_discrete = getattr(law, "is_discrete", False) or isinstance(law.dist, stats.rv_discrete)
+    is_scipys = hasattr(law, "dist")
+    is_discrete = isinstance(law.dist, stats.rv_discrete) if is_scipys else law.is_discrete
+    # A continuous law may still have an atom at 0, which bisection would only approach.
+    if not is_discrete and (lower == 0).any():
+        at_zero = (law.cdf(np.zeros((len(lower), 1))) * weights).sum(axis=1)
+        upper[(lower == 0) & (at_zero >= share)] = 0.0
     if is_discrete:
         lower -= 1e-6
     for _ in range(45):

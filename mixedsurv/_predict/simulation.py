@@ -71,7 +71,7 @@ def draw_joint(
     absent = [m for m in roles.markers if not set(response_columns(given, m)) <= set(given.names)]
     frame = given.with_columns(dict.fromkeys(absent, 0.0))
     labels = {name: roles.labels[name] if name in given.names else None for name in roles.labels}
-    visits = Visits.read(frame, replace(roles, labels=labels), missing)
+    visits = Visits.read(frame, replace(roles, labels=labels, sides={}), missing)
     rows = visits.hierarchy.rows
     leaf = visits.hierarchy.leaf
     first = rows[visits.hierarchy.first_rows]
@@ -93,12 +93,25 @@ def draw_joint(
             fit, fit.model.outcomes[name], table, drawn[records.leaf], records.trials, rng
         )
         columns |= as_columns(given, name, labelled(values, roles.labels[name]))
+        columns |= _exact_sides(given, name, roles.sides.get(name), values)
 
     kept = np.flatnonzero((visits.time[rows] <= time[leaf]) | np.isin(rows, first))
     kept = kept[np.argsort(rows[kept])]
     codes = tuple(True if code is None else code for code in roles.causes.values())
     y = SurvivalTarget(time, cause, origin, codes, time).take(leaf[kept]).as_array()
     return JointDraw(given.with_columns(columns).data, rows[kept], y)
+
+
+def _exact_sides(frame: Frame, response: str, side: str | None, values: Array) -> dict[str, Any]:
+    """Mark draws as exact: the data do not hold the limits of the values that were measured."""
+    if side is None:
+        return {}
+    if set(response_columns(frame, side)) & set(response_columns(frame, response)):
+        raise ValueError(
+            f"The side of {response!r} is {side}, so new values would change it. To simulate, add "
+            "a column of sides to X and write Censored(y, side)."
+        )
+    return as_columns(frame, side, np.where(np.isnan(values), np.nan, 0.0))
 
 
 def labelled(values: Array, labels: list[Any] | None) -> Any:
@@ -166,8 +179,10 @@ class _Simulation:
         values = draw_measurements(
             self.fit, outcome, self.table.take(rows), self.effects[rows], trials, self.rng
         )
-        column = labelled(self._spread(values, rows), response.labels)
-        return as_columns(self.frame, response.columns["response"], column)
+        name = response.columns["response"]
+        by_row = self._spread(values, rows)
+        sides = _exact_sides(self.frame, name, response.columns.get("side"), by_row)
+        return as_columns(self.frame, name, labelled(by_row, response.labels)) | sides
 
     def require_common_start(self, competing: Sequence[Response], clocks: Sequence[str]) -> None:
         entries = {hazard.columns.get("entry") for hazard in competing}

@@ -47,7 +47,10 @@ def add_ancillaries(
     time: str | None,
     shift: float = 0.0,
 ) -> tuple[Ancillary, ...]:
-    """Add the parameters; `dispersion` is a formula for the first, on its working scale."""
+    """Add the parameters; `dispersion` is a formula for the first, on its working scale.
+
+    The first is also the one whose standardised value starts from `shift`.
+    """
     if dispersion is not None and not wanted:
         raise ValueError(
             f"The family of {part!r} has no second parameter, so it takes no dispersion formula."
@@ -61,12 +64,13 @@ def add_ancillaries(
             guess = np.full(table.n_rows, parameter.start)
             built.append(builder.predictor(part, dispersion, table, time, guess, prefix=prefix)[0])
         else:
-            start = (parameter.start - shift) / parameter.unit
+            origin = 0.0 if built else shift
+            start = (parameter.start - origin) / parameter.unit
             unit = np.full((1, 1), parameter.unit)
             places = builder.parameters.add(
-                [(part, parameter.name)], unit, shift=shift, start=start, scale=parameter.scale
+                [(part, parameter.name)], unit, shift=origin, start=start, scale=parameter.scale
             )
-            built.append(Scalar(int(places[0]), shift, parameter.unit))
+            built.append(Scalar(int(places[0]), origin, parameter.unit))
     return tuple(built)
 
 

@@ -69,7 +69,7 @@ def joint_blueprint(
         )
     sources = [name for response in responses for name in response_sources(response, frame)]
     free = free_columns(frame, levels, (time, arguments.expected_hazard, *reserved, *sources))
-    markers = [expanded(marker, free) for marker in markers]
+    markers = [expanded(marker, free).with_zero_expanded(free) for marker in markers]
     predictors = [
         formula.expand(free) if formula else _default_survival(frame, levels, free, markers)
         for formula in given
@@ -107,11 +107,19 @@ def _markers(arguments: Any) -> tuple[list[Response], list[MeasuredSpec]]:
         )
     families = _spread("family", arguments.family, "gaussian", names)
     sigmas = _spread("sigma", arguments.sigma, None, names)
+    links = _spread("link", arguments.link, None, names)
+    zeros = _spread("zero", arguments.zero, None, names)
+    hurdles = _spread("hurdle", arguments.hurdle, None, names)
     specs = []
     for response, formula, given, sigma in zip(responses, formulas, families, sigmas, strict=True):
         family = family_for(response, given, f"For the marker {response.name!r}, family")
+        if arguments.method == "mcmc" and family.lacks_prior:
+            raise ValueError(
+                f'method="mcmc" has no prior for the {family.lacks_prior} of {response.name!r}. '
+                'Use method="ml" or "mode", or another family.'
+            )
         # One formula for all markers is meant for those that have a sigma.
-        applies = sigma is not None and (family.is_normal or isinstance(arguments.sigma, Mapping))
+        applies = sigma is not None and (family.has_scale or isinstance(arguments.sigma, Mapping))
         dispersion = Formula.parse(sigma) if applies else None
         specs.append(
             MeasuredSpec(
@@ -122,7 +130,12 @@ def _markers(arguments: Any) -> tuple[list[Response], list[MeasuredSpec]]:
                 dispersion=dispersion,
             )
         )
-    return responses, specs
+    return responses, [
+        spec.varied(link, zero, hurdle, "side" in response.columns)
+        for spec, response, link, zero, hurdle in zip(
+            specs, responses, links, zeros, hurdles, strict=True
+        )
+    ]
 
 
 def _causes(target: SurvivalTarget, expected_hazard: str | None) -> dict[str, Any]:
@@ -196,6 +209,7 @@ def _roles(
         causes=causes,
         labels={m.name: ordered_labels(frame, m.name, family_of(m.family).labels) for m in markers},
         trials={r.name: r.columns["trials"] for r in responses if "trials" in r.columns},
+        sides={r.name: r.columns["side"] for r in responses if "side" in r.columns},
         expected=arguments.expected_hazard,
         current=tuple(dict.fromkeys(current)),
         recalled=recalled_columns([*markers, *hazards], [*markers, *hazards]),
@@ -207,7 +221,7 @@ def _variables(markers: list[MeasuredSpec]) -> list[str]:
 
 
 def _facts(markers: list[MeasuredSpec], hazards: list[SurvivalSpec]) -> dict[str, str]:
-    facts = {m.name: f"{m.formula.text} ({name_of(m.family)})" for m in markers}
+    facts = {m.name: f"{m.formula.text} ({m.family_text})" for m in markers}
     for hazard in hazards:
         is_penalised = any(term.part for term in hazard.formula.smooths)
         baseline = "penalised spline" if is_penalised else name_of(hazard.baseline)

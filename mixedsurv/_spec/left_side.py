@@ -49,6 +49,7 @@ def _typed_roles(text: str) -> dict[str, str]:
     for function, roles, options in (
         ("Surv", ("time", "event"), ("entry", "lower")),
         ("Binomial", ("response", "trials"), ()),
+        ("Censored", ("response", "side"), ()),
     ):
         call = call_pieces(text, function)
         if call is not None:

@@ -73,6 +73,11 @@ class Magnitudes(dict[Link, Magnitude]):
             return self._of_transform(link)
         if link.lag:
             return self[replace(link, lag=0.0)]
+        if link.kind == "zero":
+            raise ValueError(
+                f"zero({link.outcome}) is the logit of a structural zero, but {link.outcome!r} has "
+                "none. Give it zero= or hurdle=, or write value(...) or predictor(...)."
+            )
         if link.window is None:
             raise KeyError(link)
         value = self[Link("value", link.outcome)]

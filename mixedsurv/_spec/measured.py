@@ -1,27 +1,30 @@
 """An outcome that is measured, as opposed to waited for."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._algebra.expression import Expression
+from .._algebra.expression import Composite, Expression
 from .._data.frame import Table
 from .._data.records import Measurements, Sample
 from .._families.family import Density, Family
 from .._families.lookup import family_of, name_of
 from .._families.user import UserFamily
 from .._families.user_calls import UserFunction, takes_time
+from .._families.variant import Variant
 from .._formula.parse import Formula
 from .._formula.terms import Link
-from .._messages import some
+from .._messages import some, warn
 from .._storage import stored
 from .._typing import Array
-from .ancillary import Ancillary, HasAncillaries, add_ancillaries, predictor_links
+from .ancillary import Ancillary, HasAncillaries, Scalar, add_ancillaries, predictor_links
 from .predictor import Builder, Context, Leading, Predictor
 from .smooth import Magnitude
+
+_PLAIN = Variant()
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,37 @@ class MeasuredSpec:
     time: str | None
     family: str | UserFamily = "gaussian"
     dispersion: Formula | None = None
+    variant: Variant = _PLAIN
+    zero: Formula | None = None
+
+    def varied(self, link: Any, zero: Any, hurdle: Any, is_censored: bool) -> "MeasuredSpec":
+        """Add the user's changes to the family, and check that they suit it."""
+        if zero is not None and hurdle is not None:
+            raise ValueError(
+                f"{self.name!r} has both zero= and hurdle=. Keep zero if the family gives zeros of "
+                "its own too, and hurdle if all zeros come from that formula."
+            )
+        zeros, text = ("zero", zero) if hurdle is None else ("hurdle", hurdle)
+        formula = None if text is None else Formula.parse(text)
+        if formula is not None and formula.response is not None:
+            raise ValueError(f"Leave '{formula.response} ~' out of {zeros}= for {self.name!r}.")
+        variant = Variant(link, None if text is None else zeros, is_censored)
+        variant.of(family_of(self.family), self.name)
+        return replace(self, variant=variant, zero=formula)
+
+    def with_zero_expanded(self, free: Sequence[str]) -> "MeasuredSpec":
+        """Put the `free` columns in the place of ``.`` in the formula for zeros."""
+        return self if self.zero is None else replace(self, zero=self.zero.expand(free))
 
     @property
     def formulas(self) -> list[Formula]:
-        return [self.formula] if self.dispersion is None else [self.formula, self.dispersion]
+        return [f for f in (self.formula, self.dispersion, self.zero) if f is not None]
+
+    @property
+    def family_text(self) -> str:
+        """The family as a report describes it."""
+        zeros = [] if self.zero is None else [f"{self.variant.zeros} ~ {self.zero.text}"]
+        return ", ".join([name_of(self.family), *self.variant.notes, *zeros])
 
     @property
     def links(self) -> list[Link]:
@@ -45,7 +75,7 @@ class MeasuredSpec:
 
     def build(self, builder: Builder, sample: Sample) -> "MeasuredOutcome":
         self.formula.refuse_strata()
-        family = family_of(self.family)
+        family = self.variant.of(family_of(self.family), self.name)
         records = sample.records[self.name]
         assert isinstance(records, Measurements)
         table = sample.table.take(records.row)
@@ -66,19 +96,42 @@ class MeasuredSpec:
             leading=leading,
             standardize=family.is_on_response_scale,
         )
-        if family.is_normal and residuals.std() < 1e-10 * predictor.unit:
+        if family.may_leave_support:
+            self._refuse_unbounded(predictor)
+        is_linear = family.has_scale and family.is_on_response_scale
+        if is_linear and residuals.std() < 1e-10 * predictor.unit:
             raise ValueError(
                 f"The covariates predict {self.name!r} exactly. Leave out the column that repeats it."
             )
         wanted = family.ancillaries(y, residuals, records.leaf)
-        shift = np.log(predictor.unit) if family.is_normal else 0.0
+        shift = np.log(predictor.unit) if family.has_scale else 0.0
         ancillary = add_ancillaries(
             builder, self.name, wanted, self.dispersion, table, self.time, shift
         )
         self._describe(builder, family, y)
-        outcome = MeasuredOutcome(self.name, predictor, self.family, ancillary, start.categories)
+        zero = self._build_zero(builder, table, start.zero)
+        outcome = MeasuredOutcome(
+            self.name, predictor, self.family, ancillary, start.categories, self.variant, zero
+        )
         family.check_start(_Inputs(outcome, None, table, None), start.guess - residuals, y)
         return outcome
+
+    def _refuse_unbounded(self, predictor: Predictor) -> None:
+        has_latents = predictor.links or any(group.latents for group in predictor.groups)
+        if predictor.random or has_latents:
+            raise ValueError(
+                f"Under the {self.variant.link} link, random effects or links to other outcomes "
+                f"would take the mean of {self.name!r} out of its range for some groups. Use the "
+                f"{family_of(self.family).link.name} link, or leave them out."
+            )
+
+    def _build_zero(self, builder: Builder, table: Table, logit: float) -> Predictor | None:
+        if self.zero is None:
+            return None
+        self.zero.refuse_strata()
+        builder.magnitudes[Link("zero", self.name)] = Magnitude(logit, 1.0)
+        guess = np.full(table.n_rows, logit)
+        return builder.predictor(self.name, self.zero, table, self.time, guess, prefix="zero.")[0]
 
     def _build_predictor_alone(self, builder: Builder, table: Table) -> "MeasuredOutcome":
         if table.n_rows == 0:
@@ -96,8 +149,10 @@ class MeasuredSpec:
 
     def _responses(self, family: Family, records: Measurements) -> Array:
         """Return the responses on the scale of the mean."""
-        _check_support(self.name, self.family, records)
+        _check_support(self.name, self.family, family, records)
         y = records.response
+        if records.side is not None and len(y):
+            _check_sides(self.name, y, records.side)
         if records.trials is not None:
             y = y / np.maximum(records.trials, 1)
         if len(y) == 0 or np.ptp(y) == 0:
@@ -115,16 +170,34 @@ class MeasuredSpec:
             builder.describe(self.name, value=magnitude)
 
 
-def _check_support(outcome: str, given: Any, records: Measurements) -> None:
-    family = family_of(given)
+def _check_sides(outcome: str, y: Array, side: Array) -> None:
+    exact = y[side == 0]
+    if len(exact) == 0:
+        raise ValueError(
+            f"Every value of {outcome!r} is censored. Give exact ones the side 0, or model on which "
+            'side they lie with the family "bernoulli".'
+        )
+    for sign, word in ((-1, "below"), (1, "above")):
+        limits = y[side == sign]
+        if len(limits) and len(exact) >= 20 and (sign * limits).max() <= (sign * exact).min():
+            warn(
+                f"The side {sign} says that {outcome!r} is {word} a limit in {len(limits)} row(s), "
+                "but so is every exact value. The side is -1 below a limit of detection and 1 "
+                "above one: check its sign."
+            )
+
+
+def _check_support(outcome: str, given: Any, family: Family, records: Measurements) -> None:
     y = records.response
     outside = ~family.holds(y)
     if records.trials is not None:
         outside |= (y > records.trials) | ~family.holds(records.trials)
     if outside.any():
+        has_zeros = family.is_positive and (y == 0).any()
+        hint = ' For zeros, add hurdle="1".' if has_zeros else ""
         raise ValueError(
             f"The outcome {outcome!r} has the values {some(y[outside])}, but the {name_of(given)} "
-            f"family needs {family.support}. Recode them, or choose another family."
+            f"family needs {family.support}. Recode them, or choose another family.{hint}"
         )
 
 
@@ -138,10 +211,34 @@ class MeasuredOutcome(HasAncillaries):
     family: Any
     ancillary: tuple[Ancillary, ...]
     categories: Array
+    variant: Variant = _PLAIN
+    zero: Predictor | None = None  # the logit of a structural zero
 
     @cached_property
     def distribution(self) -> Family:
-        return family_of(self.family)
+        return self.variant.of(family_of(self.family), self.name)
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        return super().predictors + (() if self.zero is None else (self.zero,))
+
+    @property
+    def parameters(self) -> Array:
+        own = super().parameters
+        return own if self.zero is None else np.concatenate([own, self.zero.parameters])
+
+    def others(self, context: Context, table: Table, time: Array | None) -> list[Expression]:
+        """Return all that the distribution depends on besides the predictor, the zeros' logit last."""
+        zero = [] if self.zero is None else [self.zero.expression(context, table, time)]
+        return super().others(context, table, time) + zero
+
+    @property
+    def vanishing(self) -> tuple[int, str] | None:
+        """The place of a parameter that may go to minus infinity, and the report if it does."""
+        limit = self.distribution.limit
+        if limit is None or not isinstance(scalar := self.ancillary[limit.ancillary], Scalar):
+            return None
+        return scalar.place, f"{self.name}: {limit.text}"
 
     @property
     def extra_predictors(self) -> Sequence[str]:
@@ -154,7 +251,19 @@ class MeasuredOutcome(HasAncillaries):
 
     def mean(self, context: Context, table: Table, time: Array | None) -> Expression:
         """Return the expected response, which for a binomial is the probability."""
-        return self.distribution.mean(_Inputs(self, context, table, time))
+        return self.distribution.mean(_Inputs(self, context, table, time, is_checked=True))
+
+    def feature(self, kind: str, context: Context, table: Table, time: Array | None) -> Expression:
+        """Return what a link of this kind reads."""
+        inputs = _Inputs(self, context, table, time)
+        if kind == "predictor":
+            return inputs.eta
+        return inputs.zero if kind == "zero" else self.distribution.mean(inputs)
+
+    def expected_response(self, context: Context, rows: Table, records: Measurements) -> Expression:
+        """Return the records' values; for a censored one, its mean beyond the limit."""
+        inputs = _Inputs(self, context, rows, self.time_of(rows, None), records.side)
+        return self.distribution.expected_response(inputs, records.response)
 
     def law_arguments(self, context: Context, table: Table, time: Array | None) -> list[Expression]:
         if not self.distribution.has_law:
@@ -162,12 +271,12 @@ class MeasuredOutcome(HasAncillaries):
                 f"The outcome {self.name!r} has no built-in family, so it has no intervals, draws or "
                 "standardised residuals. Use predict for its mean."
             )
-        return self.distribution.law_arguments(_Inputs(self, context, table, time))
+        return self.distribution.law_arguments(_Inputs(self, context, table, time, is_checked=True))
 
     def density(self, context: Context, table: Table, records: Measurements) -> Density:
-        _check_support(self.name, self.family, records)
+        _check_support(self.name, self.family, self.distribution, records)
         rows = table.take(records.row)
-        inputs = _Inputs(self, context, rows, self.time_of(rows, None))
+        inputs = _Inputs(self, context, rows, self.time_of(rows, None), records.side)
         return self.distribution.density(inputs, records.response, records.trials)
 
 
@@ -179,14 +288,30 @@ class _Inputs:
     context: Any
     table: Table
     time: Array | None
+    side: Array | None = None
+    is_checked: bool = (
+        False  # a prediction refuses an impossible mean, and a fit steps back from it
+    )
+
+    @property
+    def name(self) -> str:
+        return self.outcome.name
 
     @cached_property
     def eta(self) -> Expression:
-        return self.outcome.predictor.expression(self.context, self.table, self.time)
+        eta = self.outcome.predictor.expression(self.context, self.table, self.time)
+        if self.is_checked and self.outcome.distribution.may_leave_support:
+            return Composite(partial(self.outcome.distribution.check_mean, self.name), (eta,))
+        return eta
+
+    @cached_property
+    def zero(self) -> Expression:
+        assert self.outcome.zero is not None
+        return self.outcome.zero.expression(self.context, self.table, self.time)
 
     @cached_property
     def others(self) -> list[Expression]:
-        return self.outcome.others(self.context, self.table, self.time)
+        return HasAncillaries.others(self.outcome, self.context, self.table, self.time)
 
     @property
     def n_rows(self) -> int:

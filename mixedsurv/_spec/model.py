@@ -27,7 +27,6 @@ from .._integrate.time import area_stencil, difference_stencil
 from .._messages import by_level, some, warn
 from .._storage import stored
 from .._typing import Array
-from .ancillary import Scalar
 from .factor_levels import level_builder
 from .levels import Level, effect_starts, factor_layout, snap_levels
 from .links import transformed
@@ -260,6 +259,8 @@ class Model:
         outcome = self.outcomes[link.outcome]
 
         def at(time: Array | None) -> Expression:
+            if isinstance(outcome, MeasuredOutcome):
+                return outcome.feature(link.kind, self, table, time)
             return (outcome.predictor.expression if link.kind == "predictor" else outcome.mean)(
                 self, table, time
             )
@@ -268,7 +269,7 @@ class Model:
             return at(time)
         assert time is not None
         time = np.maximum(time - link.lag, 0) if link.lag else time
-        if link.kind in ("value", "predictor"):
+        if link.is_pointwise:
             return at(time)
         since = 0 * time if link.window is None else np.maximum(time - link.window, 0)
         if link.kind == "change":
@@ -315,19 +316,14 @@ class Model:
         same = all(a is b for a, b in zip(levels, self.levels, strict=True))
         return self if same else replace(self, levels=tuple(levels)), theta
 
-    def _vanishing(self) -> list[tuple[MeasuredOutcome, int]]:
-        """Return the outcomes whose second parameter may be 0, with its place."""
-        return [
-            (outcome, outcome.ancillary[0].place)
-            for outcome in self.outcomes.values()
-            if isinstance(outcome, MeasuredOutcome)
-            and outcome.distribution.limit
-            and isinstance(outcome.ancillary[0], Scalar)
-        ]
+    def _vanishing(self) -> list[tuple[int, str]]:
+        """Return the places of the families' parameters that have a limit, with its report."""
+        measured = (o for o in self.outcomes.values() if isinstance(o, MeasuredOutcome))
+        return [outcome.vanishing for outcome in measured if outcome.vanishing]
 
     def snap(self, theta: Array, information: Array) -> tuple[Array, Array]:
         theta, free = snap_levels(self.levels, theta, information)
-        for _, k in self._vanishing():
+        for k, _ in self._vanishing():
             if theta[k] < -8 and abs(information[k, k]) < 1e-4:
                 theta[k] = _VANISHED
                 free[k] = False
@@ -335,11 +331,7 @@ class Model:
 
     def boundary(self, theta: Array) -> list[str]:
         found = [text for level in self.levels for text in level.boundary(theta)]
-        return found + [
-            f"{outcome.name}: {outcome.distribution.second} = 0, so it is {outcome.distribution.limit}"
-            for outcome, k in self._vanishing()
-            if theta[k] == _VANISHED
-        ]
+        return found + [text for k, text in self._vanishing() if theta[k] == _VANISHED]
 
     def standardized(self, natural: Array) -> Array:
         """Invert `natural`."""
@@ -350,7 +342,7 @@ class Model:
         for outcome in self.survival_outcomes:
             outcome.from_reported(values)
         theta = self.parameters.standardized(values)
-        for _, k in self._vanishing():
+        for k, _ in self._vanishing():
             theta[k] = max(theta[k], -5.0)
         for level in self.levels:
             theta[level.parameters] = level.standardized(natural[level.parameters])

@@ -36,6 +36,7 @@ def multi_outcome_blueprint(
     sources = [name for response in responses for name in response_sources(response, frame)]
     free = free_columns(frame, levels, (*reserved, *sources, *(spec.time for spec in specs)))
     specs = [expanded(spec, free) for spec in specs]
+    specs = [s.with_zero_expanded(free) if isinstance(s, MeasuredSpec) else s for s in specs]
 
     reached: dict[str, list[Any]] = {}  # each outcome, then all that it links to
     for spec in in_link_order(specs):
@@ -53,7 +54,7 @@ def multi_outcome_blueprint(
         levels,
         main=[spec.name for spec in specs],
         facts={
-            f"Outcome {spec.name}": f"{outcome.formula} ({name_of(outcome.family)})"
+            f"Outcome {spec.name}": f"{outcome.formula} ({_family_text(spec)})"
             for spec, outcome in zip(specs, outcomes, strict=True)
         },
         ratios={
@@ -66,6 +67,10 @@ def multi_outcome_blueprint(
     )
 
 
+def _family_text(spec: MeasuredSpec | SurvivalSpec) -> str:
+    return spec.family_text if isinstance(spec, MeasuredSpec) else name_of(spec.baseline)
+
+
 def _response(frame: Frame, outcome: Outcome) -> Response:
     """Read an outcome's left side, and check that its family and options suit it."""
     response = parse_response(Formula.parse(outcome.formula).response, outcome.name)
@@ -74,6 +79,11 @@ def _response(frame: Frame, outcome: Outcome) -> Response:
     labels = None
     if response.is_survival:
         baseline_of(outcome.family, argument)
+        for option in ("link", "zero", "hurdle"):
+            if getattr(outcome, option) is not None:
+                raise ValueError(
+                    f"{option} needs a measured outcome, which {response.name!r} is not. Leave it out."
+                )
     else:
         family = family_for(response, outcome.family, argument)
         if outcome.expected_hazard:
@@ -119,7 +129,8 @@ def _spec(outcome: Outcome, response: Response) -> MeasuredSpec | SurvivalSpec:
     formula = Formula.parse(outcome.formula)
     dispersion = None if outcome.dispersion is None else Formula.parse(outcome.dispersion)
     if not response.is_survival:
-        return MeasuredSpec(response.name, formula, outcome.time, outcome.family, dispersion)
+        spec = MeasuredSpec(response.name, formula, outcome.time, outcome.family, dispersion)
+        return spec.varied(outcome.link, outcome.zero, outcome.hurdle, "side" in response.columns)
     return SurvivalSpec(
         name=response.name,
         baseline_part=response.name,

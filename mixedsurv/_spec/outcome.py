@@ -16,18 +16,29 @@ class Outcome(PickledByName):
     Parameters
     ----------
     formula : str
-        The left side is a column, ``Binomial(successes, trials)``, or ``Surv(time, event)`` with
-        the optional ``entry=`` and ``lower=`` columns. The event may be a comparison such as
-        ``status == 2``. A "null" outcome has no left side.
+        The left side is a column, ``Binomial(successes, trials)``, ``Censored(y, side)``, or
+        ``Surv(time, event)`` with the optional ``entry=`` and ``lower=`` columns. The event may be
+        a comparison such as ``status == 2``. The side is -1 where the value is below the limit
+        in ``y``, 1 where it is above, and 0 where ``y`` is exact. A "null" outcome has no left side.
     family : str, UserFamily or UserHazard, default="gaussian"
-        "gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", "beta", "gamma",
-        "ordinal" or "null"; for a ``Surv`` response, any baseline of `GeneralHazard`.
+        "gaussian", "student", "bernoulli", "binomial", "poisson", "negative_binomial", "beta",
+        "gamma", "lognormal", "ordinal" or "null"; for a ``Surv`` response, any baseline of
+        `GeneralHazard`.
     name : str, optional
         The name in links and tables; by default the response, event or successes column.
     time : str, optional
         The column of measurement times, or for a survival outcome the name of the running time.
     dispersion : str, optional
         A formula for the log of the family's second parameter.
+    link : {"identity", "log", "logit", "probit", "cloglog"}, optional
+        The link of the mean, in place of the family's own. One that lets the mean leave its range,
+        such as "identity" for counts, takes no random effects.
+    zero : str, optional
+        A formula for the logit of a structural zero, beside the zeros that a count family gives.
+        Its terms are called ``zero.Intercept`` and so on, and ``zero(name)`` links to it.
+    hurdle : str, optional
+        Like `zero`, but all zeros are structural: counts are truncated above 0. For "gamma",
+        "lognormal" and "beta" both arguments give the two-part model.
     df : int, default=3
     knots : sequence of float, optional
     expected_hazard : str, optional
@@ -46,6 +57,9 @@ class Outcome(PickledByName):
     name: str | None = None
     time: str | None = None
     dispersion: str | None = None
+    link: str | None = None
+    zero: str | None = None
+    hurdle: str | None = None
     df: int = 3
     knots: Sequence[float] | None = None
     expected_hazard: str | None = None

@@ -10,7 +10,9 @@ def recalled_columns(readers: Sequence[Any], specs: Sequence[Any]) -> tuple[str,
 
     def columns(spec: Any, is_past: bool, visited: tuple[str, ...]) -> Iterator[str]:
         if is_past:
-            yield from (name for name in spec.formula.variables if name != spec.time)
+            # With structural zeros, every formula of an outcome may reach its mean.
+            formulas = spec.formulas if getattr(spec, "zero", None) else [spec.formula]
+            yield from (name for f in formulas for name in f.variables if name != spec.time)
         for link in spec.links:
             # Unknown outcomes and cycles are refused when the model is built.
             if link.outcome in by_name and link.outcome not in visited:

@@ -41,7 +41,11 @@ def _by_record(
             mean = expectation(
                 model, fit.theta, outcome.mean(model, rows, outcome.time_of(rows, None)), part
             )
-            result[which] = chosen.response - mean * (1 if chosen.trials is None else chosen.trials)
+            seen = chosen.response
+            if chosen.side is not None:
+                expected = outcome.expected_response(model, rows, chosen)
+                seen = expectation(model, fit.theta, expected, part)
+            result[which] = seen - mean * (1 if chosen.trials is None else chosen.trials)
             if pearson:
                 variance = law_at_nodes(fit, outcome, rows, None, part, chosen.trials).var()
                 result[which] /= np.sqrt((variance * part.weights).sum(axis=1))
