@@ -158,7 +158,7 @@ class Response:
 
     def records(self, frame: Frame) -> Reading:
         rows = np.arange(len(frame))
-        extra = {
+        extra: dict[str, Array] = {
             role: non_negative(frame, self.columns[role])
             for role in ("weight", "trials", "expected")
             if role in self.columns

@@ -38,9 +38,6 @@ class Inputs(Protocol):
         """On which side of its response each censored record lies."""
 
     @property
-    def name(self) -> str: ...
-
-    @property
     def n_rows(self) -> int: ...
 
     @property
@@ -159,6 +156,13 @@ class Family:
             )
         return eta
 
+    def reaches_edge(self, eta: Array) -> bool:
+        """Whether some of these predictors give a mean at or beyond an end of its range."""
+        lowest, highest = self.own_link.means
+        mean = self.link.mean(Jet(eta, {}, None)).value
+        margin = 1e-6 * np.ptp(mean)
+        return bool(mean.min() <= lowest + margin or mean.max() >= highest - margin)
+
     def _own_predictor(self, inputs: Inputs) -> Expression:
         if self.link is self.own_link:
             return inputs.eta
@@ -167,13 +171,15 @@ class Family:
     def _converted(self, eta: Jet) -> Jet:
         own = CONVERSIONS[self.own_link.name][self.link.name](eta)
         # An infinite predictor may still give a finite density, and a search must not go there.
-        return own + np.where(np.isfinite(own.value), 0.0, np.nan) if self.may_leave_support else own
+        return (
+            own + np.where(np.isfinite(own.value), 0.0, np.nan) if self.may_leave_support else own
+        )
 
     def start(self, outcome: str, y: Array) -> Start:
-        if self.may_leave_support:  # a sloping start might
-            return Start(np.full(len(y), self.link.apply(y.mean())))
         if self.is_on_response_scale:
             return Start(y)
+        if self.may_leave_support:  # a sloping start might
+            return Start(np.full(len(y), self.link.apply(y.mean())))
         if self.link is not self.own_link and self.has_scale:  # responses may be negative
             if y.mean() <= 0:
                 raise ValueError(
@@ -196,8 +202,6 @@ class Family:
 
     def check_start(self, inputs: Inputs, eta: Array, y: Array) -> None:
         """Refuse a family that cannot be evaluated at the start values."""
-        if self.may_leave_support:
-            self.check_mean(inputs.name, Jet(eta, {}, None))
 
     def density(self, inputs: Inputs, y: Array, trials: Array | None) -> Density:
         data = [y] if trials is None else [y, trials]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.expression import Composite, Expression
+from .._algebra.expression import Affine, Composite, Expression
 from .._data.frame import Table
 from .._data.records import Measurements, Sample
 from .._families.family import Density, Family
@@ -87,6 +87,7 @@ class MeasuredSpec:
         leading = None
         if start.columns is not None:
             leading = Leading([(self.name, name) for name in start.names], start.columns)
+        is_bounded_line = family.may_leave_support and family.link.inverse is None
         predictor, residuals = builder.predictor(
             self.name,
             self.formula,
@@ -94,10 +95,12 @@ class MeasuredSpec:
             self.time,
             start.guess,
             leading=leading,
-            standardize=family.is_on_response_scale,
+            standardize=family.is_on_response_scale or is_bounded_line,
         )
         if family.may_leave_support:
             self._refuse_unbounded(predictor)
+        if is_bounded_line and predictor.center:  # start level, since least squares may not fit in
+            builder.parameters.start[predictor.parameters] = 0.0
         is_linear = family.has_scale and family.is_on_response_scale
         if is_linear and residuals.std() < 1e-10 * predictor.unit:
             raise ValueError(
@@ -265,6 +268,22 @@ class MeasuredOutcome(HasAncillaries):
         inputs = _Inputs(self, context, rows, self.time_of(rows, None), records.side)
         return self.distribution.expected_response(inputs, records.response)
 
+    def edge_failure(self, context: Context, sample: Sample, theta: Array) -> str | None:
+        """Object to estimates that a link has pressed against an end of the mean's range."""
+        family = self.distribution
+        if not family.may_leave_support:
+            return None
+        rows = sample.table.take(sample.records[self.name].row)
+        eta = self.predictor.expression(context, rows, self.time_of(rows, None))
+        assert isinstance(eta, Affine)  # and has no effects
+        parts = [theta[list(key.parameters)].prod() * x for key, x in eta.columns.items()]
+        if not family.reaches_edge(np.sum(parts, axis=0)):
+            return None
+        return (
+            f"under the {family.link.name} link the mean of {self.name!r} reaches an end of its "
+            f"range in some rows. Use the {family.own_link.name} link, or other covariates."
+        )
+
     def law_arguments(self, context: Context, table: Table, time: Array | None) -> list[Expression]:
         if not self.distribution.has_law:
             raise ValueError(
@@ -293,15 +312,13 @@ class _Inputs:
         False  # a prediction refuses an impossible mean, and a fit steps back from it
     )
 
-    @property
-    def name(self) -> str:
-        return self.outcome.name
-
     @cached_property
     def eta(self) -> Expression:
         eta = self.outcome.predictor.expression(self.context, self.table, self.time)
         if self.is_checked and self.outcome.distribution.may_leave_support:
-            return Composite(partial(self.outcome.distribution.check_mean, self.name), (eta,))
+            return Composite(
+                partial(self.outcome.distribution.check_mean, self.outcome.name), (eta,)
+            )
         return eta
 
     @cached_property

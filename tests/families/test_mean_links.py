@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from brute import normal_grid
 from engine import assert_derivatives, likelihood_of
 from scipy import special, stats
+from sklearn.exceptions import ConvergenceWarning
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from mixedsurv import JointLongSurv, MultiOutcomeModel, Outcome
@@ -101,6 +102,20 @@ def test_a_mean_outside_the_support_is_refused(data):
     for family, link in (("poisson", "probit"), ("ordinal", "log")):
         with pytest.raises(ValueError, match="link"):
             fit(data, family, link)
+
+
+@pytest.mark.parametrize(
+    ("family", "link"), [("bernoulli", "log"), ("bernoulli", "identity"), ("poisson", "identity")]
+)
+def test_a_maximum_at_the_edge_of_the_support_is_reported(data, family, link):
+    steep = data.assign(bernoulli=1 * (data.x > 0.4), poisson=data.poisson * (data.x > 0.5))
+    with pytest.warns(ConvergenceWarning, match="reaches an end of its range"):
+        assert not fit(steep, family, link).converged_
+
+
+def test_the_identity_link_does_not_depend_on_the_unit(data):
+    scaled = fit(data.assign(gamma=1e6 * data.gamma), "gamma", "identity")
+    np.testing.assert_allclose(scaled.coef_, 1e6 * fit(data, "gamma", "identity").coef_, 1e-6)
 
 
 def test_the_categories_of_a_marker_follow_its_posterior():

@@ -44,6 +44,10 @@ class Runaway:
         """Also object to a large multiplier of latent values that the data cannot tell from infinity."""
         if reason := self.while_fitting(theta):
             return reason
+        measured = [o for o in self.model.outcomes.values() if not isinstance(o, SurvivalOutcome)]
+        for outcome in measured:
+            if reason := outcome.edge_failure(self.model, self.sample, theta):
+                return reason
         for name in self._watched(theta):
             spread = self._spread(name, theta)
             if spread > _SUSPECT and self._multipliers(name):
