@@ -6,7 +6,7 @@ from study import n_replicates, print_recovery, replicate
 from mixedsurv import JointLongSurv
 from mixedsurv.datasets import make_joint
 
-LIMIT = 0.7  # 30% of the measurements lie below it
+LIMIT = 0.55  # 30% of the measurements lie below it
 TRUTH = {
     ("survival", "value(marker)"): 0.8,
     ("survival", "trt"): -0.5,
