@@ -69,6 +69,8 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
     link, zero, hurdle : str or dict by marker, optional
         As in `Outcome`; one that is not a dict is for every marker. In `survival`, ``value(m)`` is
         the mean with the zeros, and ``zero(m)`` the logit of a structural zero.
+    process : {"iou", "brownian", "ou"} or dict by marker, optional
+        A process by which a Gaussian marker drifts, as in `LMEIOU`. ``value(m)`` includes it.
     baseline : str, UserHazard or dict by cause, default="weibull"
         "exponential", "weibull", "gompertz", "royston_parmar", "piecewise", "spline" or "cox".
     :shared: df knots
@@ -134,6 +136,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         link: str | Mapping[str, str] | None = None,
         zero: str | Mapping[str, str] | None = None,
         hurdle: str | Mapping[str, str] | None = None,
+        process: str | Mapping[str, str] | None = None,
         baseline: Any = "weibull",
         df: int = 3,
         knots: Sequence[float] | None = None,
@@ -174,6 +177,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         self.link = link
         self.zero = zero
         self.hurdle = hurdle
+        self.process = process
         self.baseline = baseline
         self.df = df
         self.knots = knots
@@ -227,12 +231,15 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return joint_blueprint(self, frame, SurvivalTarget.of(y), reserved)
 
+    def _has_process(self) -> bool:
+        return self.process is not None
+
     def _history(self, X: Any, effects: str, planned: bool = False) -> _History:
         check_choice("effects", effects, EFFECTS)
         frame = self._frame(X)
         fit = self._state
         visits = replace(Visits.read(frame, fit.roles, self.missing), planned=planned)
-        return _History(frame, visits, partial(Landmarks, fit, frame, visits, effects))
+        return _History(frame, visits, partial(fit.landmarks, frame, visits, effects))
 
     def _causes(self, cause: Any) -> list[SurvivalOutcome]:
         causes = self._state.roles.causes

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.seeds import read_random_state
+from .._engines.drift.engine import DriftEngine
 from .._engines.marginal.engine import MarginalEngine
 from .._engines.marginal.fitted import MarginalFit
 from .._engines.marginal.residuals import measurement_residuals
@@ -36,7 +37,8 @@ class MarginalEstimator(Estimator):
 
     def _engine(self, is_sparse: bool) -> MarginalEngine:
         check_choice("covariance", self.covariance, COVARIANCES)
-        return (LaplaceEngine if is_sparse else MarginalEngine)(
+        engine = LaplaceEngine if is_sparse else MarginalEngine
+        return (DriftEngine if self._has_process() else engine)(
             integration=self.integration,
             n_points=self.n_points,
             n_time_points=self.n_time_points,
@@ -47,6 +49,9 @@ class MarginalEstimator(Estimator):
             seed=self._seed(),
             equal=self.equal,
         )
+
+    def _has_process(self) -> bool:
+        return False
 
     def _seed(self) -> int:
         # No seed means a fixed one: a fit should repeat, and leave NumPy's global state alone.
@@ -60,9 +65,10 @@ class MarginalEstimator(Estimator):
 
     def _measurement_residuals(self, X: Any, y: Any, outcome: str, kind: str) -> Array:
         check_choice("For a measured outcome, kind", kind, OF_MEASUREMENTS)
-        problem = self._state.problem(self._read(X, y), self.n_jobs)
+        fit, data = self._state.given(self._read(X, y))
+        problem = fit.problem(data, self.n_jobs)
         n_rows = len(self._frame(X))
-        return measurement_residuals(self._state, problem, outcome, kind == "pearson", n_rows)
+        return measurement_residuals(fit, problem, outcome, kind == "pearson", n_rows)
 
     def smooth_effect(self, term: Any, grid: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate a fitted smooth with its pointwise band.

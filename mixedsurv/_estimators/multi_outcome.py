@@ -136,6 +136,10 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
             self.outcomes, self.covariance, self.covariance_rank, frame, reserved, self.relatedness
         )
 
+    def _has_process(self) -> bool:
+        outcomes = self.outcomes if isinstance(self.outcomes, Sequence) else [self.outcomes]
+        return any(getattr(outcome, "process", None) is not None for outcome in outcomes)
+
     def _outcomes(self, outcome: Any, kind: type = object, every: bool = False) -> list[Any]:
         """Look up one outcome of a kind, or a list; by default the first or `every` one."""
         check_is_fitted(self)
@@ -428,7 +432,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
             `X` with new responses. Those of a ``Censored`` outcome are all exact, with the side 0.
         """
         frame = self._frame(X)
-        fit = self._state
+        fit = self._state.for_rows()
         rng = read_random_state(random_state)
         drawn = drawn_effects(fit, frame, np.arange(len(frame)), effects, rng)
         columns = draw_responses(fit, fit.roles.responses, frame, drawn, follow_up, rng)

@@ -118,6 +118,18 @@ class Process:
         variance, with_slope, _ = fixed.steps(early, np.zeros(len(early))).shock
         return variance.value - with_slope.value * np.expm1(-np.exp(self.log_alpha) * np.abs(s - t))
 
+    def covariances(self, time: Array, grids: Array, which: Array) -> Array:
+        """Return the covariances between each `time` and the times in row `which` of `grids`."""
+        fixed = replace(self, n_free=0)
+        at_time = fixed.steps(time, 0 * time).shock
+        on_grid = fixed.steps(grids.ravel(), np.zeros(grids.size)).shock
+        gap = grids[which] - time[:, None]
+        variance, with_slope = (
+            np.where(gap > 0, first.value[:, None], second.value.reshape(grids.shape)[which])
+            for first, second in zip(at_time[:2], on_grid[:2], strict=True)
+        )
+        return variance - with_slope * np.expm1(-np.exp(self.log_alpha) * np.abs(gap))
+
 
 @dataclass(frozen=True)
 class StationaryProcess(Process):

@@ -80,6 +80,7 @@ def draw_joint(
     last_events = np.sort([outcome.event_times[-1] for outcome in fit.model.survival_outcomes])
     limit = read_follow_up(follow_up, len(frame), last_events)[first]
     origin = np.zeros(len(limit))
+    fit, visits = fit.for_simulation(visits, limit, effects, rng)
     time, cause = _draw_given_effects(
         fit, list(roles.causes), visits.table, visits.paths, drawn, (origin, limit), rng
     )

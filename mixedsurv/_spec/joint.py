@@ -118,8 +118,13 @@ def _markers(arguments: Any) -> tuple[list[Response], list[MeasuredSpec]]:
     links = _spread("link", arguments.link, None, names)
     zeros = _spread("zero", arguments.zero, None, names)
     hurdles = _spread("hurdle", arguments.hurdle, None, names)
+    processes = _spread("process", arguments.process, None, names)
+    if arguments.method == "mcmc" and any(processes):
+        raise ValueError('method="mcmc" does not sample a process. Use method="ml".')
     specs = []
-    for response, formula, given, sigma in zip(responses, formulas, families, sigmas, strict=True):
+    for response, formula, given, sigma, process in zip(
+        responses, formulas, families, sigmas, processes, strict=True
+    ):
         family = family_for(response, given, f"For the marker {response.name!r}, family")
         if arguments.method == "mcmc" and family.lacks_prior:
             raise ValueError(
@@ -136,6 +141,7 @@ def _markers(arguments: Any) -> tuple[list[Response], list[MeasuredSpec]]:
                 time=arguments.time,
                 family=given,
                 dispersion=dispersion,
+                process=process,
             )
         )
     return responses, [

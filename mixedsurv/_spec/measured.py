@@ -38,6 +38,7 @@ class MeasuredSpec:
     dispersion: Formula | None = None
     variant: Variant = _PLAIN
     zero: Formula | None = None
+    process: str | None = None
 
     def varied(self, link: Any, zero: Any, hurdle: Any, is_censored: bool) -> "MeasuredSpec":
         """Add the user's changes to the family, and check that they suit it."""
@@ -114,7 +115,14 @@ class MeasuredSpec:
         self._describe(builder, family, y)
         zero = self._build_zero(builder, table, start.zero)
         outcome = MeasuredOutcome(
-            self.name, predictor, self.family, ancillary, start.categories, self.variant, zero
+            name=self.name,
+            predictor=predictor,
+            family=self.family,
+            ancillary=ancillary,
+            categories=start.categories,
+            variant=self.variant,
+            zero=zero,
+            process=self.process,
         )
         family.check_start(_Inputs(outcome, None, table, None), start.guess - residuals, y)
         return outcome
@@ -148,6 +156,7 @@ class MeasuredSpec:
             family=self.family,
             ancillary=(),
             categories=np.zeros(0),
+            process=self.process,
         )
 
     def _responses(self, family: Family, records: Measurements) -> Array:
@@ -216,6 +225,7 @@ class MeasuredOutcome(HasAncillaries):
     categories: Array
     variant: Variant = _PLAIN
     zero: Predictor | None = None  # the logit of a structural zero
+    process: str | None = None
 
     @cached_property
     def distribution(self) -> Family:

@@ -137,8 +137,20 @@ def _spec(outcome: Outcome, response: Response) -> MeasuredSpec | SurvivalSpec:
     formula = Formula.parse(outcome.formula)
     dispersion = None if outcome.dispersion is None else Formula.parse(outcome.dispersion)
     if not response.is_survival:
-        spec = MeasuredSpec(response.name, formula, outcome.time, outcome.family, dispersion)
+        spec = MeasuredSpec(
+            response.name,
+            formula,
+            outcome.time,
+            outcome.family,
+            dispersion,
+            process=outcome.process,
+        )
         return spec.varied(outcome.link, outcome.zero, outcome.hurdle, "side" in response.columns)
+    if outcome.process is not None:
+        raise ValueError(
+            f"process belongs to a Gaussian outcome, not to the hazard {response.name!r}. Give it "
+            "to the marker, and link the hazard to that by value(...)."
+        )
     return SurvivalSpec(
         name=response.name,
         baseline_part=response.name,

@@ -39,6 +39,9 @@ class Outcome(PickledByName):
     hurdle : str, optional
         Like `zero`, but all zeros are structural: counts are truncated above 0. For "gamma",
         "lognormal" and "beta" both arguments give the two-part model.
+    process : {"iou", "brownian", "ou"}, optional
+        A process by which each subject of a Gaussian outcome drifts, as in `LMEIOU`. Such a model
+        gives estimates, scores and residuals; predictions need `JointLongSurv`.
     df : int, default=3
     knots : sequence of float, optional
     expected_hazard : str, optional
@@ -60,6 +63,7 @@ class Outcome(PickledByName):
     link: str | None = None
     zero: str | None = None
     hurdle: str | None = None
+    process: str | None = None
     df: int = 3
     knots: Sequence[float] | None = None
     expected_hazard: str | None = None

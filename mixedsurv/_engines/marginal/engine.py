@@ -153,8 +153,11 @@ def jump_spread(found: Maximum, sandwich: Sandwich | None, covariance: Array) ->
     return likelihood.spread(found.optimum.theta, sandwich, covariance)
 
 
-def leaf_effects(problem: Problem, plan: Plan, theta: Array) -> LeafEffects | None:
-    model = problem.model
+def leaf_effects(
+    problem: Problem, plan: Plan, theta: Array, model: Model | None = None
+) -> LeafEffects | None:
+    """`model` has the effects to report, where the problem has hidden ones after them."""
+    model = model or problem.model
     if not model.levels:
         return None
     try:
@@ -164,6 +167,9 @@ def leaf_effects(problem: Problem, plan: Plan, theta: Array) -> LeafEffects | No
         shape = (problem.sample.tree.n_leaves, model.layout.size)
         means = np.full(shape, np.nan)
         covariances = np.full((*shape, shape[1]), np.nan)
+    q = model.layout.size
+    means = means[:, :q]
+    covariances = covariances[:, :q, :q]
     root = model.effect_basis @ model.layout.factor(theta)
     variances = (root @ covariances * root).sum(axis=2)
     return LeafEffects(means, covariances, np.sqrt(np.maximum(variances, 0)))

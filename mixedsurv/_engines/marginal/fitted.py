@@ -11,6 +11,7 @@ import pandas as pd
 from ..._data.dataset import Dataset, Rows, read_dataset
 from ..._data.frame import Frame
 from ..._data.paths import Paths
+from ..._data.visits import Visits
 from ..._integrate.plan import Plan, make_plan
 from ..._storage import stored
 from ..._typing import Array
@@ -22,6 +23,7 @@ from .expectations import expectation
 from .futures import Group, ModelFutures, constant_paths, futures_at_points
 from .groups import drawn_effects, row_groups
 from .influence import cluster_changes
+from .landmarks import Landmarks
 from .measurements import predictives
 from .paths import futures_along
 from .posterior import Posterior
@@ -36,6 +38,23 @@ from .risk_rows import risk_rows
 class MarginalFit(MarginalEstimate):
     def problem(self, data: Dataset, n_jobs: int | None = None) -> Problem:
         return Problem(self.model, data.sample, n_jobs)
+
+    def given(self, data: Dataset) -> tuple["MarginalFit", Dataset]:
+        """Return the fit and the data whose `problem` gives these subjects' posteriors."""
+        return self, data
+
+    def for_simulation(
+        self, visits: Visits, limit: Array, effects: str, rng: np.random.RandomState
+    ) -> tuple["MarginalFit", Visits]:
+        """Draw whatever is random about subjects up to a limit, besides their effects."""
+        return self, visits
+
+    def for_rows(self) -> "MarginalFit":
+        """Return the fit, if it can answer for rows that have no histories."""
+        return self
+
+    def landmarks(self, *arguments: Any) -> Landmarks:
+        return Landmarks(self, *arguments)
 
     def other_plan(
         self, integration: str = "auto", n_points: int | None = None, time_points: int | None = None
@@ -59,8 +78,10 @@ class MarginalFit(MarginalEstimate):
         return problem.weight * check.value
 
     def subject_effects(self, data: Dataset) -> pd.DataFrame:
-        means, _ = self.problem(data).effect_moments(self.plan, self.theta)
-        return self.innermost_effects(means, list(data.hierarchy.labels.values())[-1])
+        fit, data = self.given(data)
+        means, _ = fit.problem(data).effect_moments(fit.plan, fit.theta)
+        labels = list(data.hierarchy.labels.values())[-1]
+        return self.innermost_effects(means[:, : self.model.layout.size], labels)
 
     def innermost_effects(self, z: Array, labels: pd.Index) -> pd.DataFrame:
         """Turn all levels' standardised effects into the natural ones of the last level."""
@@ -133,11 +154,12 @@ class MarginalFit(MarginalEstimate):
     def exposures(
         self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
     ) -> Exposures:
-        data = read_dataset(self.roles, frame, y, None, missing)
-        return exposures(self, self.problem(data, n_jobs), outcome)
+        fit, data = self.given(read_dataset(self.roles, frame, y, None, missing))
+        return exposures(fit, fit.problem(data, n_jobs), outcome)
 
     def risk_rows(self, data: Dataset, outcome: str, n_jobs: int | None) -> RiskRows:
-        return risk_rows(self, self.problem(data, n_jobs), outcome)
+        fit, data = self.given(data)
+        return risk_rows(fit, fit.problem(data, n_jobs), outcome)
 
     def influence(
         self,

@@ -1,7 +1,7 @@
 """Dynamic prediction: averages over a subject's effects given its history up to a landmark."""
 
 import operator
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from ..._data.visits import Visits
 from ..._integrate.plan import Plan
 from ..._memory import reused_buffer
 from ..._spec.measured import MeasuredOutcome
+from ..._spec.model import Model
 from ..._spec.survival import SurvivalOutcome
 from ..._typing import Array
 from ..protocol import Predictive
@@ -65,10 +66,9 @@ class Landmarks:
         above = replace(self.fit, model=replace(model, levels=model.levels[:-1]))
         return fitted_effects(above, self.frame, hierarchy.rows[hierarchy.first_rows], self.effects)
 
-    def _pins(self, leaves: Array) -> list[Term]:
+    def _pins(self, leaves: Array, q: int) -> list[Term]:
         """Hold the effects of known clusters, by a prior so narrow that nothing moves them."""
         n = len(leaves)
-        q = self.fit.model.layout.size
         return [
             RowTerm.of(
                 _pin,
@@ -171,35 +171,19 @@ class Landmarks:
         n_visits = np.bincount(self.visits.hierarchy.leaf)[self.leaves]
         for chunk in self._chunks(n_visits + 10, _CHUNK):
             sample, paths = self._known(chunk)
-            problem = Problem(model, sample, extra=self._pins(self.leaves[chunk]))
+            problem = Problem(
+                model, sample, extra=self._pins(self.leaves[chunk], model.layout.size)
+            )
             for posterior in problem.posteriors(plan, self.fit.theta):
                 leaves = np.arange(len(chunk))[posterior.leaves]
                 yield Group(chunk[leaves], regroup(paths, leaves), posterior)
 
     @reused_buffer()
     def risk(self, outcomes: Sequence[SurvivalOutcome]) -> Array:
-        """Return the expected predictor at each landmark; for several causes, their pooled log hazard."""
-        model = self.fit.model
-        is_pooled = len(outcomes) > 1
-        earliest = min(outcome.event_times[0] for outcome in outcomes)
-
-        def predictor(outcome: SurvivalOutcome, table: Table, time: Array) -> Expression:
-            if is_pooled or outcome.predictor.time in outcome.predictor.variables:
-                time = np.maximum(time, earliest)  # log(time) has no value at 0
-            return (outcome.log_hazard if is_pooled else outcome.mean)(model, table, time)
-
         one_row = self.visits.table.take(self.visits.hierarchy.rows[:1])
-        samples = [predictor(outcome, one_row, np.full(1, earliest)) for outcome in outcomes]
-        are_linear = all(isinstance(sample, Affine) for sample in samples)
-        risks = np.empty((len(outcomes), len(self.times)))
-        for which, paths, posterior in self.for_means(are_linear):
-            table = self.visits.table.take(paths.row[np.isinf(paths.stop)])
-            for risk, outcome in zip(risks, outcomes, strict=True):
-                eta = predictor(outcome, table, self.times[which])
-                risk[which] = expectation(model, self.fit.theta, eta, posterior)
-        if is_pooled:
-            return special.logsumexp(risks, axis=0)
-        return outcomes[0].baseline.risk_sign * risks[0]
+        samples = _risk_predictors(self.fit.model, outcomes, one_row, np.zeros(1))
+        groups = self.for_means(all(isinstance(sample, Affine) for sample in samples))
+        return pooled_risk(self.fit, outcomes, self.visits.table, self.times, groups)
 
     def groups(self, fit: MarginalEstimate, draws: Draws | None) -> Iterator[Group]:
         subjects = replace(self, fit=fit)
@@ -224,3 +208,33 @@ class Landmarks:
         return ModelFutures(
             self.fit, self.visits.table, self.groups, self.times, outcomes, self._is_normal
         )
+
+
+def _risk_predictors(
+    model: Model, outcomes: Sequence[SurvivalOutcome], table: Table, time: Array
+) -> Iterator[Expression]:
+    is_pooled = len(outcomes) > 1
+    earliest = min(outcome.event_times[0] for outcome in outcomes)
+    for outcome in outcomes:
+        has_time = is_pooled or outcome.predictor.time in outcome.predictor.variables
+        at = np.maximum(time, earliest) if has_time else time  # log(time) has no value at 0
+        yield (outcome.log_hazard if is_pooled else outcome.mean)(model, table, at)
+
+
+def pooled_risk(
+    fit: MarginalEstimate,
+    outcomes: Sequence[SurvivalOutcome],
+    table: Table,
+    times: Array,
+    groups: Iterable[Group],
+) -> Array:
+    """Return the expected predictor at each landmark; for several causes, their pooled log hazard."""
+    risks = np.empty((len(outcomes), len(times)))
+    for which, paths, posterior in groups:
+        latest = table.take(paths.row[np.isinf(paths.stop)])
+        predictors = _risk_predictors(fit.model, outcomes, latest, times[which])
+        for risk, eta in zip(risks, predictors, strict=True):
+            risk[which] = expectation(fit.model, fit.theta, eta, posterior)
+    if len(outcomes) > 1:
+        return special.logsumexp(risks, axis=0)
+    return outcomes[0].baseline.risk_sign * risks[0]

@@ -25,7 +25,7 @@ _BELOW_THE_RULE = 5e-4  # a squared distance that is far below the error of rule
 _BELOW_DRAWS = 0.05
 _FIRST_STRENGTH = 100.0
 _EARLY_SHARDS = 2
-_SLACK = 0.5  # by which a reduced likelihood's value may fall where its score says that it rises
+SLACK = 0.5  # by which a reduced likelihood's value may fall where its score says that it rises
 _FINAL = (Status.MAX_ITER, Status.BAD_START, Status.RUNAWAY)  # no finer rule would help
 
 
@@ -118,7 +118,7 @@ def solve(
 
 def _slack(problem: Problem, plan: Plan) -> float:
     """The scores of reduced rules and of jumps are gradients only up to the rule's error."""
-    return _SLACK if plan.is_reduced or problem.jumps else 0.0
+    return SLACK if plan.is_reduced or problem.jumps else 0.0
 
 
 def first_smoothing(problem: Problem) -> Smoothing:

@@ -1,0 +1,1 @@
+"""Joint models whose markers drift: the Kalman filter within the marginal engine's integrals."""

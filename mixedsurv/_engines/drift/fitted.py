@@ -1,0 +1,98 @@
+"""A fitted model whose markers drift."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..._data.dataset import Dataset
+from ..._data.visits import Visits
+from ..._spec.drift import Drift, DriftingModel, refuse_negative_times
+from ..._storage import stored
+from ..._typing import Array
+from ..marginal.fitted import MarginalFit
+from .conditioned import Conditioned, along, conditioned, with_subjects
+from .course import DrawnCourse, by_subject
+from .landmarks import DriftLandmarks
+from .likelihood import DriftLikelihood, Rules, follow_up_averages, labelled
+
+_DRAWN_STEPS = 128
+
+
+@stored("drift_fit")
+@dataclass(frozen=True, kw_only=True)
+class DriftFit(MarginalFit):
+    """`model` knows nothing of the processes, so every answer comes from a `Conditioned` one."""
+
+    drifts: tuple[Drift, ...]
+    rules: Rules
+
+    @property
+    def spec(self) -> DriftingModel:
+        return DriftingModel(self.model, self.drifts)
+
+    def as_marginal(self, model: Conditioned, rules: Rules) -> MarginalFit:
+        theta = self.spec.inner(self.theta)
+        covariance = (
+            self.covariance[: len(theta), : len(theta)] if self.covariance.size else self.covariance
+        )
+        return MarginalFit(
+            model, theta, covariance, rules.plan, self.modes, self.spreads, self.roles
+        )
+
+    def given(self, data: Dataset) -> tuple[MarginalFit, Dataset]:
+        sample = labelled(data.sample)
+        averages = follow_up_averages(self.spec, sample, self.rules.n_averages)
+        model = conditioned(self.spec, self.theta, sample, averages)
+        return self.as_marginal(model, self.rules), replace(data, sample=sample)
+
+    def for_simulation(
+        self, visits: Visits, limit: Array, effects: str, rng: np.random.RandomState
+    ) -> tuple[MarginalFit, Visits]:
+        rows = visits.hierarchy.rows
+        planned = by_subject(visits.hierarchy.leaf, visits.time[rows], len(limit))
+        times = np.hstack([planned, limit[:, None] * np.linspace(0, 1, _DRAWN_STEPS + 1)])
+        courses = {}
+        for drift in self.drifts:
+            refuse_negative_times(
+                drift.kind, drift.marker, visits.time[visits.markers[drift.marker].row]
+            )
+            scale = 0.0 if effects == "fixed" else drift.scale(self.theta)
+            since = np.maximum(times, 0) if drift.kind.starts_at_zero else times
+            courses[drift.marker] = DrawnCourse.draw(
+                drift.law(self.theta), scale, drift.time_unit, since, rng
+            )
+        model = along(self.spec, self.theta, courses, 0).for_means()
+        table = with_subjects(visits.table, visits.paths, *visits.markers.values())
+        return self.as_marginal(model, self.rules), replace(visits, table=table)
+
+    def landmarks(self, *arguments: Any) -> DriftLandmarks:
+        return DriftLandmarks(self, *arguments)
+
+    def log_likelihood(self, data: Dataset, accurate: bool, n_jobs: int | None) -> float:
+        likelihood = DriftLikelihood(self.spec, data.sample, self.rules, n_jobs)
+        with np.errstate(all="ignore"):
+            return float(data.sample.weights.mean()) * likelihood.value(self.theta)
+
+    def problem(self, data: Dataset, n_jobs: int | None = None) -> NoReturn:
+        raise ValueError(
+            "With a process, the integration is checked by the fit itself: see integration_error_, "
+            "or refit with a larger n_points."
+        )
+
+    def profiled_problem(self, data: Dataset, n_jobs: int | None = None) -> NoReturn:
+        self.problem(data)
+
+    def influence(
+        self, data: Dataset, outcome: str, held: Collection[Any], is_robust: bool, n_jobs: Any
+    ) -> NoReturn:
+        raise ValueError('A model with a process has no dfbeta residuals. Use kind="score".')
+
+    def _refuse_rows(self, *_: Any, **__: Any) -> NoReturn:
+        raise ValueError(
+            "A prediction with a process needs each subject's history, which this estimator does "
+            "not take. Fit the model with JointLongSurv, or without a hazard with LMEIOU."
+        )
+
+    _groups = futures = path_futures = drawn_futures = for_rows = _refuse_rows
