@@ -269,8 +269,8 @@ def fit_aggression(data):
     return answer(MultiOutcomeModel([outcome]).fit(data), "y", ["Intercept", "Anger"])
 
 
-# JMbayes2 reports posterior means under a spline baseline, and jmstate stops a stochastic ascent, so
-# they agree less closely.
+# JMbayes2 reports posterior means under a spline baseline, and jmstate and joineRML stop a stochastic
+# ascent, so they agree less closely.
 CASES = {
     "pbc_joint": Case(partial(pbc, 1), fit_joint, {"JM": ["JM"], "jmstate": jmstate_joint}, 0.5),
     "aids_joint": Case(aids, fit_joint, {"JM": ["JM"]}),
@@ -294,6 +294,7 @@ CASES = {
         partial(pbc, 2, ["log_bili", "albumin"]),
         partial(fit_slopes_and_links, baseline="cox"),
         {"joineRML": ["joineRML"]},
+        1.0,
     ),
     "shared_effects_cox": Case(
         partial(gaussian_markers, 1, 20_000), fit_shared_effects, {"FastJM": ["jmcs"]}

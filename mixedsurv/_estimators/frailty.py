@@ -41,7 +41,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         How a subject's frailties are related.
     method : {"reml", "ml", "npmle"}, default="reml"
         Wang et al.'s REML equations; the Laplace-integrated partial likelihood, as in R's coxme; or
-        the full likelihood with the frailties integrated accurately, whose variances are not biased.
+        the full likelihood with the frailties integrated accurately, which is nearly unbiased.
     random_distribution : str or dict by level, default="normal"
         Under "npmle", shared frailties and cluster effects may also be "gamma" or "log_gamma".
     time : str, optional

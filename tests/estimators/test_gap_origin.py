@@ -141,3 +141,10 @@ def test_a_missing_origin_is_refused():
     data = DATA.assign(start=DATA.start.mask(DATA.index == 5))
     with pytest.raises(ValueError, match="'start' is missing"):
         fit(Outcome(GAPS, "weibull", time="t", origin="start"), data=data)
+
+
+def test_schoenfeld_residuals_read_the_link_on_the_study_clock():
+    """The residuals of Cox's baseline sum to the score given the effects, which is nearly 0."""
+    hazard = Outcome("Surv(gap, event) ~ value(m)", "cox", time="t", origin="start")
+    residuals = fit(hazard).residuals(DATA, kind="schoenfeld", outcome="event")["value(m)"]
+    assert abs(residuals.sum()) < 0.5 * np.sqrt((residuals**2).sum())

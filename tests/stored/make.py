@@ -1,4 +1,4 @@
-"""Store a model of each estimator in a new format's folder; existing folders are never rewritten.
+"""Store a model of each estimator in the format's folder; existing fixtures are never rewritten.
 
 PYTHONPATH=tests python tests/stored/make.py
 """
@@ -20,6 +20,14 @@ RECIPES["formulas"] = (
 )
 RECIPES["t_effects"] = (RECIPES["hazard"][0], {"random_distribution": "t", "random_df": 4})
 RECIPES["stratified"] = (RECIPES["hazard"][0], {"formula": "x + flag + strata(arm) + (1 | id)"})
+RECIPES["cox_baseline"] = (RECIPES["joint"][0], {"baseline": "cox"})
+RECIPES["gamma_frailty"] = (RECIPES["hazard"][0], {"random_distribution": "gamma"})
+RECIPES["npmle"] = (RECIPES["frailty"][0], {"method": "npmle"})
+RECIPES["drift"] = (RECIPES["joint"][0], {"process": "brownian"})
+RECIPES["student"] = (RECIPES["joint"][0], {"family": "student", "fixed": {"df": 4}})
+CROSSED = {"formula": "x + (1 | id) + (1 | visit)"}
+RECIPES["crossed_hazard"] = (RECIPES["hazard"][0], CROSSED)
+RECIPES["crossed_linear"] = (RECIPES["iou"][0], CROSSED | {"process": None})
 RECIPES["sampled"] = (
     RECIPES["joint"][0],
     {
@@ -42,11 +50,14 @@ def answers(model, data):
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     data = table()
-    data.to_csv(folder / "data.csv", index=False)
+    if not (folder / "data.csv").exists():
+        data.to_csv(folder / "data.csv", index=False)
     warnings.filterwarnings("ignore", ".*did not converge: (R-hat|the effective)")  # short chains
     for name, (case, settings) in RECIPES.items():
+        if (folder / f"{name}.pkl").exists():
+            continue
         model = case.fit(data, **settings)
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=5))
         np.savez_compressed(folder / f"{name}.npz", **answers(model, data))

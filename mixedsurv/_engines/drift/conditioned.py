@@ -100,12 +100,12 @@ class _Series:
 @dataclass(frozen=True, kw_only=True)
 class _WhitenedMarker(MeasuredOutcome):
     plain: MeasuredOutcome
-    process: Process
+    law: Process
     time_unit: float
 
     def series(self, table: Table, records: Records) -> _Series:
         time = table[str(self.predictor.time)][records.row]
-        return _Series(self.process, records.leaf, time / self.time_unit)
+        return _Series(self.law, records.leaf, time / self.time_unit)
 
     def density(self, context: Any, table: Table, records: Measurements) -> Density:
         """Return the density of the innovations, but for `Conditioned.log_jacobians`."""
@@ -187,7 +187,7 @@ def along(
             plain,
             predictor=_as(_MarkerPredictor, plain.predictor, marker=drift.marker),
             plain=plain,
-            process=drift.law(theta),
+            law=drift.law(theta),
             time_unit=drift.time_unit,
         )
     for hazard in model.survival_outcomes:

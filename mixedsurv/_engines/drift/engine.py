@@ -53,7 +53,7 @@ class DriftEngine(MarginalEngine):
         model = model.with_distributions(self.random_distribution, self.random_df)
         spec = DriftingModel.of(model, data.sample)
         rules = Rules.first(
-            spec, _FIRST_AVERAGES, self.integration, self.n_points, self.n_time_points, self.seed
+            spec, _FIRST_AVERAGES, (self.integration, self.n_points, self.n_time_points, self.seed)
         )
         if not rules.plan.has_exact_hessian:
             raise ValueError('A process needs more than one node. Use integration="auto".')

@@ -24,6 +24,7 @@ from .course import Averages
 
 _STEP = 2e-3
 _STEP_IN_LOG_ALPHA = 2e-2
+_TIME_POINTS = 5  # between two visits
 _FEW_EFFECTS = 6  # for a grid; beyond them draws do better
 
 
@@ -36,13 +37,15 @@ class Rules:
     n_averages: int
 
     @classmethod
-    def first(cls, spec: DriftingModel, n_averages: int, *settings: Any) -> "Rules":
+    def first(
+        cls, spec: DriftingModel, n_averages: int, settings: tuple[Any, Any, Any, int]
+    ) -> "Rules":
         """`settings` are the user's, as `make_plan` takes them."""
         model = spec.model
         *outer, inner = model.dimensions
         inner += n_averages * len(linked_markers(spec))
         names = [level.name for level in model.levels]
-        plan = make_plan(names, [*outer, inner], *settings, first_time_points=5)
+        plan = make_plan(names, [*outer, inner], *settings, _TIME_POINTS)
         if plan.open_rules[-1] and plan.rules[-1].samples and inner < _FEW_EFFECTS:
             plan = plan.with_rule(-1, replace(plan.rules[-1], method="aghq", n_points=3))
         return cls(plan, n_averages)
@@ -67,8 +70,9 @@ def follow_up_averages(spec: DriftingModel, sample: Sample, count: int) -> Avera
         spells = sample.records.get(hazard.name)
         if isinstance(spells, Spells):
             rows = sample.table.take(spells.row)
-            np.minimum.at(start, spells.leaf, hazard.predictor.study_time(rows, spells.start))
-            np.maximum.at(stop, spells.leaf, hazard.predictor.study_time(rows, spells.stop))
+            origin: Any = hazard.predictor.study_time(rows, np.zeros(rows.n_rows))
+            np.minimum.at(start, spells.leaf, origin + spells.start)
+            np.maximum.at(stop, spells.leaf, origin + spells.stop)
     if not count:
         return Averages(stop[:, None], np.zeros((0, 1)))
     return Averages.at_end(stop).join(Averages.over(np.minimum(start, stop), stop, count - 1))
@@ -174,16 +178,18 @@ class DriftLikelihood:
         score = centre.score.copy()
         information = centre.information.copy()
         up = {k: self._given_processes(theta + shift) for k, shift in shifts.items()}
+        down = {k: self._given_processes(theta - shift) for k, shift in shifts.items()}
+        bends = {k: 2 * centre.value - up[k].value - down[k].value for k in shifts}
         for k, shift in shifts.items():
-            information[k] = information[:, k] = (centre.score - up[k].score) / shift[k]
+            score[k] = (up[k].value - down[k].value) / (2 * shift[k])
+            information[k] = information[:, k] = (down[k].score - up[k].score) / (2 * shift[k])
         for k, shift in shifts.items():
-            down = self.value(theta - shift)
-            score[k] = (up[k].value - down) / (2 * shift[k])
-            information[k, k] = (2 * centre.value - up[k].value - down) / shift[k] ** 2
+            information[k, k] = bends[k] / shift[k] ** 2
         for j, k in combinations(shifts, 2):
-            both = self.value(theta + shifts[j] + shifts[k])
-            bend = up[j].value + up[k].value - both - centre.value
-            information[j, k] = information[k, j] = bend / (shifts[j][j] * shifts[k][k])
+            both = shifts[j] + shifts[k]
+            bend = 2 * centre.value - self.value(theta + both) - self.value(theta - both)
+            information[j, k] = (bend - bends[j] - bends[k]) / (2 * both[j] * both[k])
+            information[k, j] = information[j, k]
         return Evaluation(centre.value, score, information)
 
     def cluster_scores(self, theta: Array) -> Array:

@@ -26,6 +26,8 @@ _SETTLED = 1e-3  # a typical step of the log jumps whose square is negligible
 _LONGEST = 0.2  # one that the correction still covers
 _EVENTS_IN_A_BIN = 8
 _MOST_BINS = 24
+_MOST_CELLS = 2**22  # of the hazards that are copied at once
+_SHARDS_AT_ONCE = 8
 
 
 class _Layout(NamedTuple):
@@ -61,7 +63,7 @@ class ProfiledLikelihood(Likelihood):
             [rows.ranges.shifted(events.offsets[rows.outcome]) for rows in terms]
         )
         places = iter(consecutive([len(rows.leaf) for rows in terms]))
-        starts = zip(self.problem.ranges, by_shard, strict=True)
+        starts = zip((self.problem.ranges[k] for k in self.shards), by_shard, strict=True)
         leaf = np.concatenate([start + rows.leaf for (start, _), parts in starts for rows in parts])
         layout = _Layout(
             JumpWeights(events.position, events.block, ranges),
@@ -159,11 +161,27 @@ class ProfiledLikelihood(Likelihood):
 
     def _risk_sums(self, parts: list[Any], selection: bool, log_jumps: Array) -> Array:
         """Return each jump's expected events, and their derivatives."""
-        hazards = np.concatenate([of_term for part in parts for of_term in part.hazards])
-        return np.exp(log_jumps)[:, None] * self._layout(selection).rule.at_jumps(hazards)
+        hazards = [of_term for part in parts for of_term in part.hazards]
+        rule = self._layout(selection).rule
+        width = 1 + _MOST_CELLS // rule.n_rows
+        sums = [
+            rule.at_jumps(
+                np.concatenate([of_term[:, first : first + width] for of_term in hazards])
+            )
+            for first in range(0, hazards[0].shape[1], width)
+        ]
+        return np.exp(log_jumps)[:, None] * np.hstack(sums)
 
     def value(self, theta: Array) -> float:
-        return super().value(theta) + float(self.jumps.events.mass @ self.jumps.log_jumps(theta))
+        """A layout that serves only once is made for a few shards at a time, to save memory."""
+        is_kept = (self.request.plan.time_points, False) in self.jumps.layouts
+        size = len(self.shards) if is_kept or not self.jumps.points else _SHARDS_AT_ONCE
+        parts = (
+            ProfiledLikelihood(self.problem, self.request, self.shards[first : first + size])
+            for first in range(0, len(self.shards), size)
+        )
+        total = sum(Likelihood.value(part, theta) for part in parts)
+        return total + float(self.jumps.events.mass @ self.jumps.log_jumps(theta))
 
     def cluster_scores(self, theta: Array) -> Array:
         slopes = self.jumps.nearest(theta).slopes

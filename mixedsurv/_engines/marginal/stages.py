@@ -178,8 +178,10 @@ def approach(
             # The modes are those from before the last step.
             likelihood = problem.likelihood(rough, hazard_names, _EARLY_SHARDS)
             before = optimum.theta - optimum.direction
+            # Unsettled jumps leave an error in the value that grows with the sample.
+            tol = 5 * _ROUGH * (max(1, problem.n_integrals / 1000) if problem.jumps else 1)
             hazards = run(
-                "hazards alone", likelihood.at_modes, smoothing, before, free=~free, tol=5 * _ROUGH
+                "hazards alone", likelihood.at_modes, smoothing, before, free=~free, tol=tol
             )
             theta = np.where(free, theta, trusted(hazards))
     if len(problem.shards) > 2 * _EARLY_SHARDS and not problem.jumps:

@@ -27,7 +27,7 @@ MEMBERS = "members(a, other, weights=(w, rest))"
 @pytest.fixture(scope="module")
 def data():
     rng = np.random.default_rng(1)
-    n = 320
+    n = 600
     data = pd.DataFrame({"a": rng.integers(N_A, size=n), "b": rng.integers(N_B, size=n)})
     data = data.assign(
         other=rng.integers(N_A, size=n), x=rng.normal(size=n), w=rng.uniform(0.5, 1, n)
