@@ -98,7 +98,7 @@ def test_simulation_has_the_survival_and_the_spread_of_the_model():
     plan = pd.DataFrame(
         {"id": np.repeat(range(1500), 2), "time": np.tile([0.0, 4.0], 1500), "trt": 0}
     )
-    visits, y = model.simulate(plan, follow_up=4.0, random_state=0)
+    visits, _ = model.simulate(plan, follow_up=4.0, random_state=0)
     nothing = visits[:0]
     alive, value = dense.given_survival(nothing, 0, 4.0, 4.0)
     survivors = visits.m[visits.time == 4]
