@@ -194,6 +194,7 @@ class SparseFactor:
             self._inverse = np.linalg.inv(diagonal)
         parts = (self._inverse, np.arange(n), np.arange(n + 1))
         self._first_solve = sparse.bsr_array(parts, (n * size, n * size)).tocsr()
+        self._mixed = mixed
         self._gains = sparse.csr_array(self._first_solve @ mixed)
         if mixed.nnz > 0.1 * mixed.shape[0] * mixed.shape[1]:
             dense -= mixed.toarray().T @ self._gains.toarray()
@@ -259,3 +260,16 @@ class SparseFactor:
             return diagonal
         places = system.of_level(np.arange(system.length), k) - system.n_first
         return dense[places[:, :, None], places[:, None, :]]
+
+    def covariances_given_others(self, k: int) -> Array:
+        """Return those of a level's units if the other levels' effects were known."""
+        system = self.system
+        if system.places[k].stop <= system.n_first:
+            return self._inverse
+        within = slice(
+            *(end - system.n_first for end in (system.places[k].start, system.places[k].stop))
+        )
+        eliminated = (self._mixed[:, within].T @ self._gains[:, within]).toarray()
+        inverse = np.linalg.inv(self._root[within] @ self._root[within].T + eliminated)
+        places = system.of_level(np.arange(system.length), k) - system.places[k].start
+        return inverse[places[:, :, None], places[:, None, :]]

@@ -133,7 +133,7 @@ class Crossing:
             outer, inner = (grouping.name for grouping in pair)
             facts["Crossed"] = (
                 f"one {inner} in several {outer} is taken as the same {inner}; if its ids restart in "
-                f"each {outer}, write {outer}/{inner}"
+                f"each {outer}, write {outer}/{inner}, or in the opposite case {inner}/{outer}"
             )
         return cls(members, labels, facts)
 

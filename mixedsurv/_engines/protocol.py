@@ -194,6 +194,7 @@ class Solution:
     restricted_key: tuple[float, ...] | None = None  # under REML, a digest of the fixed design
     df: dict[str, float] | None = None  # Satterthwaite's, by fixed effect
     integration_error: float = 0.0
+    uses_laplace: bool = False  # where that is not exact
     caution: str | None = None  # a warning about a fit that has converged
     draws: Array | None = None  # natural, (chains, draws, p), after sampling
     attributes: dict[str, Any] = field(default_factory=dict)  # further ones of the estimator

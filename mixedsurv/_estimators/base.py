@@ -102,7 +102,8 @@ class Estimator(PickledByName, BaseEstimator):
             settings = self._settings(frame, data)
             solution = self._engine(data.crossing is not None).fit(model, roles, data, settings)
             result = Result.of(solution, blueprint, model, data, settings.sandwich)
-        fingerprint = self._fingerprint_of(frame, roles, observations, sample_weight)
+        is_crossed = data.crossing is not None and "Crossed" in data.facts
+        fingerprint = self._fingerprint_of(frame, roles, observations, sample_weight, is_crossed)
         # A copy, since the columns may be views of a table that its owner goes on to change.
         fit_data = deepcopy(data) if self._keeps_fit_data else None
         self._publish(X, frame, solution, result, fingerprint, fit_data)
@@ -114,7 +115,7 @@ class Estimator(PickledByName, BaseEstimator):
         if self.robust and data.crossing:
             raise ValueError(
                 "Robust errors need independent top-level clusters, and the sparse engine, which "
-                "serves these levels, has none. Use robust=False, or cluster_bootstrap."
+                "serves these levels, has none. Use robust=False."
             )
         if self.robust:
             sandwich = Sandwich(*robust_groups(self.robust, frame, data.hierarchy))
@@ -132,10 +133,16 @@ class Estimator(PickledByName, BaseEstimator):
         return True
 
     def _fingerprint_of(
-        self, frame: Frame, roles: Roles, observations: Observations, sample_weight: Any
+        self,
+        frame: Frame,
+        roles: Roles,
+        observations: Observations,
+        sample_weight: Any,
+        is_crossed: bool,
     ) -> Fingerprint | None:
         keys = roles.groupings[-1].keys if roles.groupings else tuple(robust_columns(self.robust))
-        if not keys:
+        # With crossed levels any split shares groups, and that is how the model is used.
+        if not keys or is_crossed:
             return None
         return Fingerprint.of(frame, keys, observations, read_weights(sample_weight, len(frame)))
 

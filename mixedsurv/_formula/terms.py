@@ -160,7 +160,7 @@ def _members(columns: list[str], options: dict[str, str], formula: str) -> Group
     ):
         raise unreadable(
             formula,
-            "multiple membership is written members(a, b) or members(a, b, weights=(wa, wb))",
+            "multiple membership is written members(a, b) or members(a, b, weights=(wa, wb)), all columns",
         )
     first, *others = map(unquote, columns)
     name = f"members({', '.join([first, *others])})"

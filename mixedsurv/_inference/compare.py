@@ -37,6 +37,18 @@ def check_comparable(models: Mapping[Any, Any]) -> None:
                 f"{pair} differ in their fixed effects or in their method, and a REML likelihood is "
                 'comparable only with another that has the same fixed effects. Refit with method="ml".'
             )
+    _refuse_mixed_approximations({name: model._result for name, model in models.items()})
+
+
+def _refuse_mixed_approximations(results: Mapping[Any, Any]) -> None:
+    """Laplace's error would pass for a difference in fit, and nothing has measured it."""
+    unchecked = [k for k, r in results.items() if r.uses_laplace and np.isnan(r.integration_error)]
+    accurate = [k for k, r in results.items() if r.random_effects and not r.uses_laplace]
+    if unchecked and accurate:
+        raise ValueError(
+            f"Model {unchecked[0]!r} rests on Laplace's approximation and {accurate[0]!r} does not, so "
+            f'their likelihoods differ by its error. Refit {accurate[0]!r} with integration="laplace".'
+        )
 
 
 def compare(models: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:

@@ -39,6 +39,7 @@ class Result:
     random_covariance: dict[str, pd.DataFrame] = field(default_factory=dict)
     unreported: list[tuple[str, str]] = field(default_factory=list)  # the coefficients of smooths
     df: dict[str, float] | None = None  # Satterthwaite's, by fixed effect
+    uses_laplace: bool = False
 
     @classmethod
     def of(
@@ -71,6 +72,7 @@ class Result:
             data_key=(*data.sample.key(), *solution.likelihood_key),
             restricted_key=solution.restricted_key,
             df=solution.df,
+            uses_laplace=solution.uses_laplace,
             ratios={part: ratio for part, ratio in blueprint.ratios.items() if ratio},
             integration_error=solution.integration_error,
             random_effects={e.level: pd.DataFrame(e.means, e.units, e.names) for e in levels},
@@ -85,8 +87,8 @@ class Result:
         """Return the degrees of freedom of all parameters, NaN for those that have none."""
         if self.df is None:
             raise ValueError(
-                'df="satterthwaite" is for LMEIOU with robust=False. A model that release 0.1.0 stored '
-                "must be refitted for it."
+                'df="satterthwaite" is for LMEIOU with robust=False. Fit the model with that; '
+                "one that an earlier release stored must be refitted."
             )
         names = self.estimates.names
         return np.array(

@@ -17,7 +17,7 @@ from .._data.frame import Frame
 from .._data.seeds import read_random_state
 from .._estimators.base import without_convergence_warnings
 from .._estimators.unwrap import final_step
-from .._messages import check_count
+from .._messages import check_count, some, warn
 from .._typing import Array
 from ._split import cluster_codes
 
@@ -87,6 +87,7 @@ def cluster_bootstrap(
     codes, strata = cluster_codes(X, y, cluster, stratify)
     rng = read_random_state(random_state)
     model = final_step(clone(estimator).fit(X, y), X)[0]
+    _check_independence(model, frame, codes)
     keys = {cluster, *(key for grouping in model._groupings for key in grouping.keys)}
     ids = {key: frame.labels(key) for key in keys if key in frame.names}
     inner_ids = {key: labels for key, labels in ids.items() if _lies_within(labels, codes)}
@@ -114,6 +115,29 @@ def cluster_bootstrap(
         warnings.warn(message, FitFailedWarning, stacklevel=2)
     fitted = {k: result for k, result in enumerate(results) if not isinstance(result, str)}
     return pd.concat(fitted, axis=1).T.reindex(pd.RangeIndex(n_resamples, name="resample"))
+
+
+def _check_independence(model: Any, frame: Frame, cluster: Array) -> None:
+    """Resampling takes the clusters to be independent."""
+    groupings = model._groupings
+    if getattr(model, "relatedness", None) or any(grouping.members for grouping in groupings):
+        raise ValueError(
+            "Groups that share rows or are related are not independent, so they cannot be resampled. "
+            "Refit to draws from simulate() instead."
+        )
+    crossed = [
+        grouping.name
+        for grouping in groupings
+        if grouping.is_sparse
+        and not any(
+            _lies_within(frame.labels(key), cluster) for key in grouping.keys if key in frame.names
+        )
+    ]
+    if crossed:
+        warn(
+            f"The groups of {some(crossed)} cut across the clusters and are the same in every resample, "
+            "so the spread leaves out their variation. To include it, refit to draws from simulate()."
+        )
 
 
 def _lies_within(labels: pd.Categorical, cluster: Array) -> bool:

@@ -49,6 +49,8 @@ class Draws:
             if self.seed is not None:
                 rng = np.random.default_rng([self.seed, list(self.fit.spreads).index(level)])
                 noise = covariance_root(spread) @ rng.standard_normal(noise.shape)
+            if self.fit.mode_slopes:
+                noise += self.fit.mode_slopes[level] @ (self.thetas - self.fit.theta).T
             self._shifts[level] = noise.transpose(2, 0, 1)
         return self._shifts[level]
 

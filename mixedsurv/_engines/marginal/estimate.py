@@ -31,6 +31,7 @@ class MarginalEstimate:
     roles: Any  # how the estimator reads its columns
     draws: Array | None = None  # of theta, (n, p), after sampling
     jump_spread: JumpSpread | None = None  # of step baselines
+    mode_slopes: dict[str, Array] | None = None  # by level, (units, q, p) derivatives in theta
 
     @property
     def strata(self) -> Grouping | None:
@@ -40,7 +41,7 @@ class MarginalEstimate:
         return Grouping(":".join(keys), keys) if keys else None
 
     def variants(self, n: int, rng: np.random.Generator, batch: int) -> Iterator[Draws]:
-        """Draw the parameters and, independently, the known groups' effects."""
+        """Draw the parameters and the known groups' effects."""
         if self.draws is None:
             thetas = self.theta + normal_draws(self.covariance, n, rng)
         else:

@@ -98,6 +98,7 @@ class Task:
             boundary=model.boundary(theta),
             effects=effects,
             integration_error=check.error,
+            uses_laplace=not self.plan.has_exact_hessian,
             caution=None if check.accurate else inaccuracy(check.error),
             **fields,
         )

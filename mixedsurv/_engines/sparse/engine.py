@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -57,18 +57,21 @@ class LaplaceEngine(MarginalEngine):
             lost = np.diag(np.nan_to_num(covariance) @ smoothing.matrix)
             n_parameters -= float(lost.sum())
             attributes["smoothing_"] = smoothing_table(model, lost, smoothing.strengths)
-        modes, spreads = _unit_effects(problem, plan, theta)
-        effects = [
-            LevelEffects.of_standardised(
-                level, theta, modes[name].index, modes[name].to_numpy(), spreads[name]
-            )
-            for level, name in zip(model.levels, names, strict=True)
-        ]
+        known = _unit_effects(problem, plan, theta)
         is_exact = all(
             term.is_quadratic or not term.random_keys for term in problem.likelihood(plan).terms
         )
         return Solution(
-            fit=LaplaceFit(model, theta, covariance, plan, modes, spreads, roles),
+            fit=LaplaceFit(
+                model,
+                theta,
+                covariance,
+                plan,
+                known.modes,
+                known.spreads,
+                roles,
+                mode_slopes=known.slopes,
+            ),
             names=model.parameters.names,
             scales=model.parameters.scales,
             natural=model.natural,
@@ -82,7 +85,7 @@ class LaplaceEngine(MarginalEngine):
             failure=runaway.at_the_end(theta, covariance)
             or diagnose(optimum, model.parameters.names, model.natural),
             boundary=model.boundary(theta),
-            effects=effects,
+            effects=known.tables,
             facts={
                 "Method": "penalised likelihood, smoothing by AICc"
                 if model.smooths
@@ -92,6 +95,7 @@ class LaplaceEngine(MarginalEngine):
                 else "Laplace's approximation, with no finer rule to check it",
             },
             integration_error=0.0 if is_exact else np.nan,
+            uses_laplace=not is_exact,
             attributes=attributes,
         )
 
@@ -144,24 +148,38 @@ def _maximize(
         plan = plan.finer_time()
 
 
-def _unit_effects(
-    problem: SparseProblem, plan: Plan, theta: Array
-) -> tuple[dict[str, pd.DataFrame], dict[str, Array]]:
-    """Return by level the modes of the standardised effects, and their covariances."""
+class _Known(NamedTuple):
+    """By level, what predictions need of the standardised effects; and the tables that users read.
+
+    Crossed levels share a common shift that cancels in every row. So predictions take each
+    level's spread given the others, where the tables have the marginal one.
+    """
+
+    modes: dict[str, pd.DataFrame]
+    spreads: dict[str, Array]
+    slopes: dict[str, Array]
+    tables: list[LevelEffects]
+
+
+def _unit_effects(problem: SparseProblem, plan: Plan, theta: Array) -> _Known:
+    likelihood = problem.likelihood(plan)
     assert problem.data.crossing
     try:
-        mode = problem.likelihood(plan).mode(theta)
+        mode = likelihood.mode(theta)
     except (NoMode, np.linalg.LinAlgError):
         raise ValueError(
             "The random effects have no finite mode. Look for extreme values in the data, or fit "
             "fewer effects."
         ) from None
-    modes = {}
-    spreads = {}
+    slopes = likelihood.mode_slopes(theta)
+    known = _Known({}, {}, {}, [])
     for k, level in enumerate(problem.model.levels):
         labels = unit_labels(level, problem.data.crossing)
-        modes[level.name] = pd.DataFrame(
-            problem.system.of_level(mode.effects, k), labels, level.effects
-        )
-        spreads[level.name] = mode.factor.unit_covariances(k)
-    return modes, spreads
+        places = problem.system.of_level(np.arange(len(slopes)), k)
+        z = mode.effects[places]
+        known.modes[level.name] = pd.DataFrame(z, labels, level.effects)
+        known.spreads[level.name] = mode.factor.covariances_given_others(k)
+        known.slopes[level.name] = slopes[places]
+        spread = mode.factor.unit_covariances(k)
+        known.tables.append(LevelEffects.of_standardised(level, theta, labels, z, spread))
+    return known

@@ -122,6 +122,12 @@ class LaplaceLikelihood:
             local = trial
         raise NoMode
 
+    def mode_slopes(self, theta: Array) -> Array:
+        """Return the derivatives of the mode in the parameters, or zeros where there are none."""
+        if self.penalised(theta, with_information=False).finite and self._last:
+            return self._last[2]
+        return np.zeros((self.system.length, len(theta)))
+
     def value(self, theta: Array) -> float:
         try:
             return self.mode(theta).value

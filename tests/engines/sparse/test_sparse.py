@@ -1,10 +1,12 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, special, stats
+from sklearn.model_selection import cross_val_score
 
 from mixedsurv import (
     LMEIOU,
@@ -14,9 +16,11 @@ from mixedsurv import (
     MultiOutcomeModel,
     Outcome,
     Surv,
+    compare,
 )
 from mixedsurv._algebra import sparse_system
 from mixedsurv._optimize.differences import by_differences
+from mixedsurv.model_selection import ClusterKFold, cluster_bootstrap
 
 N_A = 25
 N_B = 9
@@ -297,3 +301,50 @@ def test_a_stationary_process_equals_dense_algebra():
     with_new = sd_id**2 + sd**2 * np.exp(-alpha * np.abs(time - 0.5))
     expected = mean + with_new @ np.linalg.solve(covariance(*theta), y[0] - mean)
     assert model.predict(pd.DataFrame({"id": [0], "t": [0.5]})).item() == pytest.approx(expected)
+
+
+def test_a_shift_that_levels_share_cancels_in_forecasts_and_bands():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.integers(5, size=1500), "b": rng.integers(5, size=1500)})
+    eta = rng.normal(size=5)[data.a] + rng.normal(size=5)[data.b]
+    data = data.assign(y=rng.normal(eta, 0.5), time=rng.exponential(np.exp(-eta)))
+    crossed = "(1 | a) + (1 | b)"
+    exact = LMEIOU(crossed, process=None, method="ml").fit(data, data.y).forecast(data[:5])
+    general = MultiOutcomeModel([Outcome(f"y ~ {crossed}")]).fit(data).forecast(data[:5])
+    assert_allclose(general.std_error, exact.std_error, rtol=0.1)
+    y = Surv(data.time, data.time > 0)
+    random, fixed = (
+        GeneralHazard(formula, baseline="exponential")
+        .fit(data, y)
+        .predict_with_bands(data[:1], [np.exp(-eta[0])], n_draws=2000, random_state=0)
+        for formula in (crossed, "C(a) + C(b)")
+    )
+    width = random.upper.item() - random.lower.item()
+    assert width < 2 * (fixed.upper.item() - fixed.lower.item())
+
+
+def test_laplace_is_compared_only_with_laplace(data):
+    y = Surv(data.time, data.event)
+    crossed = GeneralHazard(CROSSED, baseline="weibull").fit(data, y)
+    nested = GeneralHazard("x + (1 | a)", baseline="weibull")
+    with pytest.raises(ValueError, match='integration="laplace"'):
+        compare([nested.fit(data, y), crossed])
+    assert (
+        compare([nested.set_params(integration="laplace").fit(data, y), crossed]).aic.idxmin() == 1
+    )
+
+
+def test_the_bootstrap_needs_independent_clusters(data):
+    with pytest.raises(ValueError, match="not independent"):
+        cluster_bootstrap(LMEIOU(f"x + (1 | {MEMBERS})", process=None), data, data.y, "a")
+    with pytest.warns(UserWarning, match="cut across"):
+        cluster_bootstrap(LMEIOU(CROSSED, process=None), data, data.y, "a", n_resamples=2)
+
+
+def test_a_split_by_one_crossed_factor_raises_no_alarm(data):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        scores = cross_val_score(
+            LMEIOU(CROSSED, process=None), data, data.y, cv=ClusterKFold("b", 3)
+        )
+    assert scores.min() > 0
