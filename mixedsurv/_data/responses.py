@@ -84,7 +84,14 @@ def read_sides(frame: Frame, column: str, response: Array) -> Array:
             f"Column {column!r} is true or false, which does not say on which side a value is "
             f"censored. Make it {meaning}."
         )
-    side = np.where(np.isnan(response), 0.0, frame.response_numbers(column))
+    side = frame.response_numbers(column)
+    if (lacks_limit := np.isnan(response) & (np.abs(side) == 1)).any():
+        raise ValueError(
+            f"Column {column!r} says that {lacks_limit.sum()} value(s) are censored, but they have no "
+            f"limit (rows {some(np.flatnonzero(lacks_limit))}). Put the limit of detection where the "
+            "value would be; if nothing was measured, make the side 0 or missing."
+        )
+    side = np.where(np.isnan(response), 0.0, side)
     wrong = ~(np.isin(side, (-1, 0, 1)) | np.isnan(side))
     if wrong.any():
         raise ValueError(f"Column {column!r} has {some(side[wrong])}. Make it {meaning}.")

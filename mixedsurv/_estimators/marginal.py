@@ -65,6 +65,11 @@ class MarginalEstimator(Estimator):
 
     def _measurement_residuals(self, X: Any, y: Any, outcome: str, kind: str) -> Array:
         check_choice("For a measured outcome, kind", kind, OF_MEASUREMENTS)
+        if kind == "pearson" and f"{outcome}: sigma = 0" in self.boundary_:
+            raise ValueError(
+                f"The process of {outcome!r} passes through its measurements, so there is no error "
+                "to standardise. Check the marker with forecasts from earlier landmarks."
+            )
         fit, data = self._state.given(self._read(X, y))
         problem = fit.problem(data, self.n_jobs)
         n_rows = len(self._frame(X))

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._calls import checks_keywords
@@ -186,6 +187,17 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
             return self._state.risk(rows, chosen.name)
         return self._state.means(rows, chosen.name, None)
 
+    def _has_categories(self) -> bool:
+        outcomes = self.outcomes if isinstance(self.outcomes, Sequence) else [self.outcomes]
+        if any(
+            getattr(outcome, "family", None) in ("bernoulli", "ordinal") for outcome in outcomes
+        ):
+            return True
+        raise AttributeError(
+            "No outcome is ordinal or bernoulli. Use forecast for means and intervals."
+        )
+
+    @available_if(_has_categories)
     def predict_proba(
         self, X: Any, *, outcome: str | None = None, effects: str = "auto"
     ) -> pd.DataFrame:

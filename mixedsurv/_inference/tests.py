@@ -118,9 +118,10 @@ def _warn_unless_nested(null: Roles, alternative: Roles) -> None:
 
 def _n_variances(estimates: Estimates) -> int:
     """Count the parameters whose absence puts a model on the boundary of a larger one."""
+    terms = [term.removeprefix("process.") for _, term in estimates.names]
     return sum(
         scale == "sd"
         or term in ("variance", "omega")
         or (term, scale) in (("alpha", "log"), ("phi", "log"))
-        for (_, term), scale in zip(estimates.names, estimates.scales, strict=True)
+        for term, scale in zip(terms, estimates.scales, strict=True)
     )

@@ -11,6 +11,10 @@ def _over_time(what: str, models: Any, X: Any, y: Any, window: float | None, ax:
     ax = axes(ax)
     named = models if isinstance(models, Mapping) else {"model": models}
     for k, (name, model) in enumerate(named.items()):
+        if not hasattr(model, "covariance_over_time"):
+            raise TypeError(
+                f"This plot is of an LMEIOU, not of a {type(model).__name__}. Fit the marker alone with it."
+            )
         table = model.covariance_over_time(X, y, window=window)
         if k == 0:
             ax.plot(table[f"observed_{what}"], "ko", markersize=4, label="observed", zorder=3)

@@ -142,3 +142,9 @@ def test_a_censored_marker_is_forecast_from_its_posterior():
     assert (drawn.side == 0).all() and drawn.marker.min() < 0.7
     with pytest.raises(ValueError, match="no prior for the df"):
         model.set_params(family="student", method="mcmc").fit(X, y)
+
+
+def test_a_censored_value_without_its_limit_is_refused():
+    data = pd.DataFrame({"y": [1.0, 2.0, 4.0, np.nan], "side": [0, 0, 0, -1]})
+    with pytest.raises(ValueError, match="have no limit"):
+        MultiOutcomeModel([Outcome("Censored(y, side) ~ 1")]).fit(data)

@@ -88,8 +88,7 @@ def test_binary_probabilities_have_labels(data):
     model = fit(labelled, "bernoulli", "probit")
     np.testing.assert_allclose(model.predict_proba(data)["yes"], model.predict(data))
     assert list(fit(data, "bernoulli", None).predict_proba(data).columns) == [0, 1]
-    with pytest.raises(ValueError, match="no categories"):
-        fit(data, "poisson", None).predict_proba(data)
+    assert not hasattr(fit(data, "poisson", None), "predict_proba")
 
 
 def test_a_mean_outside_the_support_is_refused(data):

@@ -46,7 +46,7 @@ class Averages(NamedTuple):
     @classmethod
     def over(cls, start: Array, stop: Array, count: int, power: int = 1) -> Self:
         """Return the first cosine averages; a `power` of 2 gives more weight to early times."""
-        n_times = max(12, 3 * count)
+        n_times = 6 * (count + 1)
         share = (np.arange(n_times) + 0.5) / n_times
         weights = np.cos(np.pi * np.arange(count)[:, None] * share) / n_times
         return cls(start[:, None] + (stop - start)[:, None] * share**power, weights)

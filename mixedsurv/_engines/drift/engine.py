@@ -1,5 +1,6 @@
 """Fitting a model whose markers drift."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,13 +25,26 @@ from ..marginal.task import Task
 from ..protocol import Settings, Solution
 from .conditioned import linked_markers
 from .fitted import DriftFit
-from .likelihood import DriftLikelihood, Rules
+from .likelihood import MOST_ON_A_GRID, DriftLikelihood, Rules
 
 _FIRST_AVERAGES = 3
-_MOST_AVERAGES = 7
+_MANY_AVERAGES = 16
+_MOST_REFINEMENTS = 4
 _ROUGH = 0.01
 _LEAST_TOL = 1e-5  # of a score that is partly differences
 _AIM = 0.1  # for the integration error of 300 subjects
+_ROUGH_PROCESS = (
+    "The integration error of the log-likelihood is about {:.2g}. A process that forgets its past "
+    "between visits is hard to integrate, and long-term survival then comes out a little low. Do not "
+    "compare likelihoods that differ by less, and see whether a larger n_points moves the estimates."
+)
+
+
+class _Source(NamedTuple):
+    """A source of integration error, and the rules that would lessen it, if there are any."""
+
+    error: float
+    finer: Any
 
 
 class _Maximum(NamedTuple):
@@ -95,7 +109,7 @@ class DriftEngine(MarginalEngine):
         solution = task.solution(
             theta,
             covariance,
-            Check(weight * optimum.value, weight * error, error < 10 * _allowed(likelihood), None),
+            Check(weight * optimum.value, weight * error, error < 5 * _allowed(likelihood), None),
             leaf_effects(local.problem(labelled, self.n_jobs), rules.plan, local.theta, model),
             n_parameters=int(spec.free.sum()) - len(held),
             n_iter=optimum.n_iter,
@@ -111,6 +125,7 @@ class DriftEngine(MarginalEngine):
             scales=spec.scales,
             natural=spec.natural,
             boundary=spec.boundary(theta),
+            caution=solution.caution and _ROUGH_PROCESS.format(solution.integration_error),
         )
 
 
@@ -139,7 +154,7 @@ def _approach(likelihood: DriftLikelihood, driver: Driver, theta: Array, hold: H
     theta = run("markers alone", replace(rough(0), sample=markers), theta, spec.free & ~of_hazards)
     theta = spec.inside(theta)
     theta = run("hazards alone", replace(rough(1), moves_processes=False), theta, of_hazards)
-    return run("few nodes", rough(2), theta, spec.free) if hazards else theta
+    return spec.inside(run("few nodes", rough(2), theta, spec.free)) if hazards else theta
 
 
 def _allowed(likelihood: DriftLikelihood) -> float:
@@ -148,12 +163,17 @@ def _allowed(likelihood: DriftLikelihood) -> float:
 
 def _maximize(likelihood: DriftLikelihood, driver: Driver, theta: Array, hold: Hold) -> _Maximum:
     spec = likelihood.spec
-    likelihood, _ = settled(likelihood.reduced(theta), theta)
-    driver.slack = SLACK if likelihood.rules.plan.is_reduced else 0.0
+    likelihood = likelihood.reduced(theta)
+    for _ in range(_MOST_REFINEMENTS):
+        coarser = likelihood
+        likelihood = _checked(coarser, theta)[0]
+        if likelihood is coarser:
+            break
     while True:
+        driver.slack = SLACK if likelihood.rules.plan.is_reduced else 0.0
         optimum = driver.run_to_boundary("fitting", likelihood, theta, spec.snap, spec.free, hold)
         theta = optimum.theta
-        finer, error = settled(likelihood, theta, n_rounds=1)
+        finer, error = _checked(likelihood, theta)
         is_good = error < 2 * _allowed(likelihood) or finer is likelihood
         if is_good or optimum.status is not Status.CONVERGED:
             return _Maximum(optimum, likelihood, error)
@@ -161,27 +181,44 @@ def _maximize(likelihood: DriftLikelihood, driver: Driver, theta: Array, hold: H
 
 
 @np.errstate(all="ignore")
-def settled(
-    likelihood: DriftLikelihood, theta: Array, n_rounds: int = 4
-) -> tuple[DriftLikelihood, float]:
-    """Refine the open rules where they err most; the error is that before the last refinement."""
-    error = np.nan
-    for _ in range(n_rounds):
-        rules = likelihood.rules
-        plan = rules.plan
-        finer = {replace(rules, plan=plan.finer_rules()): plan.can_refine_rules()}
-        if linked_markers(likelihood.spec):
-            more = rules.with_averages(likelihood.spec, rules.n_averages + 1)
-            finer[more] = more.n_averages <= _MOST_AVERAGES and more.plan.n_nodes <= AUTO_NODES
-        finer[replace(rules, plan=plan.finer_time())] = plan.can_refine_time()
-        value = likelihood.value(theta)
-        errors = {
-            other: abs(replace(likelihood, rules=other).value(theta) - value) for other in finer
-        }
-        error = sum(errors.values())
-        allowed = _allowed(likelihood)
-        useful = [other for other in finer if finer[other] and errors[other] > allowed / 3]
-        if not (error > allowed and useful):
-            break
-        likelihood = replace(likelihood, rules=max(useful, key=errors.__getitem__))
+def _checked(likelihood: DriftLikelihood, theta: Array) -> tuple[DriftLikelihood, float]:
+    """Return the likelihood with its worst open rule refined, if one needs it, and its own error."""
+    rules = likelihood.rules
+    plan = rules.plan
+    allowed = _allowed(likelihood)
+    value = likelihood.value(theta)
+
+    def change(other: Rules) -> float:
+        return abs(replace(likelihood, rules=other).value(theta) - value)
+
+    finer_rules = replace(rules, plan=plan.finer_rules())
+    finer_time = replace(rules, plan=plan.finer_time())
+    sources = [
+        _Source(change(finer_rules), finer_rules if plan.can_refine_rules() else None),
+        _Source(change(finer_time), finer_time if plan.can_refine_time() else None),
+    ]
+    if linked_markers(likelihood.spec):
+        sources.append(_of_averages(likelihood, change))
+    error = sum(source.error for source in sources)
+    useful = [source for source in sources if source.finer and source.error > allowed / 3]
+    if error > allowed and useful:
+        return replace(likelihood, rules=max(useful, key=lambda s: s.error).finer), error
     return likelihood, error
+
+
+def _of_averages(likelihood: DriftLikelihood, change: Callable[[Rules], float]) -> _Source:
+    """What a rough process leaves beyond d averages falls only as 1 / d, so extrapolate that."""
+    rules = likelihood.rules
+    count = rules.n_averages
+    more = count + 1 if count < MOST_ON_A_GRID else 2 * count
+    finer = rules.with_averages(likelihood.spec, more)
+    error = change(finer) * more / (more - count)
+    if count == _MANY_AVERAGES:
+        return _Source(error, None)
+    is_far = error > 4 * _allowed(likelihood) or more == MOST_ON_A_GRID
+    if is_far or finer.plan.n_nodes > AUTO_NODES:
+        is_open = rules.plan.open_rules[-1]
+        return _Source(
+            error, rules.with_averages(likelihood.spec, _MANY_AVERAGES) if is_open else None
+        )
+    return _Source(error, finer)

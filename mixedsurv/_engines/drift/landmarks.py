@@ -23,7 +23,6 @@ from .conditioned import SUBJECT, conditioned, with_subjects
 from .course import Averages
 
 _CHUNK = 20_000  # copied visits held at once
-_AVERAGES_AHEAD = 8
 _NODES = 2048
 _NODES_OF_A_DRAW = 256
 
@@ -59,9 +58,13 @@ class DriftLandmarks(Landmarks):
         for chunk in self._chunks(n_visits + 10, _CHUNK):
             sample, paths = _with_own_rows(*self._known(chunk))
             now = np.maximum(self.times[chunk], 0)
-            averages = Averages.at_end(now).join(Averages.over(0 * now, now, 2))
+            averages = Averages.at_end(now).join(
+                Averages.over(0 * now, now, fit.rules.n_averages - 1)
+            )
             if horizon is not None:
-                averages = averages.join(Averages.over(now, horizon[chunk], _AVERAGES_AHEAD, 2))
+                averages = averages.join(
+                    Averages.over(now, horizon[chunk], 3 * fit.rules.n_averages, 2)
+                )
             rules = fit.rules.with_averages(fit.spec, len(averages.weights))
             size = rules.plan.dimensions[-1]
             rule = Rule("aghq", 4, size)
@@ -129,7 +132,7 @@ def _forecasts(
 @dataclass(frozen=True)
 class DriftFutures(Futures):
     subjects: DriftLandmarks
-    _last: dict[bytes, list[tuple[Array, ModelFutures]]] = field(default_factory=dict)
+    _by_reach: dict[int, list[tuple[Array, ModelFutures]]] = field(default_factory=dict)
 
     @property
     def start(self) -> Array:  # type: ignore[override]
@@ -143,26 +146,36 @@ class DriftFutures(Futures):
     def at(self, fit: Any) -> "DriftFutures":
         return DriftFutures(replace(self.subjects, fit=fit))
 
-    def _by_chunk(self, latest: Array) -> list[tuple[Array, ModelFutures]]:
-        """The processes are resolved as far ahead as the last event, or a power of 2 times that."""
-        span = self.event_times[-1]
-        ahead = np.nan_to_num((latest - self.start) / span, posinf=1.0)
-        horizon = self.start + span * 2 ** np.ceil(np.log2(np.maximum(ahead, 1)))
-        key = horizon.tobytes()
-        if key not in self._last:
-            self._last.clear()
-            self._last[key] = [
-                (chunk.positions, _futures(chunk, self.start))
-                for chunk in self.subjects.chunks(horizon)
+    def _reach(self, times: Array) -> Array:
+        """Count how often the time of the last event must be multiplied by 4 to reach (n, m) times."""
+        ahead = np.nan_to_num((times - self.start[:, None]) / self.event_times[-1], posinf=1.0)
+        return np.ceil(np.log2(np.maximum(ahead, 1)) / 2).astype(int)
+
+    def _horizon(self, reach: int) -> Array:
+        return self.start + self.event_times[-1] * 4.0**reach
+
+    def _by_chunk(self, reach: int) -> list[tuple[Array, ModelFutures]]:
+        if reach not in self._by_reach:
+            chunks = self.subjects.chunks(self._horizon(reach))
+            self._by_reach[reach] = [
+                (chunk.positions, _futures(chunk, self.start)) for chunk in chunks
             ]
-        return self._last[key]
+        return self._by_reach[reach]
 
     def cumulative_hazard(self, times: Array) -> Array:
-        chunks = self._by_chunk(times.max(axis=1, initial=0))
-        return np.vstack([futures.cumulative_hazard(times[which]) for which, futures in chunks])
+        """Each time has the nearest horizon that covers it, whatever else is asked."""
+        reaches = self._reach(times)
+        result = np.zeros(times.shape)
+        for reach in np.unique(reaches):
+            within = np.minimum(times, self._horizon(reach)[:, None])
+            found = [
+                futures.cumulative_hazard(within[rows]) for rows, futures in self._by_chunk(reach)
+            ]
+            result = np.where(reaches == reach, np.vstack(found), result)
+        return np.maximum.accumulate(result, axis=1)
 
     def occupation(self, times: Array, transitions: Transitions) -> Array:
-        chunks = self._by_chunk(times[-1])
+        chunks = self._by_chunk(self._reach(times[None, -1:]).max())
         return np.vstack([futures.occupation(times, transitions) for _, futures in chunks])
 
 

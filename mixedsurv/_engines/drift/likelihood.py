@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._data.records import Sample, Spells
 from ..._integrate.plan import Plan, make_plan
+from ..._integrate.rules import Rule
 from ..._optimize.newton import Evaluation
 from ..._spec.drift import DriftingModel
 from ..._storage import stored
@@ -25,6 +26,8 @@ from .course import Averages
 _STEP = 2e-3
 _STEP_IN_LOG_ALPHA = 2e-2
 _TIME_POINTS = 5  # between two visits
+MOST_ON_A_GRID = 6  # averages
+_DRAWS = 512
 _FEW_EFFECTS = 6  # for a grid; beyond them draws do better
 
 
@@ -55,7 +58,9 @@ class Rules:
         added = (n_averages - self.n_averages) * len(linked_markers(spec))
         rule = self.plan.rules[-1]
         rule = replace(rule, dimension=rule.dimension + added)
-        if rule.is_reduced:
+        if n_averages > MOST_ON_A_GRID and rule.method != "sobol":
+            rule = Rule("sobol", _DRAWS, inner + added, rule.seed)
+        elif rule.is_reduced:
             rule = replace(rule, counts=(*rule.counts, *[3] * added)[: max(rule.dimension, 0)])
         plan = replace(self.plan.with_rule(-1, rule), dimensions=(*outer, inner + added))
         return Rules(plan, n_averages)

@@ -9,7 +9,15 @@ from dense_paths import DensePaths, simulate
 from numpy.testing import assert_allclose
 from scipy import special
 
-from mixedsurv import LMEIOU, GeneralHazard, JointLongSurv, MultiOutcomeModel, Outcome, Surv
+from mixedsurv import (
+    LMEIOU,
+    GeneralHazard,
+    JointLongSurv,
+    MultiOutcomeModel,
+    Outcome,
+    Surv,
+    likelihood_ratio_test,
+)
 from mixedsurv._optimize.differences import by_differences
 
 MARKER = "m ~ time + (1 | id)"
@@ -161,3 +169,16 @@ def test_the_general_estimator_and_weights_give_the_same_fit():
 def test_refusals_name_the_cause(settings, message):
     with pytest.raises(ValueError, match=message):
         joint(simulate("iou", TERMS["iou"], 40, 0), **{"process": "iou"} | settings)
+
+
+def test_a_curve_does_not_depend_on_the_other_times():
+    data, model, _ = fitted("iou")
+    alone, among = (model.predict_survival_function(data[:1], times) for times in ([3], [3, 300]))
+    assert among.iloc[0, 0] == pytest.approx(alone.iloc[0, 0], abs=1e-10)
+
+
+@pytest.mark.slow
+def test_an_added_process_is_tested_on_the_boundary():
+    data, model, _ = fitted("brownian")
+    test = likelihood_ratio_test(joint(data, None), model)
+    assert test.null_distribution == "0.5 chi2(0) + 0.5 chi2(1)"
