@@ -7,5 +7,6 @@ numpydoc_show_class_members = False
 autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
-    "exclude-members": "get_metadata_routing, set_fit_request, set_predict_request, set_score_request",
+    "exclude-members": "get_metadata_routing, set_fit_request, set_predict_request, "
+    "set_predict_proba_request, set_score_request",
 }
