@@ -15,6 +15,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_code_runs_and_its_models_converge(path):
     names = run_page(path)
     assert len(names) > 1 and all(getattr(value, "converged_", True) for value in names.values())

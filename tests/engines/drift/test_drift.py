@@ -44,6 +44,7 @@ def fitted(process):
 
 
 @pytest.mark.parametrize("process", QUICK)
+@pytest.mark.slow
 def test_without_association_it_is_two_separate_fits(process):
     data = fitted(process)[0]
     model = joint(data, process, fixed={"value(m)": 0})
@@ -101,6 +102,7 @@ def test_residuals_and_bands():
     assert band.lower.item() < band.estimate.item() < band.upper.item()
 
 
+@pytest.mark.slow
 def test_simulation_has_the_survival_and_the_spread_of_the_model():
     _, model, dense = fitted("iou")
     plan = pd.DataFrame(

@@ -184,6 +184,7 @@ def test_new_groups_of_one_factor_are_averaged_over(data):
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.slow
 def test_nested_levels_give_the_same_fit_in_the_sparse_engine(data, method):
     """An identity as relatedness changes nothing but the engine."""
     nested = data.assign(b=data.a % 5)
@@ -303,6 +304,7 @@ def test_a_stationary_process_equals_dense_algebra():
     assert model.predict(pd.DataFrame({"id": [0], "t": [0.5]})).item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_shift_that_levels_share_cancels_in_forecasts_and_bands():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"a": rng.integers(5, size=1500), "b": rng.integers(5, size=1500)})
