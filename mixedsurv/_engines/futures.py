@@ -99,6 +99,10 @@ class Futures:
         """Return the same rows under other parameters."""
         raise NotImplementedError
 
+    def individual(self, seed: int) -> "Futures":
+        """Return the futures given a draw of each one's unknown effects, in place of their average."""
+        raise NotImplementedError
+
     def under(self, variants: Any) -> "Futures":
         """Return the rows once for each of a batch of variants."""
         return Stacked([self.at(variant) for variant in variants])
@@ -126,6 +130,9 @@ class Stacked(Futures):
     @property
     def event_times(self) -> Array:
         return self.each[0].event_times
+
+    def individual(self, seed: int) -> "Stacked":
+        return Stacked([each.individual(seed + k) for k, each in enumerate(self.each)])
 
     def cumulative_hazard(self, times: Array) -> Array:
         shares = zip(self.each, np.split(times, len(self.each)), strict=True)

@@ -118,8 +118,15 @@ class SurvivalFit(Fit, Protocol):
         """Return what lies ahead from time 0, with a draw for each effect that is not known."""
 
     def exposures(
-        self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
-    ) -> Exposures: ...
+        self,
+        frame: Frame,
+        y: Any,
+        missing: str,
+        outcome: str,
+        n_jobs: int | None,
+        seed: int | None = None,
+    ) -> Exposures:
+        """With a `seed`, the effects are drawn given these data, and not averaged."""
 
     def risk_rows(self, data: Any, outcome: str, n_jobs: int | None) -> RiskRows:
         """Return a hazard's rows at risk, with the effects that these data suggest."""

@@ -523,6 +523,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         cause: Any = None,
         outcome: Any = None,
         sample_weight: Any = None,
+        random_state: Any = None,
     ) -> Any:
         """Compare events or measurements with the model, given all of each subject's data.
 
@@ -533,7 +534,8 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         kind : str, default="martingale"
             "martingale", "cox_snell" or "deviance" for the event; "response", or "pearson" to divide by
             the measurement's standard deviation, for a marker. A censored value counts as its mean
-            beyond the limit.
+            beyond the limit. "quantile" residuals are random, and standard normal if the model is
+            right; they are the event's unless a marker is named.
             "schoenfeld", "score" and "dfbeta" give a frame with a column per coefficient.
             Schoenfeld residuals have a line per event, and score residuals one per subject. dfbeta
             approximates the estimates less those without each top-level cluster.
@@ -545,30 +547,33 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
             A marker or a cause, in place of those arguments. A marker has response residuals by default.
         sample_weight : array-like of shape (n_rows,), optional
             As for `fit`. Only the kinds with a column per coefficient depend on it.
+        random_state : int or RandomState, optional
+            Seeds quantile residuals.
 
         Returns
         -------
         Series by subject or DataFrame for the event, or ndarray of shape (n_rows,) for a marker
         """
         frame = self._frame(X)
-        check_choice("kind", kind, OF_EVENTS + OF_COEFFICIENTS + OF_MEASUREMENTS)
+        check_choice("kind", kind, dict.fromkeys(OF_EVENTS + OF_COEFFICIENTS + OF_MEASUREMENTS))
         if outcome in self._state.roles.markers:
             marker = one_spelling("marker", marker, outcome)
             kind = "response" if kind == "martingale" else kind
         else:
             cause, _ = self._cause_and_outcome(cause, outcome)
-        if kind in OF_MEASUREMENTS or marker is not None:
-            return self._measurement_residuals(X, y, self._marker(marker).name, kind)
+        if kind in set(OF_MEASUREMENTS) - set(OF_EVENTS) or marker is not None:
+            return self._measurement_residuals(X, y, self._marker(marker).name, kind, random_state)
         if kind in OF_COEFFICIENTS:
             return self._coefficient_residuals(X, y, sample_weight, kind, cause)
 
         hazard = self._causes(cause)[0].name
-        exposures = self._state.exposures(frame, y, self.missing, hazard, self.n_jobs)
+        exposures = partial(self._state.exposures, frame, y, self.missing, hazard, self.n_jobs)
         hierarchy = Visits.read(frame, self._state.roles, self.missing).hierarchy
         subject = np.zeros(len(frame), int)
         subject[hierarchy.rows] = hierarchy.leaf
         leaves, index = hierarchy.in_order()
-        return pd.Series(event_residuals(kind, exposures, subject)[leaves], index, name=kind)
+        values = event_residuals(kind, exposures, subject, random_state)
+        return pd.Series(values[leaves], index, name=kind)
 
     def simulate(
         self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None

@@ -14,6 +14,7 @@ from .._data.rows import read_weights
 from .._data.seeds import read_random_state
 from .._messages import check_choice
 from .._predict.forecast import forecast_table
+from .._predict.residuals import drawn_errors
 from .._typing import Array
 from .base import Estimator
 
@@ -122,7 +123,14 @@ class LinearMixedModel(RegressorMixin, Estimator):
         return forecast_table(predictives, row_index(X, len(frame)), alpha, self._forecast_parts)
 
     def residuals(
-        self, X: Any, y: Any, *, effects: str = "auto", outcome: str | None = None
+        self,
+        X: Any,
+        y: Any,
+        *,
+        kind: str = "response",
+        effects: str = "auto",
+        outcome: str | None = None,
+        random_state: Any = None,
     ) -> Array:
         """Return the measurements less their fitted values given these same measurements.
 
@@ -130,17 +138,42 @@ class LinearMixedModel(RegressorMixin, Estimator):
         ----------
         X, y
             As for `fit`.
+        kind : {"response", "quantile"}, default="response"
+            "quantile" residuals are standardised errors at a draw of the effects and the process.
+            They are random, and standard normal if the model is right.
         effects : {"auto", "fixed", "marginal"}, default="auto"
             With "fixed" or "marginal", subtract the population mean.
         outcome : str, optional
             As in `predict`.
+        random_state : int or RandomState, optional
+            Seeds quantile residuals.
 
         Returns
         -------
         ndarray shaped like `predict`
         """
+        check_choice("kind", kind, ("response", "quantile"))
+        if kind == "quantile":
+            check_choice("For quantile residuals, effects", effects, ("auto",))
+            return self._quantile_residuals(X, y, outcome, read_random_state(random_state))
         predicted = self.predict(X, history=(X, y), effects=effects, outcome=outcome)
         return self._observed(X, y, outcome) - predicted
+
+    def _quantile_residuals(
+        self, X: Any, y: Any, outcome: str | None, rng: np.random.RandomState
+    ) -> Array:
+        frame = self._frame(X)
+        data = self._read(X, y)
+        columns = []
+        for name in self._chosen(outcome):
+            if f"{name}: sigma = 0" in self.boundary_:
+                raise ValueError(
+                    "The process passes through the measurements, so there is no error to "
+                    "standardise. Check the model with forecasts from earlier visits."
+                )
+            predictives = self._state.predictives(self._rows(frame, name, "auto"), name, data)
+            columns.append(drawn_errors(predictives, self._observed(X, y, name), rng))
+        return self._like_y(columns, outcome)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of `predict` on the rows that have a measurement, averaged over the outcomes.

@@ -11,7 +11,6 @@ from .._data.seeds import read_random_state
 from .._engines.drift.engine import DriftEngine
 from .._engines.marginal.engine import MarginalEngine
 from .._engines.marginal.fitted import MarginalFit
-from .._engines.marginal.residuals import measurement_residuals
 from .._engines.sparse.engine import LaplaceEngine
 from .._inference.smooths import smooth_effect
 from .._integrate.rules import SAMPLING
@@ -63,17 +62,21 @@ class MarginalEstimator(Estimator):
         """A warm start skips the stages that find the way from a poor point."""
         return self.converged_
 
-    def _measurement_residuals(self, X: Any, y: Any, outcome: str, kind: str) -> Array:
+    def _measurement_residuals(
+        self, X: Any, y: Any, outcome: str, kind: str, random_state: Any
+    ) -> Array:
         check_choice("For a measured outcome, kind", kind, OF_MEASUREMENTS)
-        if kind == "pearson" and f"{outcome}: sigma = 0" in self.boundary_:
+        if kind != "response" and f"{outcome}: sigma = 0" in self.boundary_:
             raise ValueError(
                 f"The process of {outcome!r} passes through its measurements, so there is no error "
                 "to standardise. Check the marker with forecasts from earlier landmarks."
             )
-        fit, data = self._state.given(self._read(X, y))
-        problem = fit.problem(data, self.n_jobs)
+        data = self._read(X, y)
         n_rows = len(self._frame(X))
-        return measurement_residuals(fit, problem, outcome, kind == "pearson", n_rows)
+        if kind == "quantile":
+            rng = read_random_state(random_state)
+            return self._state.quantile_residuals(data, outcome, n_rows, rng)
+        return self._state.residuals(data, outcome, kind == "pearson", n_rows, self.n_jobs)
 
     def smooth_effect(self, term: Any, grid: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate a fitted smooth with its pointwise band.

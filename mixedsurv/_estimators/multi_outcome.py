@@ -1,6 +1,7 @@
 """Any number of linked outcomes on nested levels."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -388,6 +389,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         outcome: str | None = None,
         kind: str | None = None,
         sample_weight: Any = None,
+        random_state: Any = None,
     ) -> Any:
         """Compare one outcome's records with the model, given the effects that these data suggest.
 
@@ -403,8 +405,11 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
             "schoenfeld", "score" and "dfbeta" give a frame with a column per coefficient.
             Schoenfeld residuals have a line per event, and score residuals one per row. dfbeta
             approximates the estimates less those without each top-level cluster, or else each row.
+            "quantile" residuals of any outcome are random, and standard normal if the model is right.
         sample_weight : array-like of shape (n_rows,), optional
             As for `fit`. Only those three kinds depend on it.
+        random_state : int or RandomState, optional
+            Seeds quantile residuals.
 
         Returns
         -------
@@ -416,9 +421,9 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         frame = self._frame(X)
         chosen = self._outcomes(outcome)[0]
         if isinstance(chosen, MeasuredOutcome):
-            return self._measurement_residuals(X, y, chosen.name, kind or "response")
-        exposures = self._state.exposures(frame, y, self.missing, chosen.name, self.n_jobs)
-        return event_residuals(kind or "martingale", exposures, np.arange(len(frame)))
+            return self._measurement_residuals(X, y, chosen.name, kind or "response", random_state)
+        exposures = partial(self._state.exposures, frame, y, self.missing, chosen.name, self.n_jobs)
+        return event_residuals(kind or "martingale", exposures, np.arange(len(frame)), random_state)
 
     def simulate(
         self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None

@@ -1,6 +1,7 @@
 """What the estimators with a survival target on every row share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -102,6 +103,7 @@ class RowSurvivalMixin(HazardChecksMixin, SurvivalMixin):
         sample_weight: Any = None,
         cause: Any = None,
         outcome: Any = None,
+        random_state: Any = None,
     ) -> Any:
         """Compare each row's event with its cumulative hazard, given its effects.
 
@@ -112,8 +114,10 @@ class RowSurvivalMixin(HazardChecksMixin, SurvivalMixin):
         ----------
         X, y
             As for `fit`.
-        kind : {"martingale", "cox_snell", "deviance", "schoenfeld", "score", "dfbeta"}, default="martingale"
-            Cox-Snell residuals are the cumulative hazards, and martingale ones the events less them.
+        kind : str, default="martingale"
+            "cox_snell" residuals are the cumulative hazards, "martingale" ones the events less them,
+            and "deviance" ones those made more symmetric. "quantile" residuals are random, and
+            standard normal if the model is right.
             "schoenfeld", "score" and "dfbeta" give a frame with a column per coefficient.
             Schoenfeld residuals have a line per event, and score residuals one per row. dfbeta
             approximates the estimates less those without each top-level cluster, or else each row.
@@ -121,6 +125,8 @@ class RowSurvivalMixin(HazardChecksMixin, SurvivalMixin):
             As for `fit`. Only those three kinds depend on it.
         cause, outcome : optional
             Either picks one of competing causes, by its code or its name. By default the first.
+        random_state : int or RandomState, optional
+            Seeds quantile residuals.
 
         Returns
         -------
@@ -130,10 +136,9 @@ class RowSurvivalMixin(HazardChecksMixin, SurvivalMixin):
             return self._coefficient_residuals(X, y, sample_weight, kind, cause, outcome)
         frame = self._frame(X)
         n_jobs = getattr(self, "n_jobs", None)
-        exposures = self._state.exposures(
-            frame, y, self.missing, self._checked_hazard(cause, outcome), n_jobs
-        )
-        return event_residuals(kind, exposures, np.arange(len(frame)))
+        hazard = self._checked_hazard(cause, outcome)
+        exposures = partial(self._state.exposures, frame, y, self.missing, hazard, n_jobs)
+        return event_residuals(kind, exposures, np.arange(len(frame)), random_state)
 
     def simulate(
         self, X: Any, *, follow_up: Any = None, effects: str = "marginal", random_state: Any = None

@@ -16,7 +16,7 @@ from .._data.times import read_times
 from .._data.units import unit_numbers
 from .._engines.futures import Transitions
 from .._messages import check_choice, check_count, check_level
-from .._predict.bands import band, check_band_size
+from .._predict.bands import band_columns, check_band_size
 from .._predict.concordance import RiskIntervals
 from .._predict.curves import DefaultTimes, crossed_index, present_curves, warn_if_before
 from .._predict.follow_up import FollowUp
@@ -282,6 +282,7 @@ class SurvivalMixin:
         at: Any,
         quantity: str = "survival",
         *,
+        band: str = "mean",
         reference: Any = None,
         contrast: str = "difference",
         average: bool = False,
@@ -293,9 +294,6 @@ class SurvivalMixin:
     ) -> pd.DataFrame:
         """Predict any quantity, or its contrast between two settings, with a pointwise band.
 
-        The band holds the middle predictions under draws of the parameters, from their normal
-        approximation or their posterior, and of the effects of known groups.
-
         Parameters
         ----------
         X : data frame or array of shape (n_rows, n_columns)
@@ -305,6 +303,11 @@ class SurvivalMixin:
         quantity : str, default="survival"
             "survival", "cumulative_hazard", "hazard", "cumulative_incidence", "restricted_mean" or
             "quantile"; in `MultiOutcomeModel` also "state_occupation", with ``transitions=``.
+        band : {"mean", "subject"}, default="mean"
+            "mean" is for the prediction itself, an average over all subjects with these data. It
+            draws the parameters, from their normal approximation or their posterior, and the effects
+            of known groups. "subject" is for this subject's own true curve, and also draws its own
+            effects, given its history. It takes neither `reference` nor `average`.
         reference : data frame or array, optional
             Settings to compare with: one, or as many as in `X`.
         contrast : {"difference", "ratio"}, default="difference"
@@ -329,6 +332,12 @@ class SurvivalMixin:
         """
         check_level(alpha)
         check_count("n_draws", n_draws, 20)
+        check_choice("band", band, ("mean", "subject"))
+        if band == "subject" and (average or reference is not None):
+            raise ValueError(
+                'band="subject" is for one subject\'s own curve. For an average or a contrast, use '
+                'band="mean".'
+            )
         check_choice("contrast", contrast, ("difference", "ratio"))
         cause, given = self._given(cause, given)
         is_default = isinstance(at, DefaultTimes)
@@ -354,8 +363,16 @@ class SurvivalMixin:
         function = both.occupation(states) if states else both.quantity(quantity, cause)
 
         futures = [side.futures for side in sides]
-        columns = band(
-            self._state, futures, function, points, contrast, alpha, n_draws, random_state
+        columns = band_columns(
+            self._state,
+            futures,
+            function,
+            points,
+            contrast,
+            alpha,
+            n_draws,
+            random_state,
+            band == "subject",
         )
         inner = [pd.Index(points, name="quantile" if quantity == "quantile" else "time")]
         inner += [pd.Index(states.states, name="state")] if states else []

@@ -38,7 +38,7 @@ def _generator(random_state: Any) -> np.random.Generator:
     return np.random.default_rng(0 if random_state is None else random_state)
 
 
-def band(
+def band_columns(
     fit: SurvivalFit,
     sides: Sequence[Futures],
     quantity: Quantity,
@@ -47,6 +47,7 @@ def band(
     alpha: float,
     n_draws: int,
     random_state: Any,
+    is_individual: bool,
 ) -> dict[str, Array]:
     """Return the columns for one side's predictions, or for their contrast with a second's."""
 
@@ -59,11 +60,16 @@ def band(
             first = first - others[0] if contrast == "difference" else first / others[0]
         return first.reshape(n, -1)
 
+    def under(side: Futures, variants: Any) -> Futures:
+        varied = side.under(variants)
+        return varied.individual(int(rng.integers(2**62))) if is_individual else varied
+
+    rng = _generator(random_state)
     n_rows = max(side.n_members for side in sides)
     batch = int(np.clip(_BATCH_CELLS // (n_rows * (len(points) + 20)), 1, _MOST_IN_A_BATCH))
     with reused_buffer(), np.errstate(invalid="ignore", divide="ignore"):
-        batches = fit.variants(n_draws, _generator(random_state), batch)
-        draws = np.vstack([compute([side.under(each) for side in sides]) for each in batches])
+        batches = fit.variants(n_draws, rng, batch)
+        draws = np.vstack([compute([under(side, each) for side in sides]) for each in batches])
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
         estimate = compute(sides)[0]
         return {"estimate": estimate, "std_error": _spread(draws), "lower": lower, "upper": upper}

@@ -1,40 +1,73 @@
 """Residuals of events, from how many an engine expects, and of a hazard's coefficients."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._data.hierarchy import Hierarchy
-from .._engines.protocol import Exposures
+from .._data.seeds import read_random_state
+from .._engines.protocol import Exposures, Predictive
 from .._engines.risk_rows import Covariate, Influence
 from .._inference.risk_moments import RiskMoments
 from .._messages import check_choice
 from .._typing import Array
 
-OF_EVENTS = ("martingale", "cox_snell", "deviance")
+OF_EVENTS = ("martingale", "cox_snell", "deviance", "quantile")
 OF_COEFFICIENTS = ("schoenfeld", "score", "dfbeta")
-OF_MEASUREMENTS = ("response", "pearson")
+OF_MEASUREMENTS = ("response", "pearson", "quantile")
 
 
 def _transformed(kind: str, event: Array, exposure: Array) -> Array:
     """`exposure` is the cumulative hazard while at risk."""
-    # The estimators pass the other kinds elsewhere, but a message should list them.
-    check_choice("For a survival outcome, kind", kind, OF_EVENTS + OF_COEFFICIENTS)
     if kind != "deviance":
         return exposure if kind == "cox_snell" else event - exposure
     deviance = 2 * (exposure - event - event * np.log(np.maximum(exposure, 1e-300)))
     return np.sign(event - exposure) * np.sqrt(np.maximum(deviance, 0))
 
 
-def event_residuals(kind: str, exposures: Exposures, unit_of_row: Array) -> Array:
+def _normal_scores(events: Array, exposure: Array, rng: np.random.RandomState) -> Array:
+    """The cumulative hazard at an event is exponential, and so is what censoring cut off."""
+    whole = exposure + np.where(events > 0, 0.0, rng.exponential(size=len(events)))
+    return -special.ndtri_exp(-np.maximum(whole, 1e-16))
+
+
+def event_residuals(
+    kind: str, find_exposures: Callable[..., Exposures], unit_of_row: Array, random_state: Any
+) -> Array:
     """Sum records within units, which are rows or subjects; NaN for a unit without any."""
+    # The estimators pass the other kinds elsewhere, but a message should list them.
+    check_choice("For a survival outcome, kind", kind, OF_EVENTS + OF_COEFFICIENTS)
+    rng = read_random_state(random_state) if kind == "quantile" else None
+    exposures = find_exposures(seed=rng and rng.randint(2**31))
     n_units = int(unit_of_row.max()) + 1
     unit = unit_of_row[exposures.row]
     events = np.bincount(unit, exposures.events, n_units)
     expected = np.bincount(unit, exposures.expected, n_units)
     has_records = np.bincount(unit, minlength=n_units) > 0
-    return np.where(has_records, _transformed(kind, events, expected), np.nan)
+    values = _normal_scores(events, expected, rng) if rng else _transformed(kind, events, expected)
+    return np.where(has_records, values, np.nan)
+
+
+def drawn_errors(
+    predictives: Iterable[Predictive], observed: Array, rng: np.random.RandomState
+) -> Array:
+    """Standardise measurements against a draw of their true values, which are mixtures of normals."""
+    scores = np.full(len(observed), np.nan)
+    for part in predictives:
+        rows = np.arange(len(part.positions))
+        means, variances, weights = np.broadcast_arrays(
+            part.law.mean(), part.law.var(), part.weights
+        )
+        whole = (weights * (variances + (means - part.mean[:, None]) ** 2)).sum(axis=1)
+        noise = whole - part.variance
+        node = (weights.cumsum(axis=1)[:, :-1] < rng.uniform(size=(len(rows), 1))).sum(axis=1)
+        true = rng.normal(means[rows, node], np.sqrt(np.maximum(variances[rows, node] - noise, 0)))
+        scores[part.positions] = (observed[part.positions] - true) / np.sqrt(noise)
+    return scores
 
 
 @dataclass(frozen=True)

@@ -80,9 +80,15 @@ class CompetingFit:
         return self.causes[outcome].drawn_futures(rows, outcome, rng)
 
     def exposures(
-        self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
+        self,
+        frame: Frame,
+        y: Any,
+        missing: str,
+        outcome: str,
+        n_jobs: int | None,
+        seed: int | None = None,
     ) -> Exposures:
-        return self.causes[outcome].exposures(frame, y, missing, outcome, n_jobs)
+        return self.causes[outcome].exposures(frame, y, missing, outcome, n_jobs, seed)
 
     def risk_rows(self, data: Episodes, outcome: str, n_jobs: int | None) -> RiskRows:
         return self.causes[outcome].risk_rows(data, outcome, n_jobs)
@@ -104,6 +110,11 @@ class CompetingFutures(Futures):
 
     def at(self, fit: CompetingFit) -> "CompetingFutures":
         return CompetingFutures({n: each.at(fit.causes[n]) for n, each in self.causes.items()})
+
+    def individual(self, seed: int) -> "CompetingFutures":
+        seeds = np.random.default_rng(seed).integers(2**62, size=len(self.causes))
+        causes = zip(self.causes.items(), seeds, strict=True)
+        return CompetingFutures({name: each.individual(own) for (name, each), own in causes})
 
     def cumulative_hazard(self, times: Array) -> Array:
         return np.sum(

@@ -65,9 +65,20 @@ class FrailtyFit(FrailtyEstimate):
         return replace(futures, drawn=episodes.draw(self, rows.frame, rng))
 
     def exposures(
-        self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
+        self,
+        frame: Frame,
+        y: Any,
+        missing: str,
+        outcome: str,
+        n_jobs: int | None,
+        seed: int | None = None,
     ) -> Exposures:
         """Without an order column, a subject's rows are its episodes from the first on."""
+        if seed is not None and self.spec.free.any():
+            raise ValueError(
+                "Quantile residuals need draws of the frailties, which this model does not have. Use "
+                'kind="deviance", or GeneralHazard with (1 | id).'
+            )
         target = SurvivalTarget.of(y)
         event = self.roles.events(target)[outcome]
         check_lengths(frame, target, "y")

@@ -17,6 +17,13 @@ from .design import changes_in_time
 from .estimate import FrailtyEstimate
 from .rows import FrailtyRows
 
+CANDIDATES = 256
+
+
+def survivor(hazards: Array, rng: np.random.Generator) -> Array:
+    """Pick one of each row's candidates, in proportion to its survival of these cumulative hazards."""
+    return (rng.gumbel(size=hazards.shape) - hazards).argmax(axis=1)
+
 
 @dataclass(frozen=True)
 class StepFutures(Futures):
@@ -50,6 +57,21 @@ class StepFutures(Futures):
 
     def at(self, fit: FrailtyEstimate) -> "StepFutures":
         return replace(self, fit=fit)
+
+    def individual(self, seed: int) -> "StepFutures":
+        """Pick among draws of the effects, by the chance of surviving to the start."""
+        rng = np.random.default_rng(seed)
+        n = len(self.members.rows)
+        mean, variance = self.members.predictor(self.fit)
+        shape = (n, CANDIDATES if self.start.any() else 1)
+        eta = mean[:, None] + np.zeros(shape)
+        for law, loading in self.members.skewed(self.fit):
+            eta += loading[:, None] * law.skewed_from_normal(rng.standard_normal(shape))
+            variance = variance - loading**2
+        eta += np.sqrt(np.maximum(variance, 0))[:, None] * rng.standard_normal(shape)
+        before = self.baseline_at(np.arange(n), self.start[self.members.rows, None])
+        hazards = before * np.exp(np.minimum(eta - self.fit.baseline.shift, 500))
+        return replace(self, drawn=eta[np.arange(n), survivor(hazards, rng)])
 
     def exposure(self, time: Array, event: Array) -> Array:
         """Return each row's expected number of events up to its time, with ties as in the fit."""

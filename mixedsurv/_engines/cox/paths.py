@@ -20,7 +20,7 @@ from ..._integrate.steep import MAX_DIRECTIONS, steep_grid, steep_line
 from ..._typing import Array
 from ..futures import Futures
 from .estimate import FrailtyEstimate
-from .futures import StepFutures
+from .futures import CANDIDATES, StepFutures, survivor
 from .rows import FrailtyRows
 
 _FAINT = 1e-6  # a standard deviation of the log hazard that needs no nodes
@@ -50,6 +50,24 @@ class PathFutures(Futures):
     def at(self, fit: FrailtyEstimate) -> "PathFutures":
         return replace(self, by_row=self.by_row.at(fit))
 
+    def individual(self, seed: int) -> "PathFutures":
+        """Pick among draws of each path's effects, by the chance of surviving to the start."""
+        rng = np.random.default_rng(seed)
+        fit = self.by_row.fit
+        mean, loadings = self._predictor()
+        drawn = mean.copy()
+        for leaves, places in self.paths.by_length():
+            shape = (len(leaves), CANDIDATES if self.start.any() else 1)
+            effects = rng.standard_normal((shape[0], loadings.shape[1], shape[1]))
+            eta = mean[places, None] + loadings[places] @ effects
+            for law, loading in self.by_row.members.skewed(fit):
+                skewed = law.skewed_from_normal(rng.standard_normal(shape))
+                eta += loading[places, None] * skewed[:, None, :]
+            risks = np.exp(np.minimum(eta - fit.baseline.shift, 500))
+            hazards = (self._exposure(places, self.start[leaves, None]) @ risks)[:, 0]
+            drawn[places] = eta[np.arange(len(leaves)), :, survivor(hazards, rng)]
+        return replace(self, by_row=replace(self.by_row, drawn=drawn))
+
     def cumulative_hazard(self, times: Array) -> Array:
         mean, loadings = self._predictor()
         of_skewed, skewed_nodes, skewed_weights = self._skewed()
@@ -72,6 +90,8 @@ class PathFutures(Futures):
 
     def _predictor(self) -> tuple[Array, Array]:
         """Return each spell's mean, and its loadings on independent standard normal effects."""
+        if (drawn := self.by_row.drawn) is not None:
+            return drawn, np.zeros((len(drawn), 1))
         fit = self.by_row.fit
         mean, variance = self.by_row.members.predictor(fit)
         _, of_levels = self.by_row.members.parts(fit)
@@ -83,7 +103,7 @@ class PathFutures(Futures):
 
     def _skewed(self) -> tuple[Array, Array, Array]:
         """Return the spells' loadings on the skewed effects, and nodes and weights for those."""
-        skewed = self.by_row.members.skewed(self.by_row.fit)
+        skewed = self.by_row.members.skewed(self.by_row.fit) if self.by_row.drawn is None else []
         loadings = np.column_stack([np.zeros(len(self.by_row.stratum)), *(x for _, x in skewed)])
         line, weights = steep_line(np.abs(loadings).max(initial=1.0))
         nodes = [np.zeros((1, 1)), *(law.skewed_from_normal(line)[None] for law, _ in skewed)]

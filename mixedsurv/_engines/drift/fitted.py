@@ -12,6 +12,7 @@ from ..._spec.drift import Drift, DriftingModel, refuse_negative_times
 from ..._storage import stored
 from ..._typing import Array
 from ..marginal.fitted import MarginalFit
+from ..marginal.residuals import measurement_residuals, quantile_residuals
 from .conditioned import Conditioned, along, conditioned, with_subjects
 from .course import DrawnCourse, by_subject
 from .landmarks import DriftLandmarks
@@ -46,6 +47,29 @@ class DriftFit(MarginalFit):
         averages = follow_up_averages(self.spec, sample, self.rules.n_averages)
         model = conditioned(self.spec, self.theta, sample, averages)
         return self.as_marginal(model, self.rules), replace(data, sample=sample)
+
+    def _for_means(self, data: Dataset) -> tuple[Any, Any]:
+        """Return the fit whose markers are their means, and the problem of the true posterior."""
+        fit: Any
+        fit, data = self.given(data)
+        return replace(fit, model=fit.model.for_means()), fit.problem(data)
+
+    def residuals(
+        self, data: Dataset, outcome: str, pearson: bool, n_rows: int, n_jobs: int | None
+    ) -> Array:
+        return measurement_residuals(*self._for_means(data), outcome, pearson, n_rows)
+
+    def quantile_residuals(
+        self, data: Dataset, outcome: str, n_rows: int, rng: np.random.RandomState
+    ) -> Array:
+        """What the hidden effects leave of the process is drawn too."""
+        fit, problem = self._for_means(data)
+        scores = quantile_residuals(fit, problem, outcome, n_rows, rng)
+        if course := fit.model.courses.get(outcome):
+            remainder = course.at(course.leaf, course.time).remainder
+            sigma = course.scale * np.sqrt(course.process.noise)
+            scores[problem.sample.records[outcome].row] -= rng.normal(0, remainder / sigma)
+        return scores
 
     def for_simulation(
         self, visits: Visits, limit: Array, effects: str, rng: np.random.RandomState

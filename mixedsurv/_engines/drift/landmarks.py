@@ -132,6 +132,7 @@ def _forecasts(
 @dataclass(frozen=True)
 class DriftFutures(Futures):
     subjects: DriftLandmarks
+    seed: int | None = None  # of individual futures
     _by_reach: dict[int, list[tuple[Array, ModelFutures]]] = field(default_factory=dict)
 
     @property
@@ -146,6 +147,9 @@ class DriftFutures(Futures):
     def at(self, fit: Any) -> "DriftFutures":
         return DriftFutures(replace(self.subjects, fit=fit))
 
+    def individual(self, seed: int) -> "DriftFutures":
+        return DriftFutures(self.subjects, seed)
+
     def _reach(self, times: Array) -> Array:
         """Count how often the time of the last event must be multiplied by 4 to reach (n, m) times."""
         ahead = np.nan_to_num((times - self.start[:, None]) / self.event_times[-1], posinf=1.0)
@@ -157,10 +161,16 @@ class DriftFutures(Futures):
     def _by_chunk(self, reach: int) -> list[tuple[Array, ModelFutures]]:
         if reach not in self._by_reach:
             chunks = self.subjects.chunks(self._horizon(reach))
-            self._by_reach[reach] = [
-                (chunk.positions, _futures(chunk, self.start)) for chunk in chunks
-            ]
+            self._by_reach[reach] = [(chunk.positions, self._of_chunk(chunk)) for chunk in chunks]
         return self._by_reach[reach]
+
+    def _of_chunk(self, chunk: _Chunk) -> ModelFutures:
+        hazards = chunk.fit.model.survival_outcomes
+        start = self.start[chunk.positions]
+        futures = ModelFutures(
+            chunk.fit, chunk.table, lambda *_: iter(chunk.groups), start, hazards
+        )
+        return futures if self.seed is None else futures.individual(self.seed + chunk.positions[0])
 
     def cumulative_hazard(self, times: Array) -> Array:
         """Each time has the nearest horizon that covers it, whatever else is asked."""
@@ -177,10 +187,3 @@ class DriftFutures(Futures):
     def occupation(self, times: Array, transitions: Transitions) -> Array:
         chunks = self._by_chunk(self._reach(times[None, -1:]).max())
         return np.vstack([futures.occupation(times, transitions) for _, futures in chunks])
-
-
-def _futures(chunk: _Chunk, start: Array) -> ModelFutures:
-    hazards = chunk.fit.model.survival_outcomes
-    return ModelFutures(
-        chunk.fit, chunk.table, lambda *_: iter(chunk.groups), start[chunk.positions], hazards
-    )

@@ -29,7 +29,7 @@ from .paths import futures_along
 from .posterior import Posterior
 from .problem import Problem
 from .profiled import ProfiledLikelihood
-from .residuals import exposures
+from .residuals import exposures, measurement_residuals, quantile_residuals
 from .risk_rows import risk_rows
 
 
@@ -152,10 +152,26 @@ class MarginalFit(MarginalEstimate):
         return futures_at_points(self, outcome, rows.table, group, np.zeros(len(rows.frame)))
 
     def exposures(
-        self, frame: Frame, y: Any, missing: str, outcome: str, n_jobs: int | None
+        self,
+        frame: Frame,
+        y: Any,
+        missing: str,
+        outcome: str,
+        n_jobs: int | None,
+        seed: int | None = None,
     ) -> Exposures:
         fit, data = self.given(read_dataset(self.roles, frame, y, None, missing))
-        return exposures(fit, fit.problem(data, n_jobs), outcome)
+        return exposures(fit, fit.problem(data, n_jobs), outcome, seed)
+
+    def residuals(
+        self, data: Dataset, outcome: str, pearson: bool, n_rows: int, n_jobs: int | None
+    ) -> Array:
+        return measurement_residuals(self, self.problem(data, n_jobs), outcome, pearson, n_rows)
+
+    def quantile_residuals(
+        self, data: Dataset, outcome: str, n_rows: int, rng: np.random.RandomState
+    ) -> Array:
+        return quantile_residuals(self, self.problem(data), outcome, n_rows, rng)
 
     def risk_rows(self, data: Dataset, outcome: str, n_jobs: int | None) -> RiskRows:
         fit, data = self.given(data)

@@ -72,6 +72,14 @@ class ModelFutures(Futures):
 
         return replace(self, source=source) if self.start.any() else self
 
+    def individual(self, seed: int) -> "ModelFutures":
+        def source(fit: MarginalEstimate, draws: Draws | None) -> Iterator[Group]:
+            rng = np.random.default_rng(seed)
+            for positions, paths, posterior in self.source(fit, draws):
+                yield Group(positions, paths, posterior.drawn().sampled(self.n_draws, rng))
+
+        return replace(self, source=source)
+
     @property
     def is_step(self) -> bool:  # type: ignore[override]
         kinds = {outcome.kind.is_step for outcome in self.outcomes}

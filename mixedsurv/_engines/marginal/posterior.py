@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._integrate.draws import draw_among
 from ..._typing import Array
 from .terms.protocol import ORIGIN, Nodes
 
@@ -60,6 +61,13 @@ class DrawnPosterior:
 
     def drawn(self) -> "DrawnPosterior":
         return self
+
+    def sampled(self, n_draws: int, rng: np.random.Generator) -> "DrawnPosterior":
+        """Put all the weight on one draw of each leaf's effects, under each draw of the parameters."""
+        noise = rng.standard_normal((len(self.weights), n_draws, len(self.nodes.basis)))
+        point = draw_among(self.nodes.basis[1:], self.weights, noise)
+        effects = self.placement[..., :1] + self.placement[..., 1:] @ point[..., None]
+        return DrawnPosterior(effects, ORIGIN, np.ones((*noise.shape[:2], 1)))
 
     def only(self) -> Posterior:
         """Drop the axis of a single draw."""

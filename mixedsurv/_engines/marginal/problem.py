@@ -171,6 +171,11 @@ class Problem:
                         leaves=slice(start + posterior.leaves.start, start + posterior.leaves.stop),
                     )
 
+    def draws(self, plan: Plan, theta: Array, rng: np.random.Generator) -> Iterator[Posterior]:
+        """Yield one draw from each leaf's posterior."""
+        for posterior in self.posteriors(plan, theta):
+            yield replace(posterior.drawn().sampled(1, rng).only(), leaves=posterior.leaves)
+
     def effect_moments(self, plan: Plan, theta: Array) -> tuple[Array, Array]:
         """Return the posterior means, (n_leaves, q), and covariances of the standardised effects."""
         with predicting():

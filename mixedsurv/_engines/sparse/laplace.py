@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._algebra.elimination import invert_lower
+from ..._algebra.normal import covariance_root
 from ..._algebra.sparse_system import SparseFactor, SparseSystem
 from ..._algebra.tree import Tree
 from ..._data.dataset import Dataset
@@ -232,3 +233,11 @@ class SparseProblem:
         with predicting():
             mode = self.likelihood(plan).mode(theta)
         yield Posterior.at_points(self.system.gather(mode.effects))
+
+    def draws(self, plan: Plan, theta: Array, rng: np.random.Generator) -> Iterator[Posterior]:
+        """Yield a draw of each row's effects from Laplace's normal."""
+        with predicting():
+            mode = self.likelihood(plan).mode(theta)
+        root = covariance_root(np.ascontiguousarray(mode.factor.row_covariances()))
+        shifts = (root @ rng.standard_normal((*root.shape[:2], 1)))[:, :, 0]
+        yield Posterior.at_points(self.system.gather(mode.effects) + shifts)
