@@ -8,7 +8,7 @@ from study import n_replicates, print_recovery, replicate
 from mixedsurv import JointLongSurv, Surv
 
 TRUTH = {("survival", "value(m)"): 1.0, ("survival", "trt"): -0.5, ("m", "time"): 0.1}
-PROCESS = {"process.alpha": 1.0, "process.tau": 1.0}
+PROCESS = {"process.alpha": 2.0, "process.tau": 3.0}
 
 
 def both_fits(seed):
