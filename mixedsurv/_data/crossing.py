@@ -119,6 +119,7 @@ class Crossing:
     members: dict[str, Membership]
     labels: dict[str, pd.Index]
     facts: dict[str, str]
+    is_crossed: bool = False  # and not merely shared or related
 
     @classmethod
     def of(cls, frame: Frame, groupings: Sequence[Grouping], rows: Array) -> "Crossing":
@@ -135,7 +136,7 @@ class Crossing:
                 f"one {inner} in several {outer} is taken as the same {inner}; if its ids restart in "
                 f"each {outer}, write {outer}/{inner}, or in the opposite case {inner}/{outer}"
             )
-        return cls(members, labels, facts)
+        return cls(members, labels, facts, is_crossed=bool(pair))
 
 
 def _units(frame: Frame, grouping: Grouping, rows: Array) -> tuple[Membership, pd.Index]:

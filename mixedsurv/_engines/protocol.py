@@ -18,6 +18,7 @@ from .._data.hierarchy import Grouping
 from .._data.paths import Paths
 from .._optimize.constraint import Held
 from .._optimize.driver import Driver
+from .._optimize.elastic_net import NO_PENALTY, ElasticNet
 from .._spec.levels import Level
 from .._spec.model import Model
 from .._spec.names import read_values
@@ -40,9 +41,10 @@ class Settings:
     start: Any
     sandwich: Sandwich | None
     previous: pd.Series | None
+    net: ElasticNet = NO_PENALTY  # on the model's parameters
 
     def driver(self) -> Driver:
-        return Driver(self.max_iter, self.tol, self.verbose)
+        return Driver(self.max_iter, self.tol, self.verbose, self.net)
 
     def held(self, names: Names, scales: Sequence[str]) -> Held:
         return read_values(self.fixed, names, scales, "fixed")

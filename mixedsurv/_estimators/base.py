@@ -32,6 +32,8 @@ from .._messages import check_choice, warn
 from .._public import PickledByName
 from .._spec.audit import audit
 from .._spec.blueprint import Blueprint
+from .._spec.model import Model
+from .._spec.shrinkage import check_penalty, net_of
 from .._storage import FORMAT_VERSION, from_plain, to_plain
 from .migrations import migrate
 
@@ -66,6 +68,8 @@ class Estimator(PickledByName, BaseEstimator):
     tol: float
     warm_start: bool
     verbose: int
+    penalty = 0.0  # for the estimators that take none
+    l1_ratio = 0.0
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")
@@ -80,12 +84,12 @@ class Estimator(PickledByName, BaseEstimator):
         """Interpret the arguments; ``.`` leaves out the `reserved` columns."""
         raise NotImplementedError
 
-    def _engine(self, is_sparse: bool) -> Engine:
+    def _engine(self, model: Model, data: Dataset) -> Engine:
         raise NotImplementedError
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         check_choice("missing", self.missing, ("raise", "drop"))
-        self._engine(is_sparse=False)  # its arguments are checked first
+        check_penalty(self.penalty, self.l1_ratio)
         frame = frame_of(X)
         warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         if len(frame) == 1:
@@ -96,20 +100,20 @@ class Estimator(PickledByName, BaseEstimator):
             data = read_dataset(roles, frame, y, sample_weight, self.missing)
             roles.refuse_unfit(frame, y, data)
             warn_of_empty_categories({**data.sample.table.columns, **frame.ids(roles.groupings)})
-            model = blueprint.build(data)
+            model = blueprint.build(data, self.penalty > 0)
             observations = roles.observations(frame, y)
             audit(frame, model, data, observations.clocks)
-            settings = self._settings(frame, data)
-            solution = self._engine(data.crossing is not None).fit(model, roles, data, settings)
-            result = Result.of(solution, blueprint, model, data, settings.sandwich)
-        is_crossed = data.crossing is not None and "Crossed" in data.facts
+            settings = self._settings(frame, model, data)
+            solution = self._engine(model, data).fit(model, roles, data, settings)
+            result = Result.of(solution, blueprint, model, data, settings)
+        is_crossed = data.crossing is not None and data.crossing.is_crossed
         fingerprint = self._fingerprint_of(frame, roles, observations, sample_weight, is_crossed)
         # A copy, since the columns may be views of a table that its owner goes on to change.
         fit_data = deepcopy(data) if self._keeps_fit_data else None
         self._publish(X, frame, solution, result, fingerprint, fit_data)
         return self
 
-    def _settings(self, frame: Frame, data: Dataset) -> Settings:
+    def _settings(self, frame: Frame, model: Model, data: Dataset) -> Settings:
         is_warm = self.warm_start and self.__sklearn_is_fitted__() and self._may_start_warm()
         sandwich = None
         if self.robust and data.crossing:
@@ -127,6 +131,7 @@ class Estimator(PickledByName, BaseEstimator):
             start=self.start,
             sandwich=sandwich,
             previous=self.params_ if is_warm else None,
+            net=net_of(model.parameters, data.sample, self.penalty, self.l1_ratio),
         )
 
     def _may_start_warm(self) -> bool:
@@ -250,7 +255,8 @@ class Estimator(PickledByName, BaseEstimator):
             Indexed by ``(part, term)``, with columns ``estimate``, ``std_error``, ``statistic``,
             ``p_value``, ``lower`` and ``upper``. Intervals of positive parameters are formed on
             the log scale and those of correlations on Fisher's. Positive parameters have no Wald
-            test, and a parameter on the boundary has no standard error.
+            test, and a parameter on the boundary has no standard error. A penalised fit has
+            estimates only.
         """
         check_is_fitted(self)
         check_choice("df", df, (None, "satterthwaite"))
@@ -304,6 +310,7 @@ class Estimator(PickledByName, BaseEstimator):
             With ``statistic``, ``df``, ``p_value`` and ``null_distribution``.
         """
         check_is_fitted(self)
+        self._result.refuse_if_penalised("Wald test")
         return wald(self._result.estimates, hypotheses, values)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.dataset import Dataset
 from .._data.frame import Frame
 from .._data.target import SurvivalTarget
 from .._engines.cox.competing import CompetingFit
@@ -15,6 +16,7 @@ from .._engines.npmle.engine import NpmleEngine
 from .._messages import one_spelling, some
 from .._spec.blueprint import Blueprint
 from .._spec.frailty import frailty_blueprint
+from .._spec.model import Model
 from .._typing import Array
 from .base import Estimator
 from .row_survival import RowSurvivalMixin
@@ -49,7 +51,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     ties : {"breslow", "efron"}, default="breslow"
     strata : str or list of str, optional
         Columns whose combinations have baselines of their own.
-    :shared: relatedness FITTING verbose
+    :shared: relatedness penalty l1_ratio FITTING verbose
 
     Attributes
     ----------
@@ -87,6 +89,8 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         ties: str = "breslow",
         strata: str | Sequence[str] | None = None,
         relatedness: Mapping[str, Any] | None = None,
+        penalty: float = 0.0,
+        l1_ratio: float = 0.0,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         start: Mapping[Any, float] | None = None,
@@ -107,6 +111,8 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
         self.ties = ties
         self.strata = strata
         self.relatedness = relatedness
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
         self.robust = robust
         self.fixed = fixed
         self.start = start
@@ -137,7 +143,7 @@ class MultilevelFrailtyAR1(RowSurvivalMixin, Estimator):
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return frailty_blueprint(self, frame, SurvivalTarget.of(y), reserved)
 
-    def _engine(self, is_sparse: bool) -> CoxEngine:
+    def _engine(self, model: Model, data: Dataset) -> CoxEngine:
         kind = NpmleEngine if self.method == "npmle" else CoxEngine
         return kind(self.method, self.correlation, self.random_distribution)
 

@@ -34,7 +34,7 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
     truncation : {"conditional", "marginal"}, default="conditional"
         What delayed entry means: rows are not at risk before it, or their cluster was seen only
         because they survived to it.
-    :shared: INTEGRATION relatedness FITTING equal WORKERS verbose
+    :shared: INTEGRATION relatedness penalty l1_ratio FITTING equal WORKERS verbose
 
     Attributes
     ----------
@@ -68,6 +68,8 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         covariance: str = "auto",
         covariance_rank: int | None = None,
         relatedness: Mapping[str, Any] | None = None,
+        penalty: float = 0.0,
+        l1_ratio: float = 0.0,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         equal: Sequence[Sequence[Any]] | None = None,
@@ -96,6 +98,8 @@ class GeneralHazard(RowSurvivalMixin, MarginalEstimator):
         self.covariance = covariance
         self.covariance_rank = covariance_rank
         self.relatedness = relatedness
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
         self.robust = robust
         self.fixed = fixed
         self.equal = equal

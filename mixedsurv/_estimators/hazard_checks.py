@@ -133,6 +133,7 @@ class HazardChecksMixin:
         return RiskMoments.of(rows)
 
     def _influence(self, data: Dataset, hazard: str) -> Influence:
+        self._result.refuse_if_penalised("dfbeta residuals")
         # The fit's own record, since `robust` may have been set anew.
         is_robust = "Standard errors" in self._result.facts
         n_jobs = getattr(self, "n_jobs", None)
@@ -145,6 +146,7 @@ class HazardChecksMixin:
             ) from None
 
     def _trends(self, X: Any, y: Any, sample_weight: Any, transform: str, hazard: str) -> Trends:
+        self._result.refuse_if_penalised("test of proportional hazards")
         check_choice("transform", transform, TRANSFORMS)
         data = self._checked_data(X, y, sample_weight)
         held = [term for part, term in self._held() if part == hazard]

@@ -97,7 +97,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         on the variance, by default with 0.001 and 0.001.
     coefficient_sd : float, default=100.0
         The sd of the coefficients' normal prior. All priors are in standardised units.
-    :shared: INTEGRATION FITTING equal WORKERS verbose
+    :shared: INTEGRATION penalty l1_ratio FITTING equal WORKERS verbose
 
     Attributes
     ----------
@@ -156,6 +156,8 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         random_df: float | Mapping[str, float] = 3,
         covariance: str = "auto",
         covariance_rank: int | None = None,
+        penalty: float = 0.0,
+        l1_ratio: float = 0.0,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         equal: Sequence[Sequence[Any]] | None = None,
@@ -197,6 +199,8 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         self.random_df = random_df
         self.covariance = covariance
         self.covariance_rank = covariance_rank
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
         self.robust = robust
         self.fixed = fixed
         self.equal = equal
@@ -230,9 +234,6 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
 
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return joint_blueprint(self, frame, SurvivalTarget.of(y), reserved)
-
-    def _has_process(self) -> bool:
-        return self.process is not None
 
     def _history(self, X: Any, effects: str, planned: bool = False) -> _History:
         check_choice("effects", effects, EFFECTS)

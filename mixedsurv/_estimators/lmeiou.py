@@ -6,6 +6,7 @@ from typing import Any, Self
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.dataset import Dataset
 from .._data.frame import Frame
 from .._engines.kalman.engine import KalmanEngine
 from .._engines.kalman.fitted import ProcessFit
@@ -13,6 +14,7 @@ from .._engines.kalman.patterns import covariance_pattern
 from .._engines.sparse.linear_engine import LinearEngine
 from .._spec.blueprint import Blueprint
 from .._spec.linear import process_blueprint
+from .._spec.model import Model
 from .._typing import Array
 from .linear import LinearMixedModel
 from .shared_docs import with_shared_docs
@@ -131,8 +133,8 @@ class LMEIOU(LinearMixedModel):
         is_alias = outcome == self._state.roles.alias
         return super()._chosen(None if is_alias else outcome)
 
-    def _engine(self, is_sparse: bool) -> KalmanEngine | LinearEngine:
-        if is_sparse:
+    def _engine(self, model: Model, data: Dataset) -> KalmanEngine | LinearEngine:
+        if data.crossing:
             return LinearEngine(self.method)
         return KalmanEngine(self.process, self.method, self.parameterization, self.algorithm)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import MultiOutputMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.dataset import Dataset
 from .._data.frame import Frame, row_index
 from .._data.seeds import read_random_state
 from .._engines.log_gamma.engine import LogGammaEngine
@@ -20,6 +21,7 @@ from .._messages import check_count
 from .._optimize.driver import Driver
 from .._spec.blueprint import Blueprint
 from .._spec.linear import skewed_blueprint
+from .._spec.model import Model
 from .._typing import Array
 from .linear import LinearMixedModel
 from .shared_docs import with_shared_docs
@@ -126,7 +128,7 @@ class LogGammaBivariateLME(MultiOutputMixin, LinearMixedModel):
     def _blueprint(self, frame: Frame, y: Any, reserved: Sequence[str]) -> Blueprint:
         return skewed_blueprint(self.formula, frame, y, reserved)
 
-    def _engine(self, is_sparse: bool) -> LogGammaEngine:
+    def _engine(self, model: Model, data: Dataset) -> LogGammaEngine:
         return LogGammaEngine(self.skewed, self.skew, self.kappa, self.scale, self.algorithm)
 
     def simulate(self, X: Any, *, random_state: Any = None) -> pd.DataFrame:

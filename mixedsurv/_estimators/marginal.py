@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.dataset import Dataset
 from .._data.seeds import read_random_state
 from .._engines.drift.engine import DriftEngine
 from .._engines.marginal.engine import MarginalEngine
@@ -16,7 +17,8 @@ from .._inference.smooths import smooth_effect
 from .._integrate.rules import SAMPLING
 from .._messages import check_choice
 from .._predict.residuals import OF_MEASUREMENTS
-from .._spec.levels import COVARIANCES
+from .._spec.drift import processes_of
+from .._spec.model import Model
 from .._typing import Array
 from .base import Estimator
 
@@ -34,10 +36,9 @@ class MarginalEstimator(Estimator):
     backend: str
     random_state: Any
 
-    def _engine(self, is_sparse: bool) -> MarginalEngine:
-        check_choice("covariance", self.covariance, COVARIANCES)
-        engine = LaplaceEngine if is_sparse else MarginalEngine
-        return (DriftEngine if self._has_process() else engine)(
+    def _engine(self, model: Model, data: Dataset) -> MarginalEngine:
+        engine = LaplaceEngine if data.crossing else MarginalEngine
+        return (DriftEngine if processes_of(model) else engine)(
             integration=self.integration,
             n_points=self.n_points,
             n_time_points=self.n_time_points,
@@ -48,9 +49,6 @@ class MarginalEstimator(Estimator):
             seed=self._seed(),
             equal=self.equal,
         )
-
-    def _has_process(self) -> bool:
-        return False
 
     def _seed(self) -> int:
         # No seed means a fixed one: a fit should repeat, and leave NumPy's global state alone.

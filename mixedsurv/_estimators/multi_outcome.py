@@ -47,7 +47,7 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
     Parameters
     ----------
     outcomes : list of Outcome
-    :shared: INTEGRATION relatedness FITTING equal WORKERS verbose
+    :shared: INTEGRATION relatedness penalty l1_ratio FITTING equal WORKERS verbose
 
     Attributes
     ----------
@@ -76,6 +76,8 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         covariance: str = "auto",
         covariance_rank: int | None = None,
         relatedness: Mapping[str, Any] | None = None,
+        penalty: float = 0.0,
+        l1_ratio: float = 0.0,
         robust: bool | str = False,
         fixed: Mapping[Any, float] | None = None,
         equal: Sequence[Sequence[Any]] | None = None,
@@ -98,6 +100,8 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         self.covariance = covariance
         self.covariance_rank = covariance_rank
         self.relatedness = relatedness
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
         self.robust = robust
         self.fixed = fixed
         self.equal = equal
@@ -137,10 +141,6 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
         return multi_outcome_blueprint(
             self.outcomes, self.covariance, self.covariance_rank, frame, reserved, self.relatedness
         )
-
-    def _has_process(self) -> bool:
-        outcomes = self.outcomes if isinstance(self.outcomes, Sequence) else [self.outcomes]
-        return any(getattr(outcome, "process", None) is not None for outcome in outcomes)
 
     def _outcomes(self, outcome: Any, kind: type = object, every: bool = False) -> list[Any]:
         """Look up one outcome of a kind, or a list; by default the first or `every` one."""

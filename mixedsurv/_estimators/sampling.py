@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.dataset import Dataset
 from .._engines.marginal.engine import MarginalEngine
 from .._engines.marginal.sampler.chains import Chains, Pointwise, Schedule
 from .._engines.marginal.sampler.engine import SamplingEngine
 from .._engines.marginal.smoothing import tau_names
 from .._inference.export import to_arviz
+from .._spec.model import Model
 from .._workers import one_blas_thread
 from .marginal import MarginalEstimator
 
@@ -27,8 +29,8 @@ class SamplingEstimator(MarginalEstimator):
     prior: Any
     coefficient_sd: float
 
-    def _engine(self, is_sparse: bool) -> MarginalEngine:
-        engine = super()._engine(is_sparse)
+    def _engine(self, model: Model, data: Dataset) -> MarginalEngine:
+        engine = super()._engine(model, data)
         if self.method != "mcmc":
             return engine
         return SamplingEngine(

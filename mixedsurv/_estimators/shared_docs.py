@@ -29,6 +29,11 @@ covariance_rank : int, optional
 relatedness : dict by level, optional
     A known correlation among a level's groups, such as kinship: a square data frame with their ids
     as index and as columns.
+penalty : float, default=0.0
+    The strength of an elastic net on the standardised covariates and associations of the hazards (of
+    the means, without any), against the log-likelihood per top-level cluster. 0.01 to 0.3 is usual.
+l1_ratio : float, default=0.0
+    The lasso's share of the penalty: 0 is ridge, and 1 sets the most coefficients to exactly 0.
 robust : bool or str, default=False
     Use sandwich errors over the top-level clusters, or over the groups of the named column.
 fixed : dict, optional

@@ -15,7 +15,7 @@ from .._data.target import SurvivalTarget
 from .._data.times import read_times
 from .._data.units import unit_numbers
 from .._engines.futures import Transitions
-from .._messages import check_choice, check_count, check_level
+from .._messages import check_choice, check_count, check_level, warn
 from .._predict.bands import band_columns, check_band_size
 from .._predict.concordance import RiskIntervals
 from .._predict.curves import DefaultTimes, crossed_index, present_curves, warn_if_before
@@ -42,6 +42,7 @@ class SurvivalMixin:
     """Every quantity follows from `_outlook`, and every score from the hooks before it."""
 
     _state: Any
+    _result: Any
     _frame: Callable[[Any], Frame]
     predict: Callable[..., Array]
     # From X, the cause that is asked about or None, and what is given, by keyword.
@@ -374,6 +375,11 @@ class SurvivalMixin:
             random_state,
             band == "subject",
         )
+        if self._result.is_penalised and (band == "mean" or not self._result.random_effects):
+            warn(
+                "This band is centred on shrunk estimates and leaves out their bias, so it covers less "
+                "often than its level says. Take it as a lower bound on the uncertainty."
+            )
         inner = [pd.Index(points, name="quantile" if quantity == "quantile" else "time")]
         inner += [pd.Index(states.states, name="state")] if states else []
         return pd.DataFrame(columns, crossed_index(index, inner))

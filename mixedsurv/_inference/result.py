@@ -1,14 +1,14 @@
 """From an engine's solution to what users read."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._data.dataset import Dataset
-from .._engines.protocol import Names, Solution
-from .._engines.robust import Sandwich
+from .._engines.protocol import Names, Settings, Solution
+from .._optimize.elastic_net import ElasticNet
 from .._spec.blueprint import Blueprint
 from .._spec.model import Model
 from .._storage import stored
@@ -40,6 +40,7 @@ class Result:
     unreported: list[tuple[str, str]] = field(default_factory=list)  # the coefficients of smooths
     df: dict[str, float] | None = None  # Satterthwaite's, by fixed effect
     uses_laplace: bool = False
+    is_penalised: bool = False  # by an elastic net
 
     @classmethod
     def of(
@@ -48,7 +49,7 @@ class Result:
         blueprint: Blueprint,
         model: Model,
         data: Dataset,
-        sandwich: Sandwich | None,
+        settings: Settings,
     ) -> "Result":
         estimates = _estimates(solution)
         facts = blueprint.facts | data.facts | model.facts | solution.facts
@@ -56,13 +57,17 @@ class Result:
             facts["Fixed"] = _describe_held(solution)
         if len(solution.held.pairs):
             facts["Equal"] = _describe_equal(solution)
-        if sandwich:
-            facts |= sandwich.facts
+        is_penalised = bool(len(settings.net.places))
+        if is_penalised:
+            estimates = replace(estimates, covariance=np.nan * estimates.covariance)
+            facts |= _describe_penalty(settings.net, solution, model, data)
+        elif settings.sandwich:
+            facts |= settings.sandwich.facts
         levels = solution.effects
         return cls(
             estimates=estimates.ordered(list(blueprint.ratios)),
             log_likelihood=solution.log_likelihood,
-            n_parameters=solution.n_parameters,
+            n_parameters=float(solution.n_parameters) if is_penalised else solution.n_parameters,
             n_units=solution.n_units,
             n_iter=solution.n_iter,
             failure=solution.failure,
@@ -73,6 +78,7 @@ class Result:
             restricted_key=solution.restricted_key,
             df=solution.df,
             uses_laplace=solution.uses_laplace,
+            is_penalised=is_penalised,
             ratios={part: ratio for part, ratio in blueprint.ratios.items() if ratio},
             integration_error=solution.integration_error,
             random_effects={e.level: pd.DataFrame(e.means, e.units, e.names) for e in levels},
@@ -82,6 +88,13 @@ class Result:
             },
             unreported=[model.parameters.names[k] for s in model.smooths for k in s.parameters],
         )
+
+    def refuse_if_penalised(self, what: str) -> None:
+        if self.is_penalised:
+            raise ValueError(
+                f"A penalised fit has no {what}, since its estimates are shrunk and its terms chosen by "
+                "the data. Refit the terms that matter with penalty=0, on other data."
+            )
 
     def satterthwaite(self) -> Array:
         """Return the degrees of freedom of all parameters, NaN for those that have none."""
@@ -134,6 +147,20 @@ def _describe_held(solution: Solution) -> str:
     names = [solution.names[k] for k in solution.held.places]
     pairs = zip(names, solution.held.values, strict=True)
     return ", ".join(f"{term} ({part}) = {value:g}" for (part, term), value in pairs)
+
+
+def _describe_penalty(
+    net: ElasticNet, solution: Solution, model: Model, data: Dataset
+) -> dict[str, str]:
+    shrunk = solution.coefficients or [model.parameters.names[k] for k in net.places]
+    values = dict(zip(solution.names, solution.natural(solution.theta), strict=True))
+    n_kept = sum(values[name] != 0 for name in shrunk)
+    strength = net.ridge + net.lasso
+    return {
+        "Penalty": f"{strength / data.sample.weights.sum():.4g} with l1_ratio {net.lasso / strength:.4g}; "
+        f"{n_kept} of {len(shrunk)} coefficients are not 0",
+        "Inference": "shrunk estimates have no standard errors, intervals or p-values",
+    }
 
 
 def _describe_equal(solution: Solution) -> str:

@@ -1,6 +1,7 @@
 """Several runs of the optimiser that share one budget of iterations and one progress bar."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from types import TracebackType
@@ -11,8 +12,9 @@ import numpy as np
 from .._messages import check_count, check_positive
 from .._typing import Array
 from .constraint import Constraint
+from .elastic_net import NO_PENALTY, ElasticNet
 from .errors import Contradiction
-from .newton import Objective, Optimum, Status, maximize
+from .newton import Evaluation, Objective, Optimum, Status, maximize
 from .root import find_root
 
 NEGLIGIBLE = 1e-4  # a loss of log-likelihood that does not count against a simpler model
@@ -30,12 +32,15 @@ def progress_bar(unit: str, total: int | None = None) -> Any:
 class Driver:
     """A context manager around the stages of one fit."""
 
-    def __init__(self, max_iter: int, tol: float, verbose: int) -> None:
+    def __init__(
+        self, max_iter: int, tol: float, verbose: int, net: ElasticNet = NO_PENALTY
+    ) -> None:
         check_count("max_iter", max_iter, 0)
         check_positive("tol", tol)
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+        self.net = net
         self.n_iter = 0
         self.slack = 0.0  # see `maximize`
         self.hopeless: Callable[[Array], object] | None = (
@@ -53,6 +58,16 @@ class Driver:
     ) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    @contextmanager
+    def under(self, net: ElasticNet) -> Iterator[None]:
+        """Use another penalty meanwhile, for an objective in other coordinates."""
+        usual = self.net
+        self.net = net
+        try:
+            yield
+        finally:
+            self.net = usual
 
     def show(self, stage: str, value: float) -> None:
         if self._bar is not None:
@@ -77,10 +92,17 @@ class Driver:
         left = self.max_iter - self.n_iter
         free = np.ones(len(start), bool) if free is None else free
         active = free.copy()
-        constraint = hold(start, free) if hold else None
+        net = self.net
+        ridges = net.ridges(len(start))
+        kinks = net.kinks(len(start))
+        ridged = _with_ridge(objective, ridges) if net.ridge else objective
+        # A pivot cannot rest on a kink, so others are preferred, and it hands its own on.
+        constraint = hold(start, free & (kinks == 0)) if hold else None
         if constraint is not None:
             start = constraint.start
             active[constraint.pivots] = False
+            ridged = constraint.restrict(ridged)
+            kinks = active * (kinks @ np.abs(constraint.tangent(start))) if net.lasso else kinks
 
         def is_hopeless(x: Array) -> bool:
             return self.hopeless is not None and bool(self.hopeless(x))
@@ -90,7 +112,7 @@ class Driver:
 
         with np.errstate(all="ignore"):
             optimum = maximize(
-                objective if constraint is None else constraint.restrict(objective),
+                ridged,
                 start,
                 max_iter=left if most is None else min(left, most),
                 tol=self.tol if tol is None else max(tol, self.tol),
@@ -98,13 +120,17 @@ class Driver:
                 callback=lambda value: self.show(stage, value),
                 hopeless=must_stop,
                 slack=self.slack,
+                kinks=kinks,
             )
         self.n_iter += optimum.n_iter
         theta = optimum.theta if constraint is None else constraint.expand(optimum.theta)
         if constraint and optimum.status is Status.RUNAWAY and not is_hopeless(optimum.theta):
             rest = None if most is None else most - optimum.n_iter  # with other pivots
             return self.run(stage, objective, theta, free=free, tol=tol, most=rest, hold=hold)
-        return replace(optimum, theta=theta, n_iter=self.n_iter, free=free, constraint=constraint)
+        optimum = replace(
+            optimum, theta=theta, n_iter=self.n_iter, free=free, constraint=constraint
+        )
+        return _without_cost(optimum, net) if len(net.places) else optimum
 
     def run_to_boundary(
         self,
@@ -126,7 +152,7 @@ class Driver:
                 held = self.run(stage, objective, theta, free=free & optimum.free, hold=hold)
             except Contradiction:  # what is held cannot be so on that boundary
                 break
-            if not held.value >= optimum.value - negligible:
+            if not held.penalised >= optimum.penalised - negligible:
                 break
             optimum = held
         return optimum
@@ -176,6 +202,32 @@ class Driver:
                     constraint=constraint,
                 )
             free = free & still_free
+
+
+def _with_ridge(objective: Objective, ridges: Array) -> Objective:
+    def ridged(theta: Array) -> Evaluation:
+        at = objective(theta)
+        pull = ridges * theta
+        return Evaluation(
+            at.value - theta @ pull / 2, at.score - pull, at.information + np.diag(ridges)
+        )
+
+    return ridged
+
+
+def _without_cost(optimum: Optimum, net: ElasticNet) -> Optimum:
+    """Take the ridge out of the value, and complete the penalty's share of the information."""
+    theta = optimum.theta.copy()
+    theta[net.places] *= np.abs(theta[net.places]) > 1e-10  # a pivot follows its equal to zero
+    ridges = net.ridges(len(theta))
+    tangent = optimum.tangent
+    return replace(
+        optimum,
+        theta=theta,
+        value=optimum.value + ridges @ theta**2 / 2,
+        information=optimum.information + tangent.T * (net.precisions(theta) - ridges) @ tangent,
+        net=net,
+    )
 
 
 def simplest_best(candidates: Iterable[Optimum]) -> Optimum:

@@ -8,13 +8,14 @@ radius, and is shortened until the value rises.
 import enum
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy import linalg
 
 from .._typing import Array
+from .elastic_net import NO_PENALTY, ElasticNet, lasso_solution
 
 _RADIUS = 1.5
 _LEAST_RADIUS = 0.02
@@ -71,7 +72,10 @@ class Surface(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where the iteration ended; `direction` is the step it would have taken next."""
+    """Where the iteration ended; `direction` is the step it would have taken next.
+
+    `information` includes that of the `net`, and `value` leaves out its cost.
+    """
 
     theta: Array
     value: float
@@ -81,6 +85,24 @@ class Optimum:
     direction: Array
     free: Array
     constraint: Surface | None = None
+    net: ElasticNet = NO_PENALTY
+
+    @property
+    def penalised(self) -> float:
+        return self.value - self.net.cost(self.theta)
+
+    def n_lost(self, covariance: Array) -> float:
+        """Count the degrees of freedom that the net takes from the active coordinates."""
+        places = self.net.places[self.active[self.net.places]]
+        return sum(self.net.lost(self.theta, covariance)[places].tolist())
+
+    def with_information(
+        self, objective: Objective, of: Callable[[Objective, Array], Array]
+    ) -> "Optimum":
+        """Take the information from another version of the objective."""
+        restricted = self.constraint.restrict(objective) if self.constraint else objective
+        of_net = self.tangent.T * self.net.precisions(self.theta) @ self.tangent
+        return replace(self, information=of(restricted, self.theta) + of_net)
 
     @property
     def active(self) -> Array:
@@ -108,18 +130,21 @@ def maximize(
     callback: Callable[[float], None] | None = None,
     hopeless: Callable[[Array], object] | None = None,
     slack: float = 0.0,
+    kinks: Array | None = None,
 ) -> Optimum:
     """Maximise over the `free` parameters until the squared Newton decrement is below `tol`.
 
     The search also ends at a point that is `hopeless`. Where the score is not quite the value's
-    gradient it has the last word, as long as the value falls by no more than `slack`.
+    gradient it has the last word, as long as the value falls by no more than `slack`. With
+    `kinks`, the objective less ``kinks @ abs(theta)`` is maximised.
     """
+    kinks = np.zeros(len(start)) if kinks is None else kinks
     free = np.ones(len(start), bool) if free is None else free
     theta = start
     current = objective(start)
     n_iter = n_drifting = 0
     radius = _RADIUS
-    values = [current.value]
+    values = [current.value - float(kinks @ np.abs(theta))]
 
     def end(status: Status, step: Array, gain: float = 0.0) -> Optimum:
         return Optimum(theta, current.value + gain, current.information, status, n_iter, step, free)
@@ -127,11 +152,12 @@ def maximize(
     if not current.finite:
         return end(Status.BAD_START, np.zeros(len(start)))
     while True:
-        step, decrement, longest = _newton_step(current, free, tol, radius)
+        step, decrement, longest = _step_with_kinks(current, theta, kinks, free, tol, radius)
+        toll = _toll(kinks, theta, step)
         if decrement < tol:
             if np.abs(step).max(initial=0) < max(_SETTLED_STEP, np.sqrt(tol)):
                 theta = theta + step
-                return end(Status.CONVERGED, step, decrement / 2)
+                return end(Status.CONVERGED, step, decrement / 2 + toll)
             # Long steps that gain nothing: an estimate is infinite or not identified.
             n_drifting += 1
             if n_drifting > _PATIENCE:
@@ -140,20 +166,20 @@ def maximize(
             return end(Status.CONVERGED, step)
         if n_iter >= max_iter:
             return end(Status.MAX_ITER, step)
-        found = _line_search(objective, theta, current, step, slack)
+        found = _line_search(objective, theta, current, step, slack, kinks)
         if found is None:
             return end(Status.FLAT if decrement < tol else Status.NO_ASCENT, step)
         # A step that gained all that its slope promised was too timid. One that was cut short
         # went too far along the flattest axes, which must not hold the others back again.
         size, trial = found
-        timid = trial.value - current.value > max(0.75 * float(current.score @ step), 0.01)
+        timid = trial.value - current.value - toll > max(0.75 * (current.score @ step - toll), 0.01)
         if size < 1:
             radius = max(size * longest, _LEAST_RADIUS)
         else:
             radius = 2 * radius if timid else min(2 * radius, _RADIUS)
         theta = theta + size * step
         current = trial
-        values.append(current.value)
+        values.append(current.value - float(kinks @ np.abs(theta)))
         n_iter += 1
         if callback is not None:
             callback(current.value)
@@ -164,6 +190,42 @@ def maximize(
 def _has_stalled(values: list[float], tol: float) -> bool:
     """Whether the last steps gained nothing, as where noise bends a direction that is nearly flat."""
     return len(values) > _STALL and values[-1] - max(values[:-_STALL]) < tol
+
+
+def _toll(kinks: Array, theta: Array, step: Array) -> float:
+    return float(kinks @ (np.abs(theta + step) - np.abs(theta)))
+
+
+def _step_with_kinks(
+    current: Evaluation, theta: Array, kinks: Array, free: Array, tol: float, radius: float
+) -> tuple[Array, float, float]:
+    """Take Newton's step while no coordinate enters or leaves, and else the lasso's."""
+    if not kinks.any():
+        return _newton_step(current, free, tol, radius)
+    rests = (kinks > 0) & (theta == 0)
+    slope = current.score - np.where(
+        rests, current.score.clip(-kinks, kinks), kinks * np.sign(theta)
+    )
+    moving = free & ~(rests & (slope == 0))
+    if not (moving & rests).any():
+        plain = _newton_step(replace(current, score=slope), moving, tol, radius)
+        if not (kinks * theta * (theta + plain[0]) < 0).any():
+            return plain
+    curvature, axes = np.linalg.eigh(current.information[np.ix_(moving, moving)])
+    safe = np.maximum(np.abs(curvature), np.abs(axes.T @ slope[moving]) / radius)
+    safe = np.maximum(safe, 1e-9 * safe.max())
+    matrix = axes * safe @ axes.T
+    here = theta[moving]
+    step = np.zeros(len(theta))
+    step[moving] = (
+        lasso_solution(matrix, current.score[moving] + matrix @ here, kinks[moving], here) - here
+    )
+    lengths = axes.T @ step[moving]
+    return (
+        step,
+        float(current.score @ step) - _toll(kinks, theta, step),
+        float(np.abs(lengths).max()),
+    )
 
 
 def _newton_step(
@@ -195,20 +257,23 @@ def _newton_step(
 
 
 def _line_search(
-    objective: Objective, theta: Array, current: Evaluation, step: Array, slack: float
+    objective: Objective, theta: Array, current: Evaluation, step: Array, slack: float, kinks: Array
 ) -> tuple[float, Evaluation] | None:
     slope = float(current.score @ step)
+    promise = slope - _toll(kinks, theta, step)
     rounding = 1e-12 * (100 + abs(current.value))
     size = 1.0
     while size > 1e-9:
         trial = objective(theta + size * step)
         gain = trial.value - current.value if trial.finite else -np.inf
+        toll = _toll(kinks, theta, size * step)
+        gain -= toll
         if -slack < gain < slack:
-            gain = max(gain, size * (slope + float(trial.score @ step)) / 2)
-        if gain >= 1e-4 * size * slope - rounding:
+            gain = max(gain, size * (slope + float(trial.score @ step)) / 2 - toll)
+        if gain >= 1e-4 * size * promise - rounding:
             return size, trial
         # The peak of the parabola through what is known, kept within a safe range.
-        size *= float(np.clip(0.5 * size * slope / (size * slope - gain), 0.2, 0.5))
+        size *= float(np.clip(0.5 * size * promise / (size * promise - gain), 0.2, 0.5))
     return None
 
 

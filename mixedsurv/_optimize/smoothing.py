@@ -72,7 +72,7 @@ class Smoothing:
         values, vectors = np.linalg.eigh(penalized - axes.T @ self.matrix @ axes)
         information = vectors * np.maximum(values, 1e-8) @ vectors.T
         score = axes.T @ self.matrix @ theta
-        value = self.log_likelihood(optimum)
+        value = self.log_likelihood(optimum) - optimum.net.cost(theta)
         units = [replace(self, strengths=one).matrix for one in np.eye(len(self.penalties))]
         pulls = np.array([axes.T @ unit @ theta for unit in units])
         matrices = np.array([axes.T @ unit @ axes for unit in units])

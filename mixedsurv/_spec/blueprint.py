@@ -12,6 +12,8 @@ from .._data.frame import Frame
 from .._data.hierarchy import WHO_CROSSES, Grouping, first_crossing, outermost_first
 from .._data.records import Spells
 from .._formula.parse import Formula
+from .._messages import check_choice
+from .levels import COVARIANCES
 from .model import Model, Spec
 
 
@@ -34,9 +36,13 @@ class Blueprint:
     covariance_rank: int | None = None
     relatedness: Any = None
 
-    def build(self, data: Dataset) -> Model:
-        spells = [r for r in data.sample.records.values() if isinstance(r, Spells) and len(r.row)]
-        time_unit = max((float(records.stop.mean()) for records in spells), default=1.0)
+    def build(self, data: Dataset, is_penalised: bool = False) -> Model:
+        """A penalty is on the hazards, and without any on the means."""
+        check_choice("covariance", self.covariance, COVARIANCES)
+        records = data.sample.records
+        hazards = [name for name in records if isinstance(records[name], Spells)]
+        spells = [r for r in records.values() if isinstance(r, Spells) and len(r.row)]
+        time_unit = max((float(r.stop.mean()) for r in spells), default=1.0)
         related = read_relatedness(self.relatedness, [grouping.name for grouping in self.groupings])
         model = Model.build(
             self.specs,
@@ -46,6 +52,7 @@ class Blueprint:
             name_outcomes=self.name_outcomes,
             time_unit=time_unit,
             covariance_rank=self.covariance_rank,
+            shrunk=(hazards or list(records)) if is_penalised else (),
         )
         levels = (replace(level, relatedness=related.get(level.name)) for level in model.levels)
         return replace(model, levels=tuple(levels)) if related else model

@@ -50,7 +50,14 @@ class CoxSpec:
         leading = Leading([("baseline", "Intercept")], np.ones((len(rows), 1)))
         table = sample.table.take(rows).with_column(self.time, spells.stop)
         predictor, _ = builder.predictor(
-            "survival", self.formula, table, self.time, 0.0 * rows, leading=leading, running=True
+            "survival",
+            self.formula,
+            table,
+            self.time,
+            0.0 * rows,
+            leading=leading,
+            running=True,
+            shares=builder.shares(self.name, sample),
         )
         return CoxOutcome("survival", predictor)
 

@@ -97,6 +97,7 @@ class MeasuredSpec:
             start.guess,
             leading=leading,
             standardize=family.is_on_response_scale or is_bounded_line,
+            shares=builder.shares(self.name, sample),
         )
         if family.may_leave_support:
             self._refuse_unbounded(predictor)

@@ -76,9 +76,10 @@ class Model:
         name_outcomes: bool,
         time_unit: float = 1.0,
         covariance_rank: int | None = None,
+        shrunk: Collection[str] = (),
     ) -> "Model":
         drafts = level_builder(groupings, covariance, covariance_rank)
-        builder = Builder(drafts, name_outcomes, time_unit)
+        builder = Builder(drafts, name_outcomes, time_unit, shrunk)
         for spec in specs:
             records = sample.records[spec.name]
             terms = spec.formula.terms

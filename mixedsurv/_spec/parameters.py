@@ -25,6 +25,7 @@ class Parameters:
     transform: Array = field(default_factory=lambda: np.zeros((0, 0)))
     shift: Array = field(default_factory=lambda: np.zeros(0))
     start: Array = field(default_factory=lambda: np.zeros(0))
+    shrunk: list[int] = field(default_factory=list)  # standardised coefficients, under a penalty
 
     def __len__(self) -> int:
         return len(self.names)

@@ -1,6 +1,6 @@
 """An outcome's predictor: a formula bound to parameters and random effects."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, reduce
 from typing import NamedTuple, Protocol
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._algebra.expression import Affine, Expression, add, multiply
 from .._data.frame import Table
+from .._data.records import Sample
 from .._formula.design import Design
 from .._formula.parse import Formula
 from .._formula.scaling import spanning_weights, whitening
@@ -18,6 +19,7 @@ from .._typing import Array
 from .levels import LevelBuilder
 from .links import Magnitudes
 from .parameters import Parameters
+from .shrinkage import deviations, row_shares, standardising
 from .smooth import (
     CurveDesign,
     Magnitude,
@@ -205,6 +207,13 @@ class _PlainFit:
     unit: float
     residuals: Array
     kept: slice  # the whitened columns that have parameters
+    is_shrunk: Array
+    shares: Array | None  # of the rows, under a penalty
+
+
+def _spanning(columns: Array, white: Array, is_shrunk: Array, values: Array) -> Array | None:
+    """Express `values` by the columns that no penalty shrinks."""
+    return spanning_weights(columns, white[:, ~is_shrunk], values)
 
 
 @dataclass
@@ -214,8 +223,13 @@ class Builder:
     levels: LevelBuilder
     name_outcomes: bool
     time_unit: float = 1.0
+    shrunk: Collection[str] = ()  # the outcomes whose coefficients are penalised
     parameters: Parameters = field(default_factory=Parameters)
     magnitudes: dict[Link, Magnitude] = field(default_factory=Magnitudes)
+
+    def shares(self, outcome: str, sample: Sample) -> Array | None:
+        """Return the weights of an outcome's records, if its coefficients are penalised."""
+        return row_shares(sample, sample.records[outcome]) if outcome in self.shrunk else None
 
     def describe(
         self, outcome: str, value: Magnitude = _STANDARD, eta: Magnitude = _STANDARD
@@ -239,11 +253,12 @@ class Builder:
         standardize: bool = False,
         prefix: str = "",
         running: bool = False,
+        shares: Array | None = None,
     ) -> tuple[Predictor, Array]:
         """Bind a formula, starting from the least-squares fit to `guess`; return its residuals too.
 
         With `standardize` the predictor takes its centre and unit from `guess`. With `running`,
-        `time` is that of a hazard.
+        `time` is that of a hazard. With the rows' `shares`, the coefficients are set up for a penalty.
         """
         terms = formula.terms
         if leading is not None and INTERCEPT not in terms:
@@ -257,6 +272,8 @@ class Builder:
             return [(part, prefix + design.names[k]) for k in columns]
 
         plain_columns = by_latents.pop((True, ()), [])
+        is_covariate = [design.factors(column) != INTERCEPT for column in plain_columns]
+        is_shrunk = np.r_[[False] * leading.columns.shape[1], is_covariate].astype(bool)
         plain = self._add_plain(
             part,
             np.hstack([leading.columns, matrix[:, plain_columns]]),
@@ -264,6 +281,8 @@ class Builder:
             guess,
             standardize,
             leading.n_unnamed,
+            is_shrunk & (shares is not None),
+            shares,
         )
         unit = plain.unit
         basis = unit * plain.white[:, plain.kept]
@@ -311,30 +330,40 @@ class Builder:
         guess: Array,
         standardize: bool,
         n_unnamed: int,
+        is_shrunk: Array,
+        shares: Array | None,
     ) -> _PlainFit:
         terms = ["the baseline"] * n_unnamed + [term for _, term in labels]
-        white = whitening(columns, terms, f"the formula for {part!r}")
+        owner = f"the formula for {part!r}"
+        if shares is None:
+            white = whitening(columns, terms, owner)
+        else:
+            white = standardising(columns, is_shrunk, shares, terms, owner)
         kept = slice(n_unnamed, None)
         center = 0.0
         unit = 1.0
         shift: Array | float = 0.0
         if standardize:
             unit = float(guess.std()) or 1.0
-            constant = spanning_weights(columns, white, np.ones(len(columns)))
+            constant = _spanning(columns, white, is_shrunk, np.ones(len(columns)))
             if constant is not None:
                 center = float(guess.mean())
                 shift = center * constant
-        start = (columns @ white).T @ (guess - center) / len(columns)
+        start = ~is_shrunk * ((columns @ white).T @ (guess - center)) / len(columns)
+        places = self.parameters.add(
+            labels, unit * white[kept, kept], shift=shift, start=start[kept] / unit
+        )
+        self.parameters.shrunk += places[is_shrunk[kept]].tolist()
         return _PlainFit(
             columns=columns,
             white=white,
-            places=self.parameters.add(
-                labels, unit * white[kept, kept], shift=shift, start=start[kept] / unit
-            ),
+            places=places,
             center=center,
             unit=unit,
             residuals=guess - center - columns @ white @ start,
             kept=kept,
+            is_shrunk=is_shrunk,
+            shares=shares,
         )
 
     def _add_latent(
@@ -353,13 +382,22 @@ class Builder:
         if labels is None:
             basis = product.effect_unit * np.eye(len(columns))
             return ColumnGroup(latents, np.array(columns), basis, np.zeros(0, int))
-        white = whitening(values, [term for _, term in labels], f"the formula for {part!r}")
-        basis = plain.unit / product.size * white
         is_loading = any(isinstance(latent, NamedEffect) for latent in latents)
+        shares = None if is_loading else plain.shares
+        if shares is None:
+            white = whitening(values, [term for _, term in labels], f"the formula for {part!r}")
+            basis = plain.unit / product.size * white
+        else:
+            basis = np.diag(plain.unit / deviations(values, shares, product.center, product.size))
         start = 0.5 if is_loading else 0.0
         places = self.parameters.add(labels, basis / product.effect_unit, start=start)
+        self.parameters.shrunk += [] if shares is None else places.tolist()
         # Centring a link moves the plain coefficients, if they can absorb it.
-        absorbed = spanning_weights(plain.columns, plain.white, values) if product.center else None
+        absorbed = (
+            _spanning(plain.columns, plain.white, plain.is_shrunk, values)
+            if product.center
+            else None
+        )
         if absorbed is None:
             return ColumnGroup(latents, np.array(columns), basis, places)
         moves = -product.center * absorbed[plain.kept] @ basis

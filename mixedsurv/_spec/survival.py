@@ -69,7 +69,14 @@ class SurvivalSpec:
         leading = Leading(labels, columns)
         guess = form.guess(spells.stop, rate)
         predictor, _ = builder.predictor(
-            self.name, self.formula, table, self.time, guess, leading=leading, running=True
+            self.name,
+            self.formula,
+            table,
+            self.time,
+            guess,
+            leading=leading,
+            running=True,
+            shares=builder.shares(self.name, sample),
         )
         ancillary = add_ancillaries(
             builder, self.baseline_part, form.ancillaries, self.dispersion, table, None

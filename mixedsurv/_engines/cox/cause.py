@@ -25,6 +25,7 @@ class CauseFit:
 
     fit: FrailtyFit
     value: float
+    n_lost: float  # degrees of freedom, to an elastic net
     failure: str | None
     effects: list[LevelEffects]
     influence: Array | None
@@ -41,6 +42,7 @@ class Cause:
     data: Episodes
     arrays: FrailtyData
     start: Array
+    first_beta: Array
     held: Held
     sandwich: Sandwich | None
 

@@ -17,6 +17,7 @@ from ..._algebra.elimination import Elimination
 from ..._algebra.leaf_design import LeafDesign
 from ..._algebra.sparse_system import SparseSystem
 from ..._algebra.tree import Tree
+from ..._optimize.elastic_net import NO_PENALTY, ElasticNet, lasso_solution
 from ..._typing import Array
 from .autoregression import FrailtyPosterior, carry_over, correlation_form
 from .crossed import CrossedLevels
@@ -48,6 +49,7 @@ class FrailtyData:
     gaps: Array | None
     episode: Array  # which of them each row is a part of
     system: SparseSystem | None = None  # where the levels do not nest
+    net: ElasticNet = NO_PENALTY  # on all coefficients
 
     @property
     def first_rows(self) -> Array:
@@ -175,13 +177,32 @@ class Factorization:
         cross = prior.factor.T @ zg
         self.response = self.levels.solve(cross)  # how the paths answer the dense parameters
         weighted = (data.leaf_weights[:, None, None] * cross).reshape(-1, len(dense))
+        # All coefficients count as at zero, so that no criterion jumps when one leaves it.
+        self.of_net = data.net.precisions(np.zeros(data.x.shape[1]))
+        dense = dense + np.diag(np.r_[np.zeros(m), self.of_net])
         self.root = np.linalg.cholesky(dense - weighted.T @ self.response.reshape(weighted.shape))
         logs = 2 * np.log(np.diag(self.root))
         self.log_det = float(log_det + logs[:m].sum())  # of the effects, relative to their prior
         self.log_det_beta = float(logs[m:].sum())
 
-    def solve(self, pull: Array, on_beta: Array | float = 0.0) -> Effects:
-        """Maximise ``pull' eta + on_beta' beta`` less the quadratic and the penalty."""
+    def _under_net(self, right: Array, near: Array) -> Array:
+        """Solve the dense system with the net itself, in place of the normal that stands for it."""
+        m = self.curvature.m
+        net = self.data.net
+        p = len(near)
+        of_bins, across, of_beta = self.root[:m, :m], self.root[m:, :m], self.root[m:, m:]
+        half = linalg.solve_triangular(of_bins, right[:m], lower=True)
+        curvature = of_beta @ of_beta.T + np.diag(net.ridges(p) - self.of_net)
+        beta = lasso_solution(curvature, right[m:] - across @ half, net.kinks(p), near)
+        return np.r_[linalg.solve_triangular(of_bins.T, half - across.T @ beta), beta]
+
+    def solve(
+        self, pull: Array, on_beta: Array | float = 0.0, near: Array | None = None
+    ) -> Effects:
+        """Maximise ``pull' eta + on_beta' beta`` less the quadratic and the penalty.
+
+        Given coefficients `near` the answer, an elastic net is taken exactly.
+        """
         data = self.data
         curvature = self.curvature
         factor = self.prior.factor
@@ -190,7 +211,10 @@ class Factorization:
         by_leaf = data.z.sums(rest).T @ factor
         right = np.r_[-curvature.to_bins(frailties), (data.sets.weights * rest) @ data.x + on_beta]
         right -= np.tensordot(data.leaf_weights[:, None] * by_leaf, self.response, 2)
-        dense = linalg.cho_solve((self.root, True), right, check_finite=False)
+        if near is not None and len(data.net.places):
+            dense = self._under_net(right, near)
+        else:
+            dense = linalg.cho_solve((self.root, True), right, check_finite=False)
         paths = self.levels.solve(by_leaf[:, :, None])[:, :, 0] - self.response @ dense
         levels = np.einsum("iq,iq->i", data.z.values, (paths @ factor.T)[data.z.leaf])
         beta = dense[curvature.m :]

@@ -10,6 +10,7 @@ from ..._algebra.leaf_design import consecutive
 from ..._data.episodes import Episodes, FrailtyRoles
 from ..._optimize.constraint import Held
 from ..._optimize.driver import Driver
+from ..._optimize.elastic_net import NO_PENALTY
 from ..._optimize.errors import NoMode
 from ..._spec.model import Model
 from ..._typing import Array
@@ -47,23 +48,24 @@ class CoxEngine:
         held = settings.held(names, scales)
         given = settings.given_start(names, scales)
         warm = settings.warm_values(names)
+        net = settings.net.on_first(len(settings.net.places))
         fits = []
         n_iter = 0
         places = consecutive([len(spec.names)] * len(specs))
         for outcome, of_cause, place in zip(roles.causes, specs, places, strict=True):
             episodes = data.of_cause(outcome)
+            previous = None if warm is None else warm[place]
             cause = Cause(
                 spec=of_cause,
                 roles=roles,
                 data=episodes,
-                arrays=frailty_data(episodes, model, roles),
-                start=_start(
-                    of_cause, _within(given, place), None if warm is None else warm[place]
-                ),
+                arrays=replace(frailty_data(episodes, model, roles), net=net),
+                start=_start(of_cause, _within(given, place), previous),
+                first_beta=_first_beta(of_cause, previous if len(net.places) else None),
                 held=_within(held, place),
                 sandwich=settings.sandwich,
             )
-            with settings.driver() as driver:
+            with replace(settings, net=NO_PENALTY).driver() as driver:
                 fits.append(self._guarded(cause, driver))
             n_iter += driver.n_iter
         solution = _solution(fits, roles, data, held, settings.sandwich, n_iter)
@@ -106,6 +108,13 @@ def _start(spec: FrailtyModel, given: Held, warm: Array | None) -> Array:
     if warm is not None:
         return spec.standardized(warm)
     return given.subset(given.places >= spec.n_fixed).reach(spec.variances, spec.start)
+
+
+def _first_beta(spec: FrailtyModel, warm: Array | None) -> Array:
+    if warm is None:
+        return np.zeros(spec.n_fixed)
+    slopes = slice(1, spec.n_fixed + 1)
+    return np.linalg.solve(spec.model.parameters.transform[slopes, slopes], warm[: spec.n_fixed])
 
 
 def _covariance(causes: list[CauseFit], places: list[slice], sandwich: Sandwich | None) -> Array:
@@ -159,7 +168,9 @@ def _solution(
         covariance=covariance,
         held=held,
         log_likelihood=sum(cause.value for cause in causes),
-        n_parameters=sum(spec.n_fixed + int(spec.free.sum()) for spec in specs) - len(held),
+        n_parameters=sum(spec.n_fixed + int(spec.free.sum()) for spec in specs)
+        - len(held)
+        - sum(cause.n_lost for cause in causes),
         n_units=float(sum(fit.baseline.mass.sum() for fit in fits)),
         n_iter=n_iter,
         failure=next((cause.failure for cause in causes if cause.failure), None),

@@ -32,8 +32,9 @@ class Mode:
         data = curvature.data
         pull = _working_pull(curvature, curvature.partial)
         other = Factorization(curvature, prior)
-        effects = other.solve(pull)
+        effects = other.solve(pull, near=self.effects.beta)
         fitted = (data.sets.weights * pull) @ (data.x @ effects.beta + effects.random)
+        fitted -= data.net.kinks(len(effects.beta)) @ np.abs(effects.beta)
         return float(fitted - other.log_det - other.log_det_beta) / 2
 
 
@@ -50,11 +51,12 @@ def find_mode(curvature: Curvature, prior: Prior, tol: float) -> Mode:
     # The penalty is dual' random, where dual is the prior precision times the effects.
     dual = np.zeros(len(weights))
     random = np.zeros(len(weights))
+    beta = np.zeros(data.x.shape[1])
     value = -np.inf
     last_change = np.inf
     for _ in range(200):
         pull = _working_pull(factorization.curvature, partial)
-        effects = factorization.solve(pull)
+        effects = factorization.solve(pull, near=beta)
         linear = data.x @ effects.beta + effects.random
         new_dual = pull - factorization.curvature.times(linear)
         step = data.offset + linear - partial.eta
@@ -68,7 +70,10 @@ def find_mode(curvature: Curvature, prior: Prior, tol: float) -> Mode:
         for _ in range(30):
             trial = Partial(data.sets, partial.eta + size * step)
             moved = dual + size * (new_dual - dual), random + size * (effects.random - random)
-            trial_value = trial.value - (weights * moved[0]) @ moved[1] / 2
+            moved_beta = beta + size * (effects.beta - beta)
+            trial_value = (
+                trial.value - (weights * moved[0]) @ moved[1] / 2 - data.net.cost(moved_beta)
+            )
             if trial_value >= value - 1e-10 * (1 + abs(value)):
                 break
             size /= 2
@@ -77,6 +82,7 @@ def find_mode(curvature: Curvature, prior: Prior, tol: float) -> Mode:
         partial = trial
         value = trial_value
         dual, random = moved
+        beta = moved_beta
         # The second bound is for rounding, which stalls the steps in ill-conditioned problems.
         if change < tol or 0.9 * last_change < change < 1e-7:
             return Mode(effects, float(value), Factorization(Curvature(data, partial), prior))

@@ -25,7 +25,7 @@ def fit_penalised(cause: Cause, driver: Driver, method: str) -> CauseFit:
     spec = cause.spec
     arrays = cause.arrays
     is_reml = method == "reml" and bool(spec.free.any())
-    found = solve_frailty(spec, arrays, driver, is_reml, cause.start, cause.held)
+    found = solve_frailty(cause, driver, is_reml)
     baseline = _baseline(cause, found)
     influence = None
     if cause.sandwich:
@@ -60,6 +60,7 @@ def fit_penalised(cause: Cause, driver: Driver, method: str) -> CauseFit:
     return CauseFit(
         fit=fit,
         value=found.value,
+        n_lost=found.n_lost,
         failure=found.failure,
         effects=effects,
         influence=influence,

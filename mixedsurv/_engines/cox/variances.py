@@ -19,7 +19,7 @@ from .partial import Partial
 _STEP = 1e-3
 
 
-def plain_cox(data: FrailtyData, driver: Driver) -> Optimum:
+def plain_cox(data: FrailtyData, driver: Driver, start: Array) -> Optimum:
     """Fit the coefficients without random effects."""
 
     def objective(beta: Array) -> Evaluation:
@@ -31,7 +31,8 @@ def plain_cox(data: FrailtyData, driver: Driver) -> Optimum:
             weighted @ likelihood.information_times(data.x),
         )
 
-    return driver.run("no frailty", objective, np.zeros(data.x.shape[1]))
+    with driver.under(data.net):
+        return driver.run("no frailty", objective, start)
 
 
 class FrailtyFitter:

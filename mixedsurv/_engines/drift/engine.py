@@ -12,7 +12,7 @@ from ..._integrate.plan import AUTO_NODES
 from ..._optimize.diagnosis import diagnose, inverse_information
 from ..._optimize.driver import Driver, Hold
 from ..._optimize.newton import Optimum, Status
-from ..._spec.drift import DriftingModel, processes_of
+from ..._spec.drift import DriftingModel
 from ..._spec.model import Model
 from ..._spec.names import with_equal
 from ..._typing import Array
@@ -56,8 +56,6 @@ class _Maximum(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class DriftEngine(MarginalEngine):
     def fit(self, model: Model, roles: Any, data: Dataset, settings: Settings) -> Solution:
-        if not processes_of(model):
-            return super().fit(model, roles, data, settings)
         if data.crossing:
             raise ValueError(
                 "A process needs nested levels. Leave out the crossed one, or process."
@@ -80,7 +78,9 @@ class DriftEngine(MarginalEngine):
         likelihood = DriftLikelihood(spec, data.sample, rules, self.n_jobs)
         runaway = Runaway(model, data.sample)
         p = len(model.parameters)
+        weight = float(data.sample.weights.mean())
         with settings.driver() as driver:
+            driver.net = driver.net.per(weight)
             driver.tol = max(driver.tol, _LEAST_TOL)
             driver.hopeless = lambda theta: runaway.while_fitting(theta[:p])
             theta = (
@@ -91,8 +91,8 @@ class DriftEngine(MarginalEngine):
             optimum, likelihood, error = _maximize(likelihood, driver, theta, hold)
 
         theta = optimum.theta
-        weight = float(data.sample.weights.mean())
         covariance = inverse_information(optimum) / weight
+        n_parameters = int(spec.free.sum()) - len(held) - optimum.n_lost(covariance)
         failure = runaway.at_the_end(theta[:p], covariance[:p, :p])
         if settings.sandwich and np.isfinite(optimum.value):
             scores = weight * likelihood.cluster_scores(theta)
@@ -111,7 +111,7 @@ class DriftEngine(MarginalEngine):
             covariance,
             Check(weight * optimum.value, weight * error, error < 5 * _allowed(likelihood), None),
             leaf_effects(local.problem(labelled, self.n_jobs), rules.plan, local.theta, model),
-            n_parameters=int(spec.free.sum()) - len(held),
+            n_parameters=n_parameters,
             n_iter=optimum.n_iter,
             failure=failure or diagnose(optimum, spec.names, spec.natural),
             facts={"Method": "maximum likelihood", "Process": "; ".join(described)},

@@ -24,7 +24,7 @@ from .accuracy import Check
 from .problem import Problem
 from .profiled import ProfiledLikelihood
 from .runaway import Runaway
-from .smoothing import smoothing_table
+from .smoothing import Complexity
 from .stages import Maximum, solve
 from .task import LeafEffects, Task
 
@@ -96,32 +96,24 @@ class MarginalEngine:
         penalty = found.smoothing.matrix
         covariance = inverse_information(found.optimum)
         runaway = Runaway(model, problem.sample).at_the_end(theta, covariance)
-        n_parameters: float = len(theta) - len(task.held)
-        attributes = {}
-        if model.smooths:
-            lost = np.diag(np.nan_to_num(covariance) @ penalty)
-            n_parameters -= float(lost.sum())
-            attributes["smoothing_"] = smoothing_table(model, lost, found.smoothing.strengths)
+        complexity = Complexity.of(model, found.optimum, covariance, found.smoothing, task.held)
         spread = jump_spread(found, settings.sandwich, covariance)
         if settings.sandwich and np.isfinite(found.optimum.value):
             scores = problem.weight * problem.likelihood(found.plan).cluster_scores(theta)
             of_penalties = covariance @ penalty @ covariance  # as without a sandwich
             covariance = settings.sandwich.covariance(covariance @ scores) + of_penalties
 
-        method = (
-            "penalised likelihood, smoothing by AICc" if model.smooths else "maximum likelihood"
-        )
         return replace(task, problem=problem, plan=found.plan).solution(
             theta,
             covariance,
             Check(found.optimum.value, found.error, found.accurate, None),
             leaf_effects(problem, found.plan, theta),
             jump_spread=spread,
-            n_parameters=n_parameters,
+            n_parameters=complexity.n_parameters,
             n_iter=found.optimum.n_iter,
             failure=runaway or diagnose(found.optimum, model.parameters.names, model.natural),
-            facts={"Method": method},
-            attributes=attributes,
+            facts={"Method": complexity.method},
+            attributes=complexity.attributes,
         )
 
 

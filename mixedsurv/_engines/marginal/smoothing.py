@@ -1,8 +1,13 @@
 """What the penalties leave of each smooth."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
+from ..._optimize.constraint import Held
+from ..._optimize.newton import Optimum
+from ..._optimize.smoothing import Smoothing
 from ..._spec.model import Model
 from ..._typing import Array
 
@@ -25,3 +30,25 @@ def tau_names(model: Model) -> list[tuple[str, str]]:
         for smooth in model.smooths
         for kind in ("tau", "tau2")[: len(smooth.penalties)]
     ]
+
+
+class Complexity(NamedTuple):
+    """How many parameters a fit has spent, what it calls its method, and the table of its smooths."""
+
+    n_parameters: float
+    method: str
+    attributes: dict[str, pd.DataFrame]
+
+    @classmethod
+    def of(
+        cls, model: Model, optimum: Optimum, covariance: Array, smoothing: Smoothing, held: Held
+    ) -> "Complexity":
+        n_parameters = len(optimum.theta) - len(held) - optimum.n_lost(covariance)
+        if not model.smooths:
+            return cls(n_parameters, "maximum likelihood", {})
+        lost = np.diag(np.nan_to_num(covariance) @ smoothing.matrix)
+        return cls(
+            n_parameters - float(lost.sum()),
+            "penalised likelihood, smoothing by AICc",
+            {"smoothing_": smoothing_table(model, lost, smoothing.strengths)},
+        )

@@ -10,6 +10,7 @@ from ..._data.records import Spells
 from ..._integrate.plan import Plan
 from ..._optimize.constraint import Held
 from ..._optimize.driver import Driver, Hold
+from ..._optimize.elastic_net import NO_PENALTY
 from ..._optimize.errors import NoMode
 from ..._optimize.newton import Objective, Optimum, Status, differenced_information
 from ..._optimize.reparameterize import OnPlane
@@ -56,6 +57,7 @@ def solve(
     if problem.is_exact(plan) and not plan.is_reduced:
         plan = plan.with_axes()
     driver.slack = _slack(problem, plan)
+    driver.net = driver.net.per(problem.weight)
     problem.require_memory(plan)
     theta = warm
     smoothing = first_smoothing(problem)
@@ -102,14 +104,15 @@ def solve(
             break
         plan = check.better
         theta = optimum.theta
-    information = optimum.information
     weight = problem.weight
     if optimum.status is Status.CONVERGED and not plan.has_exact_hessian:
         objective = smoothing.penalize(problem.likelihood(plan))
-        objective = optimum.constraint.restrict(objective) if optimum.constraint else objective
-        information = differenced_information(objective, optimum.theta)
+        optimum = optimum.with_information(objective, differenced_information)
     optimum = replace(
-        optimum, value=weight * check.value, information=weight * information, n_iter=driver.n_iter
+        optimum,
+        value=weight * check.value,
+        information=weight * optimum.information,
+        n_iter=driver.n_iter,
     )
     return Maximum(
         problem, optimum, plan, weight * check.error, check.accurate, replace(smoothing, weight=1.0)
@@ -214,11 +217,13 @@ def _straight_baselines(
             bends = np.r_[bends, outcome.bends]
     if len(bends) == 0:
         return theta
-    straight = Held(bends, np.zeros(len(bends)), np.zeros(len(bends), bool))
+    zeros = np.r_[bends, driver.net.places]
+    straight = Held(zeros, np.zeros(len(zeros)), np.zeros(len(zeros), bool))
     base, axes, _ = straight.linear(model.parameters.transform, model.parameters.shift)
     objective = OnPlane(smoothing.penalize(problem.likelihood(plan)), base, axes)
     driver.hopeless = None  # these are other coordinates
-    optimum = driver.run("Weibull", objective, axes.T @ (theta - base), most=40, tol=1e-4)
+    with driver.under(NO_PENALTY):
+        optimum = driver.run("Weibull", objective, axes.T @ (theta - base), most=40, tol=1e-4)
     return base + axes @ optimum.theta if optimum.status is Status.CONVERGED else theta
 
 

@@ -33,6 +33,7 @@ class NpmleEngine(CoxEngine):
         terms = FrailtyTerms(spec, cause.data, cause.arrays)
         embedding = terms.model.embedding
         start = embedding.T @ np.r_[_plain_coefficients(cause, driver), cause.start]
+        driver.net = cause.arrays.net
         found = solve(terms.problem(), terms.plan, driver, start, cause.held)
         problem = found.problem
         theta = found.optimum.theta
@@ -70,6 +71,7 @@ class NpmleEngine(CoxEngine):
         return CauseFit(
             fit=fit,
             value=found.optimum.value,
+            n_lost=found.optimum.n_lost(covariance),
             failure=diagnose(found.optimum, spec.names, terms.model.natural),
             effects=effects,
             influence=influence,
@@ -82,7 +84,9 @@ class NpmleEngine(CoxEngine):
 def _plain_coefficients(cause: Cause, driver: Driver) -> Array:
     """Start from the fit without frailties, unless a coefficient is infinite there."""
     arrays = cause.arrays
-    beta = plain_cox(replace(arrays, x=arrays.x - arrays.x.mean(axis=0)), driver).theta
+    beta = plain_cox(
+        replace(arrays, x=arrays.x - arrays.x.mean(axis=0)), driver, cause.first_beta
+    ).theta
     return beta if np.abs(beta).max(initial=0) < 5 else 0 * beta
 
 

@@ -1,6 +1,6 @@
 """Fitting the general model by Laplace's method, where its levels do not nest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from ..._spec.unit_effects import unit_labels
 from ..._typing import Array
 from ..marginal.engine import MarginalEngine
 from ..marginal.runaway import Runaway
-from ..marginal.smoothing import smoothing_table
+from ..marginal.smoothing import Complexity
 from ..marginal.stages import first_smoothing
 from ..protocol import LevelEffects, Settings, Solution
 from .fitted import LaplaceFit
@@ -51,12 +51,7 @@ class LaplaceEngine(MarginalEngine):
 
         theta = optimum.theta
         covariance = inverse_information(optimum)
-        n_parameters: float = len(theta) - len(held)
-        attributes = {}
-        if model.smooths:
-            lost = np.diag(np.nan_to_num(covariance) @ smoothing.matrix)
-            n_parameters -= float(lost.sum())
-            attributes["smoothing_"] = smoothing_table(model, lost, smoothing.strengths)
+        complexity = Complexity.of(model, optimum, covariance, smoothing, held)
         known = _unit_effects(problem, plan, theta)
         is_exact = all(
             term.is_quadratic or not term.random_keys for term in problem.likelihood(plan).terms
@@ -79,7 +74,7 @@ class LaplaceEngine(MarginalEngine):
             covariance=covariance,
             held=held,
             log_likelihood=smoothing.log_likelihood(optimum),
-            n_parameters=n_parameters,
+            n_parameters=complexity.n_parameters,
             n_units=float(data.sample.tree.n_leaves),
             n_iter=optimum.n_iter,
             failure=runaway.at_the_end(theta, covariance)
@@ -87,16 +82,14 @@ class LaplaceEngine(MarginalEngine):
             boundary=model.boundary(theta),
             effects=known.tables,
             facts={
-                "Method": "penalised likelihood, smoothing by AICc"
-                if model.smooths
-                else "maximum likelihood",
+                "Method": complexity.method,
                 "Integration": "exact"
                 if is_exact
                 else "Laplace's approximation, with no finer rule to check it",
             },
             integration_error=0.0 if is_exact else np.nan,
             uses_laplace=not is_exact,
-            attributes=attributes,
+            attributes=complexity.attributes,
         )
 
     def _refuse(self, model: Model, data: Dataset) -> None:
@@ -138,8 +131,7 @@ def _maximize(
         if optimum.status is not Status.CONVERGED:
             return optimum, smoothing, plan
         objective = smoothing.penalize(problem.likelihood(plan).exact)
-        objective = optimum.constraint.restrict(objective) if optimum.constraint else objective
-        optimum = replace(optimum, information=objective(theta).information)
+        optimum = optimum.with_information(objective, lambda exact, at: exact(at).information)
         if not (is_numerical and plan.can_refine_time()):
             return optimum, smoothing, plan
         finer = problem.likelihood(plan.finer_time()).value(theta)

@@ -39,6 +39,11 @@ class SamplingEngine(MarginalEngine):
     chains: Chains | None
 
     def infer(self, task: Task, settings: Settings) -> Solution:
+        if len(settings.net.places):
+            raise ValueError(
+                'method="mcmc" shrinks by its prior, and takes no penalty. Lower coefficient_sd, or use '
+                'method="ml".'
+            )
         if len(task.held) or settings.sandwich or (task.problem.sample.weights != 1).any():
             raise ValueError(
                 'fixed, robust and weights other than 0 and 1 have no posterior. Use method="mode", '

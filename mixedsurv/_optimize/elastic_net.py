@@ -1,0 +1,91 @@
+"""A penalty on the squares and the sizes of some coordinates, and the quadratic problem under it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Array
+
+_ENTERING = 10  # coordinates that may leave zero at once
+_FAINT = 1e-4  # a curvature that stands in for none, where columns repeat each other
+
+
+@dataclass(frozen=True)
+class ElasticNet:
+    """``ridge * x @ x / 2 + lasso * abs(x).sum()`` at `places`, for a log-likelihood over `weight`."""
+
+    places: Array
+    ridge: float
+    lasso: float
+    weight: float = 1.0
+
+    def per(self, weight: float) -> "ElasticNet":
+        return replace(self, weight=weight)
+
+    def on_first(self, count: int) -> "ElasticNet":
+        return replace(self, places=np.arange(count))
+
+    def _spread(self, value: Array | float, size: int) -> Array:
+        values = np.zeros(size)
+        values[self.places] = value / self.weight
+        return values
+
+    def ridges(self, size: int) -> Array:
+        return self._spread(self.ridge, size)
+
+    def kinks(self, size: int) -> Array:
+        return self._spread(self.lasso, size)
+
+    def cost(self, theta: Array) -> float:
+        x = theta[self.places]
+        return float(self.ridge * x @ x / 2 + self.lasso * np.abs(x).sum()) / self.weight
+
+    def precisions(self, theta: Array) -> Array:
+        """Return what the penalty, as a prior, adds to the information.
+
+        At zero the lasso has no curvature but a kink, so it counts as the normal of equal variance.
+        """
+        of_lasso = np.where(theta[self.places] == 0, self.lasso**2 / 2, 0.0)
+        return self._spread(np.maximum(self.ridge + of_lasso, _FAINT), len(theta))
+
+    def lost(self, theta: Array, covariance: Array) -> Array:
+        """Return the degrees of freedom that each coordinate loses, in an unscaled covariance."""
+        variances = np.nan_to_num(np.diag(covariance))
+        is_dropped = (self.kinks(len(theta)) > 0) & (theta == 0)
+        return np.where(is_dropped, 1.0, variances * self.weight * self.ridges(len(theta)))
+
+
+NO_PENALTY = ElasticNet(np.zeros(0, int), 0.0, 0.0)
+
+
+def lasso_solution(curvature: Array, pull: Array, kinks: Array, start: Array) -> Array:
+    """Maximise ``pull @ x - x @ curvature @ x / 2 - kinks @ abs(x)``, exactly.
+
+    Given the signs the problem is linear. A coordinate leaves where the way to that solution takes
+    it through zero, and enters where its slope exceeds its kink.
+    """
+    x = start.copy()
+    is_smooth = kinks == 0
+    signs = np.sign(x)
+    floor = 1e-11 * np.diag(curvature).max(initial=1.0)
+    for _ in range(50 + 20 * len(x)):
+        active = is_smooth | (signs != 0)
+        block = curvature[np.ix_(active, active)] + floor * np.eye(active.sum())
+        aim = np.zeros(len(x))
+        aim[active] = linalg.cho_solve(linalg.cho_factor(block), (pull - kinks * signs)[active])
+        crossing = np.flatnonzero(~is_smooth & (aim * signs < 0))
+        if len(crossing):
+            shares = x[crossing] / (x - aim)[crossing]
+            x += shares.min() * (aim - x)
+            leaving = crossing[shares == shares.min()]
+            x[leaving] = signs[leaving] = 0.0
+            continue
+        x = aim
+        slope = pull - curvature @ x
+        excess = np.where(active, 0.0, np.abs(slope) - kinks * (1 + 1e-9))
+        entering = np.argsort(-excess)[: min(_ENTERING, (excess > 0).sum())]
+        if not len(entering):
+            break
+        signs[entering] = np.sign(slope[entering])
+    return x
