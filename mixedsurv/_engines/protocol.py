@@ -165,6 +165,11 @@ class Predictive:
         law = stats.norm(mean[:, None], np.sqrt(variance + noise)[:, None])
         return cls(positions, mean, variance, law, np.ones((len(mean), 1)), parts)
 
+    def widened(self, variance: Array) -> "Predictive":
+        """Add to the variance of a normal forecast's mean."""
+        noise = self.law.var()[:, 0] - self.variance
+        return self.normal(self.positions, self.mean, self.variance + variance, noise)
+
 
 class MeasurementFit(Fit, Protocol):
     """A fit of measurements. Subjects in a `history` get their effects from it."""

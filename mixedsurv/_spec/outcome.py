@@ -41,7 +41,7 @@ class Outcome(PickledByName):
         "lognormal" and "beta" both arguments give the two-part model.
     process : {"iou", "brownian", "ou"}, optional
         A process by which each subject of a Gaussian outcome drifts, as in `LMEIOU`. Such a model
-        gives estimates, scores and residuals; predictions need `JointLongSurv`.
+        predicts for new subjects; predictions from a history need `JointLongSurv`.
     df : int, default=3
     knots : sequence of float, optional
     expected_hazard : str, optional

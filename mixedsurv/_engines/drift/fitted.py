@@ -1,22 +1,27 @@
 """A fitted model whose markers drift."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ..._data.dataset import Dataset
+from ..._data.dataset import Dataset, Rows
 from ..._data.visits import Visits
 from ..._spec.drift import Drift, DriftingModel, refuse_negative_times
+from ..._spec.model import Model
 from ..._storage import stored
 from ..._typing import Array
 from ..marginal.fitted import MarginalFit
+from ..marginal.groups import fitted_effects
 from ..marginal.residuals import measurement_residuals, quantile_residuals
-from .conditioned import Conditioned, along, conditioned, with_subjects
+from ..protocol import Predictive
+from .conditioned import along, conditioned, with_subjects
 from .course import DrawnCourse, by_subject
+from .futures import DriftFutures
 from .landmarks import DriftLandmarks
 from .likelihood import DriftLikelihood, Rules, follow_up_averages, labelled
+from .newcomers import Newcomers
 
 _DRAWN_STEPS = 128
 
@@ -33,7 +38,7 @@ class DriftFit(MarginalFit):
     def spec(self) -> DriftingModel:
         return DriftingModel(self.model, self.drifts)
 
-    def as_marginal(self, model: Conditioned, rules: Rules) -> MarginalFit:
+    def as_marginal(self, model: Model, rules: Rules) -> MarginalFit:
         theta = self.spec.inner(self.theta)
         covariance = (
             self.covariance[: len(theta), : len(theta)] if self.covariance.size else self.covariance
@@ -113,10 +118,54 @@ class DriftFit(MarginalFit):
     ) -> NoReturn:
         raise ValueError('A model with a process has no dfbeta residuals. Use kind="score".')
 
+    def _without_processes(self, rows: Rows) -> MarginalFit:
+        """Return the fit whose processes stay at 0, their mean in a subject without measurements."""
+        subjects = self.model.levels[-1]
+        known = fitted_effects(self, rows.frame, rows.positions, rows.effects)[:, -1]
+        if rows.effects == "auto" and not np.isnan(known).all():
+            raise ValueError(
+                f"The fit does not keep the measurements that the process of a known {subjects.name} "
+                'depends on. Use effects="marginal" for the population, or predict from a history with '
+                "JointLongSurv, or without a hazard with LMEIOU."
+            )
+        return self.as_marginal(self.model, self.rules)
+
+    def means(self, rows: Rows, outcome: str, history: Dataset | None) -> Array:
+        return self._without_processes(rows).means(rows, outcome, history)
+
+    def risk(self, rows: Rows, outcome: str) -> Array:
+        return self._without_processes(rows).risk(rows, outcome)
+
+    def predictives(
+        self, rows: Rows, outcome: str, history: Dataset | None
+    ) -> Iterator[Predictive]:
+        found = self._without_processes(rows).predictives(rows, outcome, history)
+        drift = next((d for d in self.drifts if d.marker == outcome), None)
+        if drift is None or rows.effects == "fixed":
+            yield from found
+            return
+        for part in found:
+            time = rows.table[self.model.outcomes[outcome].predictor.time][part.positions]
+            refuse_negative_times(drift.kind, outcome, time)
+            time = time / drift.time_unit
+            yield part.widened(
+                drift.scale(self.theta) ** 2 * drift.law(self.theta).covariance(time, time)
+            )
+
+    def futures(
+        self, rows: Rows, outcomes: Sequence[str], start: Array, survived: bool = True
+    ) -> Any:
+        plain = self._without_processes(rows)
+        if rows.effects == "fixed":
+            return plain.futures(rows, outcomes, start, survived)
+        if any(self.model.outcomes[name].predictor.origin for name in outcomes):
+            self._refuse_rows()
+        return DriftFutures(Newcomers(self, rows, outcomes if survived else (), start), outcomes)
+
     def _refuse_rows(self, *_: Any, **__: Any) -> NoReturn:
         raise ValueError(
-            "A prediction with a process needs each subject's history, which this estimator does "
-            "not take. Fit the model with JointLongSurv, or without a hazard with LMEIOU."
+            "With a process, MultiOutcomeModel neither simulates nor predicts along path= or from an "
+            "origin. Fit the model with JointLongSurv, or without a hazard with LMEIOU."
         )
 
-    _groups = futures = path_futures = drawn_futures = for_rows = _refuse_rows
+    path_futures = drawn_futures = for_rows = _refuse_rows

@@ -42,6 +42,21 @@ def _pin(effect: Jet, value: Array, known: Array) -> Jet:
     return gap * gap * (-1e8 * known)
 
 
+def pins(outer: Array, q: int) -> list[Term]:
+    """Hold the effects that are not NaN, by a prior so narrow that nothing moves them."""
+    n = len(outer)
+    return [
+        RowTerm.of(
+            _pin,
+            [Affine.random(np.ones((n, 1)), [q + k])],
+            [np.nan_to_num(v), ~np.isnan(v)],
+            np.arange(n),
+            n,
+        )
+        for k, v in enumerate(outer.T)
+    ]
+
+
 @dataclass(frozen=True)
 class Landmarks:
     """Subjects (a subject may recur) at their landmark times.
@@ -65,20 +80,6 @@ class Landmarks:
         model = self.fit.model
         above = replace(self.fit, model=replace(model, levels=model.levels[:-1]))
         return fitted_effects(above, self.frame, hierarchy.rows[hierarchy.first_rows], self.effects)
-
-    def _pins(self, leaves: Array, q: int) -> list[Term]:
-        """Hold the effects of known clusters, by a prior so narrow that nothing moves them."""
-        n = len(leaves)
-        return [
-            RowTerm.of(
-                _pin,
-                [Affine.random(np.ones((n, 1)), [q + k])],
-                [np.nan_to_num(v), ~np.isnan(v)],
-                np.arange(n),
-                n,
-            )
-            for k, v in enumerate(self.outer[leaves].T)
-        ]
 
     def _known(self, chunk: Array, without: Collection[str] = ()) -> tuple[Sample, Spells]:
         names = [outcome.name for outcome in self.fit.model.survival_outcomes]
@@ -172,7 +173,7 @@ class Landmarks:
         for chunk in self._chunks(n_visits + 10, _CHUNK):
             sample, paths = self._known(chunk)
             problem = Problem(
-                model, sample, extra=self._pins(self.leaves[chunk], model.layout.size)
+                model, sample, extra=pins(self.outer[self.leaves[chunk]], model.layout.size)
             )
             for posterior in problem.posteriors(plan, self.fit.theta):
                 leaves = np.arange(len(chunk))[posterior.leaves]

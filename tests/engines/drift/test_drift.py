@@ -152,6 +152,20 @@ def test_the_general_estimator_and_weights_give_the_same_fit():
         with pytest.raises(ValueError, match="JointLongSurv"):
             method(rows)
 
+    dense = DensePaths("brownian", model.params_)
+    new = pd.DataFrame({"id": [-1, -2], "trt": [0, 1], "time": [1.0, 4.0]})
+    curves = general.predict_survival_function(new[["id", "trt"]], [3, 5], landmark=[0, 2])
+    nothing = data[:0]
+    for trt, landmark in enumerate([1e-9, 2]):
+        alive = [dense.log_survival(nothing, trt, time) for time in (landmark, 3, 5)]
+        assert_allclose(curves.iloc[trt], np.exp(np.subtract(alive[1:], alive[0])), atol=0.004)
+    forecast = general.forecast(new)
+    assert_allclose(forecast["mean"], dense.mean(new.time), atol=2e-3)
+    assert_allclose(
+        forecast.std_error**2, np.diag(dense.covariance(*[new.time.values] * 2)), rtol=0.01
+    )
+    assert_allclose(general.predict(rows, effects="marginal"), dense.mean(rows.time), atol=2e-3)
+
 
 @pytest.mark.parametrize(
     ("settings", "message"),
