@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ._inference.tests import likelihood_ratio_test
     from ._spec.outcome import Outcome
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LMEIOU",
