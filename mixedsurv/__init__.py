@@ -43,7 +43,16 @@ _HOMES = {
     "compare": "_inference.compare",
     "likelihood_ratio_test": "_inference.tests",
 }
-_MODULES = ("datasets", "families", "metrics", "model_selection", "plotting", "preprocessing")
+_MODULES = (
+    "datasets",
+    "families",
+    "inspection",
+    "metrics",
+    "model_selection",
+    "pipeline",
+    "plotting",
+    "preprocessing",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._wrappers import innermost
+
 _OF_RESPONSES = 3  # the numbers of a data key; any others tell the kind of likelihood
 
 
@@ -18,8 +20,13 @@ def _same(a: Sequence[float] | None, b: Sequence[float] | None) -> bool:
 
 def check_comparable(models: Mapping[Any, Any]) -> None:
     """Refuse likelihoods of different data, and restricted ones with different fixed effects."""
-    for model in models.values():
+    for name, model in models.items():
         check_is_fitted(model)
+        if not hasattr(model, "_result"):
+            raise ValueError(
+                f"Model {name!r} is a {type(model).__name__}, not a mixedsurv estimator, so it has no "
+                "likelihood to compare. Compare its predictions with metrics.measure_interval."
+            )
     (name, first), *others = ((name, model._result) for name, model in models.items())
     for other_name, other in others:
         pair = f"Models {name!r} and {other_name!r}"
@@ -57,6 +64,7 @@ def compare(models: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:
     Parameters
     ----------
     models : dict or list of fitted estimators
+        Each may be a pipeline or a search that ends in one.
 
     Returns
     -------
@@ -71,6 +79,7 @@ def compare(models: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     if not named:
         raise ValueError("compare needs at least one fitted model.")
+    named = {name: innermost(model) for name, model in named.items()}
     check_comparable(named)
     rows = [
         (m.log_likelihood_, m._result.n_parameters, m.aic_, m.bic_, m.converged_)

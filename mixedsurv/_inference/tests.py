@@ -10,6 +10,7 @@ from scipy import stats
 from .._data.dataset import Roles
 from .._messages import some, warn
 from .._spec.names import locate
+from .._wrappers import innermost
 from .compare import check_comparable
 from .estimates import Estimates
 
@@ -76,13 +77,16 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> TestResult:
     ----------
     null, alternative : fitted estimators
         Fitted to the same data. That one is nested in the other is for the caller to ensure;
-        a column that only the null reads gives a warning.
+        a column that only the null reads gives a warning. Each may be a pipeline or a search,
+        though the p-value does not allow for what a search chose.
 
     Returns
     -------
     TestResult
         With ``statistic``, ``df``, ``p_value`` and ``null_distribution``.
     """
+    null = innermost(null)
+    alternative = innermost(alternative)
     check_comparable({"null": null, "alternative": alternative})
     small = null._result
     large = alternative._result
