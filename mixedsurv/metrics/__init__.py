@@ -1,6 +1,8 @@
 """Measures of predictions under censoring, and scorers for ``scoring=``."""
 
 from .._storage import publish as _publish
+from ._importance import cluster_permutation_importance
+from ._intervals import measure_interval, score_interval
 from ._measures import (
     brier_score,
     calibration_curve,
@@ -26,12 +28,15 @@ __all__ = [
     "calibration_curve",
     "calibration_error",
     "calibration_scorer",
+    "cluster_permutation_importance",
     "concordance_index",
     "concordance_scorer",
     "event_probabilities",
     "integrated_brier_score",
     "integrated_brier_scorer",
     "log_likelihood_scorer",
+    "measure_interval",
+    "score_interval",
     "time_dependent_auc",
 ]
 

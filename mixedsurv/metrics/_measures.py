@@ -16,9 +16,10 @@ from .._data.ties import SLACK, snap
 from .._data.times import read_times
 from .._estimators.survival_mixin import refuse_intervals
 from .._messages import check_choice, check_count, check_level, some
-from .._predict.concordance import TIED, RiskIntervals, concordance
+from .._predict.concordance import RiskIntervals, concordance
 from .._predict.follow_up import FollowUp
 from .._typing import Array
+from ._influence import share_below
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class _Cohort:
             )
         if not np.isfinite(values).all():
             raise ValueError(
-                "Some predictions are missing or infinite. Leave those rows out of y as well."
+                "Some predictions are missing or infinite. If they were made at a landmark, pass the "
+                "same landmark=; otherwise leave those rows out of y as well."
             )
         refuse_intervals(judged)
         follow_up = FollowUp(judged.entry, judged.time, judged.event, weights[keep])
@@ -166,6 +168,20 @@ def concordance_index(
     float
     """
     check_choice("method", method, ("harrell", "uno"))
+    intervals, last, _ = ranked_intervals(y, risk, horizon, landmark, cause, sample_weight, strata)
+    return concordance(intervals, method == "uno", last)
+
+
+def ranked_intervals(
+    y: Any,
+    risk: Any,
+    horizon: float | None,
+    landmark: float | None,
+    cause: Any,
+    sample_weight: Any,
+    strata: Any,
+) -> tuple[RiskIntervals, float, Array]:
+    """Read what a concordance compares, up to when, and which rows of y those are."""
     last = 1e300 if horizon is None else horizon
     cohort = _Cohort.of(y, risk, last, landmark, cause, sample_weight, ranks_only=True)
     if strata is not None:
@@ -176,8 +192,7 @@ def concordance_index(
             )
         strata = strata[cohort.rows]
     follow_up = replace(cohort.follow_up, event=cohort.case)
-    intervals = RiskIntervals(follow_up, cohort.predicted[:, 0], strata)
-    return concordance(intervals, method == "uno", cohort.times[0])
+    return RiskIntervals(follow_up, cohort.predicted[:, 0], strata), cohort.times[0], cohort.rows
 
 
 @checks_keywords()
@@ -218,16 +233,13 @@ def time_dependent_auc(
     for time, scores in zip(cohort.times, cohort.predicted.T, strict=True):
         weights = cohort.follow_up.weights(time)
         cases = cohort.cases_by(time)
-        order = np.argsort(scores)
-        controls = np.r_[0.0, np.cumsum(np.where(cases, 0.0, weights)[order])]
-        if not cases.any() or controls[-1] == 0:
+        controls = np.where(cases, 0.0, weights)
+        if not cases.any() or not controls.any():
             raise ValueError(
                 f"The AUC at time {time:g} needs someone with the event and someone without. Use another "
                 "horizon, larger folds, or ClusterKFold(stratify=True)."
             )
-        below = controls[np.searchsorted(scores[order], scores[cases] - TIED)]
-        up_to = controls[np.searchsorted(scores[order], scores[cases] + TIED, "right")]
-        values.append(np.average(below + up_to, weights=weights[cases]) / (2 * controls[-1]))
+        values.append(np.average(share_below(scores, controls)[cases], weights=weights[cases]))
     return _like(times, values)
 
 

@@ -1,29 +1,25 @@
 """Scorers: functions of a fitted estimator and held-out data, for which higher is better."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial, wraps
 from operator import methodcaller
 from typing import Any, ParamSpec
 
-import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.utils.metadata_routing import UNCHANGED, MetadataRequest
 
 from .._calls import checks_keywords, refuse_unknown_keywords
-from .._estimators.survival_mixin import SurvivalMixin
 from .._estimators.unwrap import final_step
 from .._messages import check_choice
-from .._predict.concordance import concordance
 from .._typing import Array
 from ._measures import (
     brier_score,
     calibration_error,
-    concordance_index,
     integrated_brier_score,
     time_dependent_auc,
 )
+from ._scores import AtHorizon, OfRiskScores, predict_events
 
 Score = Callable[[Any, Any, Any, Any], float]  # of an estimator, X, y and sample_weight
 _P = ParamSpec("_P")
@@ -150,67 +146,6 @@ vars(log_likelihood_scorer).update(
 )
 
 
-def _survival_model(estimator: Any, X: Any, outcome: Any) -> tuple[Any, Any]:
-    model, X = final_step(estimator, X)
-    name = type(model).__name__
-    if not isinstance(model, SurvivalMixin):
-        raise ValueError(
-            f"{name} is not a mixedsurv model of a time to event. Use its own score, or for a "
-            "longitudinal model log_likelihood_scorer."
-        )
-    if outcome is not None and "outcome" not in model._conditions():
-        raise ValueError(
-            f"outcome= is for a MultiOutcomeModel or JointLongSurv, not a {name}. Did you mean cause=?"
-        )
-    return model, X
-
-
-@dataclass(frozen=True)
-class Predictions:
-    """Chances of the event with what judges them, by row or subject."""
-
-    target: Array
-    probability: pd.DataFrame
-    weights: Array | None
-    strata: Array | None
-    cause: Any  # the one that was predicted, and so is to be judged
-
-
-def predict_events(
-    estimator: Any,
-    X: Any,
-    y: Any,
-    times: Any,
-    landmark: float | None,
-    cause: Any,
-    outcome: Any,
-    sample_weight: Any,
-) -> Predictions:
-    model, X = _survival_model(estimator, X, outcome)
-    cause, outcome = model._cause_and_outcome(cause, outcome)
-    given = {"landmark": landmark or 0.0}
-    if outcome is not None:
-        given["outcome"] = outcome
-    probability = model.predict_cumulative_incidence(X, times, cause=cause, **given)
-    if model._is_net_risk(cause, outcome):
-        raise ValueError(
-            "With expected_hazard the model predicts net risk, from the excess hazard alone, but the "
-            "events are deaths of all causes. Judge a relative survival model by log_likelihood_scorer."
-        )
-    target = model._targets(X, y, cause, outcome)
-    model._check_held_out(X, y, sample_weight)
-    keep = probability.notna().all(axis=1).to_numpy()
-    rows = model._curve_rows(X)[keep]
-    strata = model._strata(X)
-    return Predictions(
-        target.take(keep).as_array(),
-        probability[keep],
-        None if sample_weight is None else model._row_weights(X, sample_weight)[rows],
-        None if strata is None else strata[rows],
-        cause,
-    )
-
-
 @checks_keywords()
 def event_probabilities(
     estimator: Any,
@@ -253,24 +188,6 @@ def event_probabilities(
     return found.target, found.probability
 
 
-def _at_horizon(
-    measure: Callable[..., Any],
-    sign: int,
-    times: Any,
-    landmark: float | None,
-    cause: Any,
-    outcome: Any,
-    **options: Any,
-) -> Score:
-    def score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-        found = predict_events(estimator, X, y, times, landmark, cause, outcome, sample_weight)
-        settings = {"landmark": landmark, "cause": found.cause, "sample_weight": found.weights}
-        values = measure(found.target, found.probability, times, **settings, **options)
-        return sign * float(np.mean(values))
-
-    return score
-
-
 @_factory
 def concordance_scorer(
     method: str = "harrell",
@@ -298,41 +215,8 @@ def concordance_scorer(
     callable
     """
     check_choice("method", method, ("harrell", "uno"))
-
-    def of_probabilities(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-        found = predict_events(estimator, X, y, horizon, landmark, cause, outcome, sample_weight)
-        return concordance_index(
-            found.target,
-            found.probability,
-            method=method,
-            horizon=horizon,
-            landmark=landmark,
-            cause=found.cause,
-            sample_weight=found.weights,
-            strata=found.strata,
-        )
-
-    def require_horizon() -> None:
-        if horizon is None:
-            raise ValueError(
-                "With a landmark or a cause, give the horizon by which the risk is taken."
-            )
-
-    def of_either(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-        """Only the model knows whether its `outcome` is a cause."""
-        model, features = _survival_model(estimator, X, outcome)
-        named_cause, named_outcome = model._cause_and_outcome(None, outcome)
-        if named_cause is not None:
-            require_horizon()
-            return of_probabilities(estimator, X, y, sample_weight)
-        intervals = model._risk_intervals(features, y, sample_weight, named_outcome)
-        model._check_held_out(features, y, sample_weight)
-        return concordance(intervals, method == "uno", np.inf if horizon is None else horizon)
-
-    if landmark is None and cause is None:
-        return of_either
-    require_horizon()
-    return of_probabilities
+    score = OfRiskScores(method, horizon, outcome)
+    return score if landmark is None and cause is None else score.of_probabilities(landmark, cause)
 
 
 @_factory
@@ -357,7 +241,7 @@ def auc_scorer(
     -------
     callable
     """
-    return _at_horizon(time_dependent_auc, 1, horizon, landmark, cause, outcome)
+    return AtHorizon(time_dependent_auc, 1, horizon, landmark, cause, outcome)
 
 
 @_factory
@@ -375,7 +259,7 @@ def brier_scorer(
     -------
     callable
     """
-    return _at_horizon(brier_score, -1, horizon, landmark, cause, outcome)
+    return AtHorizon(brier_score, -1, horizon, landmark, cause, outcome)
 
 
 @_factory
@@ -395,7 +279,7 @@ def integrated_brier_scorer(
     -------
     callable
     """
-    return _at_horizon(integrated_brier_score, -1, times, landmark, cause, outcome)
+    return AtHorizon(integrated_brier_score, -1, times, landmark, cause, outcome)
 
 
 @_factory
@@ -420,4 +304,4 @@ def calibration_scorer(
     -------
     callable
     """
-    return _at_horizon(calibration_error, -1, horizon, landmark, cause, outcome, n_bins=n_bins)
+    return AtHorizon(calibration_error, -1, horizon, landmark, cause, outcome, {"n_bins": n_bins})

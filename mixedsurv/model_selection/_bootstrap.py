@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from sklearn import config_context, get_config
 from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.utils import _safe_indexing
@@ -18,6 +16,7 @@ from .._data.seeds import read_random_state
 from .._estimators.base import without_convergence_warnings
 from .._estimators.unwrap import final_step
 from .._messages import check_count, some, warn
+from .._parallel import in_parallel
 from .._typing import Array
 from ._split import cluster_codes
 
@@ -27,20 +26,17 @@ def _refit(
     X: pd.DataFrame,
     y: Any,
     statistic: Callable[[Any], Any] | None,
-    config: dict[str, Any],
 ) -> pd.Series | str:
     """Return the statistic, or why there is none."""
-    # scikit-learn's Parallel would pass on its config, but it also swaps the warning filters.
-    with config_context(**config):
-        try:
-            with without_convergence_warnings():
-                fitted = clone(estimator).fit(X, y)
-        except ValueError as error:
-            return str(error)
-        model = final_step(fitted, X)[0]
-        if not model.converged_:
-            return f"{type(model).__name__} did not converge: {model._result.failure}"
-        value = model.params_ if statistic is None else statistic(fitted)
+    try:
+        with without_convergence_warnings():
+            fitted = clone(estimator).fit(X, y)
+    except ValueError as error:
+        return str(error)
+    model = final_step(fitted, X)[0]
+    if not model.converged_:
+        return f"{type(model).__name__} did not converge: {model._result.failure}"
+    value = model.params_ if statistic is None else statistic(fitted)
     return value if isinstance(value, pd.Series) else pd.Series(np.ravel(value))
 
 
@@ -105,9 +101,8 @@ def cluster_bootstrap(
             data[key] = _new_ids(labels[rows], copy)
         return data, None if y is None else _safe_indexing(y, rows)
 
-    results = Parallel(n_jobs)(
-        delayed(_refit)(estimator, *resample(), statistic, get_config()) for _ in range(n_resamples)
-    )
+    tasks = ((estimator, *resample(), statistic) for _ in range(n_resamples))
+    results = in_parallel(_refit, tasks, n_jobs)
     if failures := [result for result in results if isinstance(result, str)]:
         message = f"{len(failures)} of {n_resamples} resamples could not be fitted. The first: {failures[0]}"
         if len(failures) == n_resamples:
