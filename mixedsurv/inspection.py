@@ -187,7 +187,8 @@ def _default_grid(frame: Frame, column: str, n_points: int) -> pd.Index:
     if values.nunique() <= n_points:
         return pd.Index(values.unique()).sort_values()
     numbers = read[~np.isnan(read)]
-    steps = np.linspace(*np.percentile(numbers, [5, 95]), n_points)
+    low, high = np.percentile(numbers, [5, 95])
+    steps = np.linspace(low, high, n_points)
     return pd.Index(np.unique(steps if (numbers % 1).any() else steps.round()))
 
 
@@ -208,9 +209,10 @@ def _refuse_ids_and_clock(model: Any, column: str, seen: Frame, altered: list[Fr
     time = model._state.roles.time
     subject = model._groupings[-1]
     rows = np.arange(len(seen))
+    subjects = unit_numbers(seen, subject, rows)
     for frame in altered:
         same_times = np.array_equal(frame.numbers(time), seen.numbers(time), equal_nan=True)
-        same_ids = np.array_equal(*(unit_numbers(side, subject, rows) for side in (frame, seen)))
+        same_ids = np.array_equal(unit_numbers(frame, subject, rows), subjects)
         if not (same_times and same_ids):
             raise ValueError(
                 f"{column!r} gives the subjects' ids or their visit times, which cannot be set for "

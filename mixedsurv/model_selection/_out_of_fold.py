@@ -108,7 +108,7 @@ def cross_val_survival(
     ((312, 1), 0.9)
     """
     _check_model(model, subject)
-    if np.ndim(landmark) or isinstance(landmark, Mapping):
+    if pd.api.types.is_list_like(landmark):
         raise ValueError("landmark must be one time for everyone. Call again for each landmark.")
     start = 0.0 if landmark is None else float(read_times(landmark, "landmark")[0])
     read_times(times)
