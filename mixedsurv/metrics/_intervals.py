@@ -120,6 +120,7 @@ def _independent_units(models: list[Any], X: Any, cluster: Any) -> Array:
     return clusters
 
 
+@checks_keywords()
 def measure_interval(
     measure: Callable[..., Any],
     y: Any,
@@ -129,7 +130,12 @@ def measure_interval(
     cluster: Any = None,
     reference: Any = None,
     alpha: float = 0.05,
-    **options: Any,
+    landmark: float | None = None,
+    cause: Any = None,
+    sample_weight: Any = None,
+    method: str | None = None,
+    horizon: float | None = None,
+    strata: Any = None,
 ) -> Any:
     """Give a measure of any predictions a confidence interval, or its difference between two sets.
 
@@ -149,8 +155,10 @@ def measure_interval(
         that of `reference`.
     alpha : float, default=0.05
         One minus the level of the interval.
-    **options
-        For the measure: ``landmark``, ``cause``, ``sample_weight`` and so on.
+    landmark, cause, sample_weight
+        As for the measure. The scale of the weights does not change the standard error.
+    method, horizon, strata
+        For `concordance_index` alone.
 
     Returns
     -------
@@ -165,16 +173,18 @@ def measure_interval(
     >>> first = load_pbc().groupby("id").first()
     >>> y = Surv(first.years, first.died)
     >>> measure_interval(concordance_index, y, first.log_bili).round(2).to_dict()
-    {'estimate': 0.79, 'std_error': 0.02, 'lower': 0.75, 'upper': 0.83}
+    {'estimate': 0.78, 'std_error': 0.02, 'lower': 0.74, 'upper': 0.81}
     """
     check_level(alpha)
     warn_if_reordered({"y": y, "predicted": predicted, "reference": reference, "cluster": cluster})
     if measure is concordance_index and times is not None:
         raise ValueError("The concordance takes no times. To stop at one, pass horizon=.")
     y = SurvivalTarget.of(y)
-    at = () if times is None else (times,)
+    optional = {"times": times, "method": method, "horizon": horizon, "strata": strata}
+    options = {name: value for name, value in optional.items() if value is not None}
+    options |= {"landmark": landmark, "cause": cause, "sample_weight": sample_weight}
     sides = [predicted] if reference is None else [predicted, reference]
-    scores = [linearise(measure, y, side, *at, **options) for side in sides]
+    scores = [linearise(measure, y, side, **options) for side in sides]
     clusters = np.arange(len(y)) if cluster is None else read_clusters(cluster, None, len(y))
     table = _table(scores, clusters, alpha)
     if np.ndim(times) and len(table) == len(times):
@@ -213,10 +223,11 @@ def _table(scores: list[Linearised], clusters: Array, alpha: float) -> pd.DataFr
 def _on_logit_scale(values: Array, reach: Array) -> Array:
     """A measure lies between 0 and 1, and its error shrinks towards either end."""
     size = np.abs(values)
-    if ((size < 1e-12) | (size > 1 - 1e-12)).any():
+    is_at_end = (size < 1e-12) | (size > 1 - 1e-12)
+    if is_at_end.any():
         warn(
             "A score is at the end of its range, where it has no interval. Judge it on more events."
         )
-    size = np.where((size < 1e-12) | (size > 1 - 1e-12), np.nan, size)
+    size = np.where(is_at_end, np.nan, size)
     limits = special.expit(special.logit(size) + reach / (size * (1 - size)))
     return np.sort(np.sign(values) * limits, axis=0)

@@ -84,8 +84,12 @@ def _random_places(cluster: Array, rng: np.random.RandomState) -> Array:
 def _read(values: pd.Series, time: Array, schedule: Schedule) -> _Column:
     cluster = schedule.cluster
     codes = pd.factorize(values)[0]
-    is_steady = bool(pd.Series(codes).groupby(cluster).nunique().max() == 1)
     rows = np.flatnonzero(codes >= 0)
+    counts = np.bincount(cluster[rows], minlength=len(schedule.last))
+    # One value among several rows is a measurement with a time, though it never changes either.
+    is_single = counts.max() == 1 and (counts[cluster[codes < 0]] > 0).any()
+    n_values = pd.Series(codes[rows]).groupby(cluster[rows]).nunique()
+    is_steady = bool((n_values == 1).all() and not is_single)
     rows = rows[np.lexsort([time[rows], cluster[rows]])]
     since = np.full(len(schedule.last), np.inf)
     is_timeless = is_steady or schedule.time is None

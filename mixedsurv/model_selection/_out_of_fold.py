@@ -15,6 +15,7 @@ from .._data.frame import Frame, check_lengths, row_index
 from .._data.target import SurvivalTarget
 from .._data.ties import SLACK, snap
 from .._data.times import read_times
+from .._data.units import unit_numbers
 from .._estimators.joint import JointLongSurv
 from .._estimators.survival_mixin import SurvivalMixin
 from .._estimators.unwrap import final_step
@@ -234,13 +235,25 @@ class _Job:
         return model.predict_cumulative_incidence(features, self.times, cause=cause, **given)
 
     def _refuse_split_subjects(self, model: Any, features: Any, train: Array, test: Array) -> None:
-        subjects = model_clusters(model, features) if self.subjects is None else self.subjects
-        if subjects is None:
-            return
-        if len(shared := np.intersect1d(subjects[train], subjects[test])):
-            name = "the id" if self.subjects is not None else repr(model._fingerprint.keys[-1])
-            raise ValueError(
-                f"A fold splits {len(shared)} subject(s), by {name}, between training and testing, so "
-                "their curves would not be out of fold. Use cv=ClusterKFold with that column. If it "
-                "does not identify the subjects, give their ids as subject=."
+        levels = self._levels(model, features)
+        shared = {name: np.intersect1d(ids[train], ids[test]) for name, ids in levels.items()}
+        # Of crossed levels, one must be new in the test fold, and the others may stay known.
+        if shared and all(len(ids) for ids in shared.values()):
+            counts = " and ".join(
+                f"{len(ids)} subject(s) by {name!r}" for name, ids in shared.items()
             )
+            raise ValueError(
+                f"A fold splits {counts} between training and testing, so their curves would not be "
+                "out of fold. Use cv=ClusterKFold with the subjects' ids. If they are not the model's "
+                "innermost level, also give them as subject=."
+            )
+
+    def _levels(self, model: Any, features: Any) -> dict[str, Array]:
+        """Return, by name, each numbering of the rows that may stand for their subjects."""
+        if self.subjects is not None:
+            return {"subject": self.subjects}
+        if (subjects := model_clusters(model, features)) is not None:
+            return {model._fingerprint.keys[-1]: subjects}
+        frame = model._frame(features)
+        rows = np.arange(len(frame))
+        return {level.name: unit_numbers(frame, level, rows) for level in model._groupings}

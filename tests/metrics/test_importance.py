@@ -75,6 +75,15 @@ def test_values_are_the_latest_of_a_donor_who_is_still_followed(study, landmark)
     assert donor.x1[early].equals(table.x1[early])
 
 
+def test_gaps_leave_a_covariate_constant_and_a_single_measurement_in_its_time(study):
+    model, X, y = study
+    is_last = ~X.id.duplicated(keep="last")
+    X = X.assign(gaps=X.x1.mask(X.index % 7 == 0), taken=X.time.where(is_last))
+    gaps, taken = tables_seen(model, X, y, columns=["gaps", "taken"], n_repeats=1)
+    assert gaps.groupby("id").gaps.nunique().max() == 1 and (gaps.gaps != X.gaps).all()
+    assert (taken.taken <= X.time)[is_last].all() and (taken.taken < X.time).any()
+
+
 def test_a_censored_marker_keeps_its_side(study):
     _, X, y = study
     X, y = X[X.id <= 40], y[X.id <= 40]

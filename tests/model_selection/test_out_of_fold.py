@@ -113,6 +113,14 @@ def test_folds_may_split_a_hospital_if_the_subjects_are_named(pbc):
     assert cross_val_survival(*arguments, y, [5], cv=FOLDS, subject="id")[5].between(0, 1).all()
 
 
+def test_one_of_crossed_levels_must_stay_whole(cgd):
+    model = GeneralHazard("treated + (1 | id) + (1 | rater)", baseline="weibull")
+    X, y = cgd.assign(rater=cgd.index % 5), Surv(cgd.gap, cgd.status)
+    assert cross_val_survival(model, X, y, [100], cv=FOLDS)[100].between(0, 1).all()
+    with pytest.raises(ValueError, match=r"subject\(s\) by 'id'"):
+        cross_val_survival(model, X, y, [100], cv=KFold(2, shuffle=True, random_state=0))
+
+
 def test_unsound_folds_are_refused(visits, pbc_joint):
     X, y, _ = visits
     rows = np.arange(len(X))
