@@ -7,20 +7,19 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from ._data.frame import Frame
-from ._data.ties import SLACK
-from ._data.units import known_units
-from ._estimators.joint import JointLongSurv
-from ._estimators.lmeiou import LMEIOU
-from ._estimators.log_gamma import LogGammaBivariateLME
-from ._estimators.multi_outcome import MultiOutcomeModel
-from ._messages import some
-from ._typing import Array
+from .._data.frame import Frame
+from .._data.ties import SLACK
+from .._data.units import known_units
+from .._estimators.joint import JointLongSurv
+from .._estimators.lmeiou import LMEIOU
+from .._estimators.log_gamma import LogGammaBivariateLME
+from .._estimators.multi_outcome import MultiOutcomeModel
+from .._messages import some
+from .._public import PickledByName
+from .._typing import Array
 
-__all__ = ["SubjectFeatures"]
 
-
-class SubjectFeatures(TransformerMixin, BaseEstimator):
+class SubjectFeatures(PickledByName, TransformerMixin, BaseEstimator):
     """Summarise each subject's measurements by its predicted random effects.
 
     The effects always come from the rows given to `transform`, so subjects seen in `fit` and new
@@ -55,6 +54,8 @@ class SubjectFeatures(TransformerMixin, BaseEstimator):
     >>> features.fit_transform(load_pbc()).shape
     (312, 2)
     """
+
+    _home = "mixedsurv.preprocessing"
 
     def __init__(
         self,

@@ -1,0 +1,1 @@
+"""Tables as people keep them: files, dates, results and ids, before they are data for a model."""
