@@ -14,6 +14,7 @@ from .frame import Frame, check_lengths, complete_rows
 from .hierarchy import Grouping, Hierarchy
 from .leaks import refuse_target_copies
 from .overlap import Observations
+from .problems import refuse
 from .records import Records, Sample, Spells
 from .rows import WantedRows, count_events, warn_of_zero_times
 from .target import SurvivalTarget
@@ -23,7 +24,7 @@ def read_order(frame: Frame, name: str, may_be_time: bool) -> Array:
     order = frame.numbers(name)
     fractional = np.nan_to_num(order) % 1 != 0
     if fractional.any() and not may_be_time:
-        raise ValueError(
+        refuse(
             f"Column {name!r} must count episodes in whole numbers, but has {some(order[fractional])}. "
             'Rank it within subjects first, or fit with method="npmle", under which it may be a time.'
         )
@@ -118,7 +119,7 @@ class FrailtyRoles:
         position = order[hierarchy.rows]
         repeated = np.flatnonzero((np.diff(position) == 0) & (np.diff(leaf) == 0))
         if len(repeated):
-            raise ValueError(
+            refuse(
                 f"Column {self.order!r} repeats the value {some(position[repeated], 1)} within "
                 f"{hierarchy.name_leaves(leaf[repeated])}. Number each subject's episodes once, or "
                 "drop the duplicated rows."

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._messages import some, unknown_column
 from .._typing import Array
 from .columns import Column, from_arrow_dictionary, read_categories, read_covariate, read_numbers
+from .problems import attempt, refuse
 
 _MISREAD_MARK = "\ufeff".encode().decode("latin-1")
 
@@ -127,8 +128,14 @@ class Frame:
         return self._labels[name]
 
     def table(self, names: Iterable[str]) -> "Table":
-        columns = {name: read_covariate(self.series(name), f"Column {name!r}") for name in names}
-        return Table(columns, len(self))
+        return Table({name: self.attempt(self._covariate, name) for name in names}, len(self))
+
+    def _covariate(self, name: str) -> Column:
+        return read_covariate(self.series(name), f"Column {name!r}")
+
+    def attempt(self, read: Callable[..., Column], *arguments: Any, fill: float = 0.0) -> Column:
+        """Read a column. While problems are gathered, a constant stands in for one that is refused."""
+        return attempt(read, *arguments, stand_in=lambda: np.full(len(self), fill))
 
     def filled(self) -> Array:
         """Mark the rows that are not entirely empty."""
@@ -170,7 +177,7 @@ def complete_rows(columns: Mapping[str, Column], needed: Array, missing: str) ->
         absent = needed & pd.isna(column)
         if missing == "raise" and absent.any():
             blank = "empty text or NaN" if isinstance(column, pd.Categorical) else "NaN"
-            raise ValueError(
+            refuse(
                 f"Column {name!r} is missing in {absent.sum()} row(s) ({blank} at positions "
                 f'{some(np.flatnonzero(absent))}). Impute it, or pass missing="drop" to leave '
                 "such rows out."
@@ -183,7 +190,8 @@ def check_lengths(frame: Frame, values: Any, label: str) -> None:
     if len(values) != len(frame):
         raise ValueError(
             f"X has {len(frame)} rows but {label} has {len(values)}. Give one value of {label} per "
-            "row of X, repeating a subject's value on each of its rows if need be."
+            "row of X, repeating a subject's value on each of its rows if need be. A joint model "
+            "also takes a frame with the columns 'time' and 'event' whose index is the id column."
         )
 
 

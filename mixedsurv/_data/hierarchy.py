@@ -12,6 +12,7 @@ from .._algebra.tree import Tree
 from .._messages import some
 from .._storage import make_index, stored
 from .._typing import Array
+from .problems import refuse, stop_if_refused
 from .rows import WantedRows, read_weights
 
 WHO_CROSSES = (
@@ -95,6 +96,7 @@ class Hierarchy:
         `wanted` has the rows from before any was dropped for missing values.
         """
         if len(rows) == 0:
+            stop_if_refused()
             raise ValueError("No usable rows are left: each lacks its target or a covariate.")
         lost = 0 if wanted is None else int(wanted.mask.sum()) - len(rows)
         if not groupings or groupings[0].is_sparse:
@@ -163,6 +165,12 @@ class Hierarchy:
         values = np.asarray(getattr(column, "codes", column))[self.rows]
         return np.r_[False, (values[1:] != values[:-1]) & (self.leaf[1:] == self.leaf[:-1])]
 
+    def clash(self, column: Any, varies: Array) -> str:
+        """Quote for a message the values of the first leaf in which a column `varies`."""
+        leaf = self.leaf[varies][:1]
+        values = np.asarray(column[self.rows[self.leaf == leaf]])
+        return f"For example, {self.name_leaves(leaf)} has {some(values)}."
+
     def cluster_weights(self, sample_weight: Any, n_rows: int) -> Array:
         """Turn a weight per row of X into one per top-level cluster."""
         if sample_weight is None:
@@ -173,9 +181,10 @@ class Hierarchy:
         uneven = weights != by_cluster[cluster]
         if uneven.any():
             name, labels = next(iter(self.labels.items()))
-            raise ValueError(
+            refuse(
                 f"sample_weight varies within {name} {some(labels[cluster[uneven]])}. A weight "
-                "multiplies a whole cluster's log-likelihood, so give its rows the same one."
+                "multiplies a whole cluster's log-likelihood, so give its rows the same one. The "
+                f"first has {some(weights[cluster == cluster[uneven][0]])}."
             )
         return by_cluster
 

@@ -11,6 +11,7 @@ from .._typing import Array
 from .columns import Column, is_categorical
 from .frame import Table
 from .hierarchy import Hierarchy
+from .problems import refuse
 from .target import SurvivalTarget
 
 _ID_NAME = re.compile(
@@ -34,7 +35,7 @@ def refuse_ids(table: Table, names: Iterable[str], leaf: Array | None) -> None:
         else:
             suspect = bool(_ID_NAME.fullmatch(name))
         if suspect and len(np.unique(column)) > _MANY:
-            raise ValueError(
+            refuse(
                 f"Column {name!r} ({some(np.unique(column))}) looks like an id, but is used as a covariate. "
                 f"Leave it out of X or of the formula, or write I({name}) if you mean its linear effect."
             )
@@ -55,11 +56,11 @@ def refuse_target_copies(
     for name in names:
         column = table[name][rows]
         if fault := _copied_part(column, target):
-            raise ValueError(
+            refuse(
                 f"Column {name!r} {fault}, so it cannot be a covariate. Drop it from X, or name the "
                 f"covariates in the formula.{_advice_on_time(name, column, target)}"
             )
-        if not is_categorical(column) and _is_near_copy(column, target):
+        elif not is_categorical(column) and _is_near_copy(column, target):
             warn(
                 f"Column {name!r} is nearly a copy of the survival target's time. If it is not known "
                 "at the start of follow-up, it gives the outcome away, and effects and scores are "

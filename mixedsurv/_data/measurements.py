@@ -14,6 +14,7 @@ from .dataset import Dataset, Rows
 from .frame import Frame, Table, as_pandas, check_lengths, complete_rows
 from .hierarchy import Grouping, Hierarchy
 from .overlap import Observations
+from .problems import attempt
 from .records import Measurements, Records, Sample
 from .rows import WantedRows
 
@@ -66,7 +67,7 @@ class ProcessRoles:
 
     def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
         variables = {"response": self.variables}
-        responses = self.responses(frame, y)
+        responses = _responses_or_zeros(self, frame, y)
         return _read_outcomes(
             frame, responses, variables, self.groupings, missing, sample_weight, self.time
         )
@@ -109,7 +110,7 @@ class OutcomeRoles:
         return read_outcome_columns(y, list(self.variables))
 
     def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
-        responses = self.responses(frame, y)
+        responses = _responses_or_zeros(self, frame, y)
         return _read_outcomes(
             frame, responses, self.variables, self.groupings, missing, sample_weight
         )
@@ -127,6 +128,18 @@ class OutcomeRoles:
             if name != outcome:
                 for_others |= complete_rows(frame.table(variables).columns, frame.filled(), "drop")
         return Rows.read(frame, self.variables[outcome], missing, effects, for_others)
+
+
+def _responses_or_zeros(
+    roles: ProcessRoles | OutcomeRoles, frame: Frame, y: Any
+) -> dict[str, Array]:
+    """Let X be checked even if ``y`` is refused."""
+    return attempt(
+        roles.responses,
+        frame,
+        y,
+        stand_in=lambda: dict.fromkeys(roles.outcomes, np.zeros(len(frame))),
+    )
 
 
 def read_outcome_columns(y: Any, expected: list[str] | None = None) -> dict[str, Array]:
@@ -162,7 +175,7 @@ def _read_outcomes(
 ) -> Dataset:
     """Read each outcome's measured rows."""
     table = frame.table(dict.fromkeys(name for names in variables.values() for name in names))
-    times = {} if time is None else {time: frame.numbers(time)}
+    times = {} if time is None else {time: frame.attempt(frame.numbers, time)}
     ids = {key: frame.labels(key) for grouping in groupings for key in grouping.keys}
     for response in responses.values():
         check_lengths(frame, response, "y")

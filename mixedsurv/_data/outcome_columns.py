@@ -16,6 +16,7 @@ from .hierarchy import Grouping, Hierarchy, combine_codes
 from .leaks import refuse_target_copies
 from .overlap import Observations
 from .paths import changing_in_recall, comparable
+from .problems import refuse
 from .records import Records, Sample, Spells
 from .responses import Reading, Response, read_response
 from .rows import WantedRows, report_lost_times, warn_of_zero_times
@@ -165,7 +166,7 @@ def _check_recalled(
         values = comparable(table[name])[records.row]
         varies = follows & (values[1:] != values[:-1])
         if varies.any():
-            raise changing_in_recall(name, hierarchy.name_leaves(records.leaf[1:][varies]))
+            refuse(changing_in_recall(name, hierarchy.name_leaves(records.leaf[1:][varies])))
 
 
 def _check_layout(
@@ -175,7 +176,7 @@ def _check_layout(
     same_leaf = np.diff(spells.leaf) == 0
     repeated = same_leaf & (np.diff(spells.stop) == 0) & (np.diff(spells.start) == 0)
     if 5 <= same_leaf.sum() == repeated.sum() and spells.event[1:][repeated].any():
-        raise ValueError(
+        refuse(
             f"The survival outcome {response.name!r} is repeated on every row of "
             f"{hierarchy.name_leaves(spells.leaf[1:][repeated])}, and each row would count as a record. "
             "Keep it on one row and set it to NaN on the others, or use JointLongSurv."
@@ -184,7 +185,7 @@ def _check_layout(
         present = ~pd.isna(column)[hierarchy.rows]
         varies = hierarchy.varies(column) & present & np.roll(present, 1)
         if varies.any() and not same_leaf.any():
-            raise ValueError(
+            refuse(
                 f"{response.name!r} links to an outcome whose covariate {name!r} varies within "
                 f"{hierarchy.name_leaves(hierarchy.leaf[varies])}, but has one record there. Split the "
                 "follow-up into rows with entry=, each with its value, or use JointLongSurv."

@@ -9,6 +9,7 @@ from .._messages import some, warn
 from .._typing import Array
 from .columns import as_series, read_numbers
 from .frame import Frame
+from .problems import refuse
 from .target import SurvivalTarget
 
 
@@ -20,7 +21,10 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
         sample_weight = np.full(n_rows, sample_weight)
     weights = read_numbers(as_series(sample_weight, "sample_weight"), "sample_weight")
     if len(weights) != n_rows:
-        raise ValueError(f"X has {n_rows} rows but sample_weight has {len(weights)}.")
+        raise ValueError(
+            f"X has {n_rows} rows but sample_weight has {len(weights)}. Give one weight per "
+            "row, or a Series whose index is the id column."
+        )
     if not (weights >= 0).all() or not weights.any():
         raise ValueError("sample_weight must not be negative or missing, nor all zero.")
     return weights
@@ -76,8 +80,8 @@ def report_lost_times(owner: str, lost: Array, kept_events: Array, missing: str)
     )
     only_events_left = len(kept_events) > 0 and kept_events.all()
     if only_events_left and missing == "raise":
-        raise ValueError(f"{message} Only events would be left. Fill in those times.")
-    if only_events_left or missing == "raise":
+        refuse(f"{message} Only events would be left. Fill in those times.")
+    elif only_events_left or missing == "raise":
         warn(f'{message} Fill in those times, or accept the loss with missing="drop".')
 
 

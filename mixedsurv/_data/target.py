@@ -12,6 +12,7 @@ from .._typing import Array
 from .columns import as_series, read_labels, read_numbers
 from .frame import as_pandas
 from .pairing import warn_if_reordered
+from .problems import all_problems, refuse
 from .ties import tie_rounded_times
 
 
@@ -58,6 +59,11 @@ def Surv(
     if len({len(values) for values in series.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(values)}" for name, values in series.items())
         raise ValueError(f"The parts of a survival target must be equally long, but {lengths}.")
+    with all_problems():
+        return _checked_target(series, censored)
+
+
+def _checked_target(series: dict[str, pd.Series], censored: Any) -> Array:
     labels = {name: _label(name, values) for name, values in series.items()}
     open_ended = np.zeros(len(series["time"]), bool)
     if "lower" in series:
@@ -66,11 +72,14 @@ def Surv(
         lower_ends = read_numbers(series["lower"], labels["lower"])
         upper_ends = read_numbers(series["time"].mask(open_ended), labels["time"])
         series["time"] = pd.Series(np.where(open_ended, lower_ends, upper_ends))
+    is_endless = _equals(series["time"], np.inf)
     _refuse(
-        _equals(series["time"], np.inf),
+        is_endless,
         f"{labels['time']} is infinite",
         "A censored row needs the time of its last contact; give that",
     )
+    if is_endless.any():  # a finite stand-in, so that these rows are not refused twice
+        series["time"] = series["time"].astype(object).mask(is_endless, np.finfo(float).max)
     fields = {name: read_numbers(series[name], labels[name]) for name in series if name != "event"}
     present = ~np.isnan(fields["time"])
     for name in {"event", "entry"} & set(series):
@@ -113,7 +122,7 @@ def _label(role: str, values: pd.Series) -> str:
 def _refuse(bad: Array, what: str, remedy: str) -> None:
     if bad.any():
         rows = some(np.flatnonzero(bad))
-        raise ValueError(f"{what} in rows {rows} (counted from 0). {remedy}, or drop those rows.")
+        refuse(f"{what} in rows {rows} (counted from 0). {remedy}, or drop those rows.")
 
 
 def _happened(event: Array) -> Array:
@@ -155,12 +164,14 @@ def _check_times(target: Array, labels: dict[str, str]) -> None:
     _refuse(at_zero, f"{labels['time']} is 0 for an event", "Give a small positive time")
     if "entry" in labels:
         _refuse(target["entry"] < 0, f"{labels['entry']} is negative", origin)
-        late = target["entry"] >= time
+        late = (target["entry"] >= time) & (time >= 0) & ~at_zero
         _refuse(late, f"{labels['entry']} is at or after its time", "Correct the times")
     if "lower" in labels:
         entry = target["entry"] if "entry" in labels else 0
-        outside = _happened(target["event"]) & (
-            (target["lower"] < entry) | (target["lower"] > time)
+        outside = (
+            _happened(target["event"])
+            & (time > 0)
+            & ((target["lower"] < entry) | (target["lower"] > time))
         )
         _refuse(
             outside, f"{labels['lower']} is not between entry and its time", "Correct the times"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._algebra.tree import Tree
-from .._messages import some
+from .._messages import some, warn
 from .._storage import stored
 from .._typing import Array
 from .dataset import Dataset
@@ -16,6 +16,7 @@ from .hierarchy import Grouping, Hierarchy
 from .leaks import refuse_target_copies
 from .overlap import Observations
 from .paths import carried_forward, changing_in_recall
+from .problems import refuse, stop_if_stand_ins
 from .records import Measurements, Records, Sample, Spells, regroup
 from .responses import non_negative, read_response, read_sides
 from .rows import WantedRows, count_events, warn_of_zero_times
@@ -44,13 +45,18 @@ class Visits:
         cls, frame: Frame, roles: "JointRoles", missing: str, sample_weight: Any = None
     ) -> "Visits":
         table = frame.table(roles.covariates)
-        time = frame.numbers(roles.time)
+        time = frame.attempt(frame.numbers, roles.time)
         ids = {key: frame.labels(key) for grouping in roles.groupings for key in grouping.keys}
-        responses = {name: read_response(frame, name, roles.labels[name]) for name in roles.markers}
+        responses = {
+            name: frame.attempt(read_response, frame, name, roles.labels[name], fill=np.nan)
+            for name in roles.markers
+        }
         trials = {
             name: np.where(np.isnan(responses[name]), 0, frame.response_numbers(c))
             for name, c in roles.trials.items()
         }
+        if roles.sides:
+            stop_if_stand_ins()
         sides = {name: read_sides(frame, c, responses[name]) for name, c in roles.sides.items()}
         measured = np.any([~np.isnan(values) for values in responses.values()], axis=0)
         time = np.where(np.isnan(time) & ~measured, 0.0, time)
@@ -63,10 +69,10 @@ class Visits:
         rows = hierarchy.rows
         leaf = hierarchy.leaf
         if (time[rows] < 0).any():
-            raise ValueError(
+            refuse(
                 f"Column {roles.time!r} is negative for {hierarchy.name_leaves(leaf[time[rows] < 0])}. "
                 "Measure visits from the origin of the survival time, and drop earlier ones or set "
-                "them to 0."
+                f"them to 0. It has {some(time[rows][time[rows] < 0])}."
             )
         changes = _covariate_changes(table, hierarchy, time, roles)
         markers = {
@@ -97,32 +103,60 @@ class Visits:
         source = np.full(hierarchy.tree.n_leaves, -1)
         source[leaf[given]] = given
         if (source < 0).any():
-            raise ValueError(
+            refuse(
                 f"The survival target is missing for {hierarchy.name_leaves(source < 0)}. Give it on "
                 "at least one row of each subject, or drop those subjects."
             )
-        for role in ("time", "cause", "entry", "lower"):
-            values = getattr(target, role)
-            differs = values[given] != values[source[leaf[given]]]
-            if differs.any():
-                raise ValueError(
-                    f"The survival target's {role.replace('cause', 'event')} varies within "
-                    f"{hierarchy.name_leaves(leaf[given[differs]])}. Repeat the subject's final time "
-                    "and event on each of its rows, rather than giving intervals between visits."
-                )
+        if self._refuse_varying(target.take(given), leaf[given], target.take(source)):
+            # Judge the visits by the latest time, so that intervals are not refused twice.
+            given = given[np.argsort(target.time[given], kind="stable")]
+            source[leaf[given]] = given
         by_subject = target.take(source)
-        for name, records in self.markers.items():
-            time = self.time[records.row]
-            end = by_subject.time[records.leaf]
-            late = time > end * (1 + _SINGLE)
-            if late.any():
-                raise ValueError(
-                    f"{name!r} is measured after the event or censoring time for "
-                    f"{hierarchy.name_leaves(records.leaf[late])} ({roles.time} = {some(time[late], 1)}, "
-                    f"follow-up ends at {some(end[late], 1)}). Drop those rows, and check that both "
-                    "times have the same unit and origin."
-                )
+        if roles.after_event == "raise":
+            self._refuse_late(
+                replace(by_subject, time=np.where(source < 0, np.inf, by_subject.time)), roles.time
+            )
         return by_subject
+
+    def _refuse_varying(
+        self, given: SurvivalTarget, leaf: Array, by_subject: SurvivalTarget
+    ) -> bool:
+        for role in ("time", "cause", "entry", "lower"):
+            values = getattr(given, role)
+            differs = values != getattr(by_subject, role)[leaf]
+            if differs.any():
+                first = leaf[differs][:1]
+                shown = given.as_array()["event"] if role == "cause" else values
+                refuse(
+                    f"The survival target's {role.replace('cause', 'event')} varies within "
+                    f"{self.hierarchy.name_leaves(leaf[differs])}. Repeat the subject's final time "
+                    "and event on each of its rows, rather than giving intervals between visits. "
+                    f"For example, {self.hierarchy.name_leaves(first)} has {some(shown[leaf == first])}."
+                )
+                return True
+        return False
+
+    def late(self, by_subject: SurvivalTarget) -> dict[str, Array]:
+        """Mark each marker's measurements after the subject's event or censoring."""
+        return {
+            name: self.time[records.row] > by_subject.time[records.leaf] * (1 + _SINGLE)
+            for name, records in self.markers.items()
+        }
+
+    def _refuse_late(self, by_subject: SurvivalTarget, time_name: str) -> None:
+        late = {name: marks for name, marks in self.late(by_subject).items() if marks.any()}
+        if not late:
+            return
+        name, *others = late
+        records = self.markers[name].take(late[name])
+        refuse(
+            f"{name!r} is measured after the event or censoring time for "
+            f"{self.hierarchy.name_leaves(records.leaf)} ({time_name} = {some(self.time[records.row], 1)}, "
+            f"follow-up ends at {some(by_subject.time[records.leaf], 1)}). Drop those rows, and check "
+            'that both times have the same unit and origin. A fit with after_event="drop" leaves '
+            "such measurements out."
+            + (f" There are also some of {some(others)}." if others else "")
+        )
 
     def _leaf_of_rows(self, frame: Frame, roles: "JointRoles") -> Array:
         """Return the leaf of every row of X, dropped ones included, or -1."""
@@ -195,19 +229,20 @@ def _covariate_changes(
     for name in roles.covariates:
         varies = hierarchy.varies(table[name])
         if name in roles.baseline and varies.any():
-            raise ValueError(
+            refuse(
                 f"The survival covariate {name!r} varies within "
                 f"{hierarchy.name_leaves(hierarchy.leaf[varies])}. Write current({name}) to carry "
                 "it forward from visit to visit, use its first value, or model it as a marker and "
-                f"write value({name})."
+                f"write value({name}). {hierarchy.clash(table[name], varies)}"
             )
-        if name in roles.recalled and varies.any():
-            raise changing_in_recall(name, hierarchy.name_leaves(hierarchy.leaf[varies]))
-        if name in roles.current and (varies & ~is_later).any():
-            raise ValueError(
+        elif name in roles.recalled and varies.any():
+            refuse(changing_in_recall(name, hierarchy.name_leaves(hierarchy.leaf[varies])))
+        elif name in roles.current and (varies & ~is_later).any():
+            refuse(
                 f"{name!r} has two values at the same time for "
                 f"{hierarchy.name_leaves(hierarchy.leaf[varies & ~is_later])}, so current({name}) "
-                f"has none. Give those rows one value, or different times in {roles.time!r}."
+                f"has none. Give those rows one value, or different times in {roles.time!r}. "
+                f"{hierarchy.clash(table[name], varies & ~is_later)}"
             )
         changes |= varies
     return changes
@@ -217,6 +252,11 @@ def _paths(hierarchy: Hierarchy, time: Array, changes: Array) -> Spells:
     """Let a spell begin at each subject's first row, and wherever a covariate changes."""
     begins = changes | (np.diff(hierarchy.leaf, prepend=-1) > 0)
     return carried_forward(hierarchy.rows[begins], hierarchy.leaf[begins], time)
+
+
+def _count_measurements(name: str, is_late: Array) -> str:
+    left_out = f" ({is_late.sum()} left out: after the event or censoring)" if is_late.any() else ""
+    return f"{(~is_late).sum()} {name}{left_out}"
 
 
 @stored("joint_roles")
@@ -237,6 +277,7 @@ class JointRoles:
     current: tuple[str, ...] = ()  # the hazards' covariates that may change
     recalled: tuple[str, ...] = ()  # the covariates of markers whose past a link reads
     sides: dict[str, str] = field(default_factory=dict)  # by censored marker, its column of sides
+    after_event: str = "raise"  # or "drop", for measurements after the subject's follow-up
 
     def read(self, frame: Frame, y: Any, sample_weight: Any, missing: str) -> Dataset:
         visits = Visits.read(frame, self, missing, sample_weight)
@@ -249,7 +290,15 @@ class JointRoles:
         origin = np.zeros(len(target))
         is_selected = self.truncation == "marginal" and target.entry.any()
         start = origin if is_selected else target.entry
-        records: dict[str, Records] = dict(visits.markers)
+        late = visits.late(target)
+        is_late = np.concatenate(list(late.values()))
+        if self.after_event == "drop" and 2 * is_late.sum() > len(is_late):
+            warn(
+                "Most measurements come after the event or censoring, and are left out. Check that "
+                f"{self.time!r} and the survival time have the same unit and origin."
+            )
+        markers = {name: found.take(~late[name]) for name, found in visits.markers.items()}
+        records: dict[str, Records] = dict(markers)
         selection: dict[str, Records] = {}
         events = target.events_by_cause(self.causes)
         for name, event in events.items():
@@ -258,7 +307,7 @@ class JointRoles:
                 selection[name] = visits.at_risk(origin, target.entry, np.zeros(len(target), bool))
 
         weights = hierarchy.cluster_weights(sample_weight, len(frame))
-        measured = (f"{len(marker.row)} {name}" for name, marker in visits.markers.items())
+        measured = (_count_measurements(name, marks) for name, marks in late.items())
         counts = {
             "Measurements": ", ".join(measured),
             "Events": ", ".join(count_events(event, target.time) for event in events.values()),

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import deepcopy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +14,14 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.by_id import spread_by_id
 from .._data.columns import warn_of_empty_categories
 from .._data.dataset import Dataset, Roles, read_dataset
 from .._data.frame import Frame
 from .._data.hierarchy import Grouping
 from .._data.overlap import Fingerprint, Observations
 from .._data.pairing import warn_if_reordered
+from .._data.problems import all_problems, stop_if_stand_ins
 from .._data.rows import read_weights
 from .._data.units import robust_columns, robust_groups
 from .._engines.protocol import Engine, Settings, Solution
@@ -59,6 +62,7 @@ class Estimator(PickledByName, BaseEstimator):
     _state: Any
     _fingerprint: Fingerprint | None = None  # models that were stored earlier have none
     _keeps_fit_data = False
+    _has_target_per_subject = False  # and not one per row
     _fit_data: Dataset | None = None  # in memory only, for checks that are called without data
     robust: Any
     fixed: Any
@@ -91,18 +95,23 @@ class Estimator(PickledByName, BaseEstimator):
         check_choice("missing", self.missing, ("raise", "drop"))
         check_penalty(self.penalty, self.l1_ratio)
         frame = frame_of(X)
-        warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         if len(frame) == 1:
             raise ValueError("X has 1 sample, and no model can be fitted to that. Give more rows.")
         with reused_buffer():
             blueprint = self._blueprint(frame, y, robust_columns(self.robust))
             roles = blueprint.roles
-            data = read_dataset(roles, frame, y, sample_weight, self.missing)
-            roles.refuse_unfit(frame, y, data)
-            warn_of_empty_categories({**data.sample.table.columns, **frame.ids(roles.groupings)})
-            model = blueprint.build(data, self.penalty > 0)
-            observations = roles.observations(frame, y)
-            audit(frame, model, data, observations.clocks)
+            y, sample_weight = self._paired(X, frame, roles, y, sample_weight, is_fit=True)
+            warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
+            with all_problems():
+                data = read_dataset(roles, frame, y, sample_weight, self.missing)
+                stop_if_stand_ins()
+                roles.refuse_unfit(frame, y, data)
+                warn_of_empty_categories(
+                    {**data.sample.table.columns, **frame.ids(roles.groupings)}
+                )
+                model = blueprint.build(data, self.penalty > 0)
+                observations = roles.observations(frame, y)
+                audit(frame, model, data, observations.clocks)
             settings = self._settings(frame, model, data)
             solution = self._engine(model, data).fit(model, roles, data, settings)
             result = Result.of(solution, blueprint, model, data, settings)
@@ -112,6 +121,20 @@ class Estimator(PickledByName, BaseEstimator):
         fit_data = deepcopy(data) if self._keeps_fit_data else None
         self._publish(X, frame, solution, result, fingerprint, fit_data)
         return self
+
+    def _paired(
+        self, X: Any, frame: Frame, roles: Roles, y: Any, sample_weight: Any, is_fit: bool = False
+    ) -> tuple[Any, Any]:
+        spread = partial(spread_by_id, X, frame, roles.groupings)
+        y = spread(y, "y", may_repeat=self._has_target_per_subject, warn_of_unused=is_fit)
+        return y, spread(sample_weight, "sample_weight")
+
+    def _by_row(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Any, Any]:
+        """Give each row of `X` its subject's target and weight, where those are indexed by id."""
+        if not any(isinstance(given, pd.Series | pd.DataFrame) for given in (y, sample_weight)):
+            return y, sample_weight
+        frame = self._frame(X)
+        return self._paired(X, frame, self._state.roles, y, sample_weight)
 
     def _settings(self, frame: Frame, model: Model, data: Dataset) -> Settings:
         is_warm = self.warm_start and self.__sklearn_is_fitted__() and self._may_start_warm()
@@ -184,6 +207,7 @@ class Estimator(PickledByName, BaseEstimator):
     def _check_held_out(self, X: Any, y: Any, sample_weight: Any) -> None:
         """Warn if data that are scored share clusters with the fit."""
         frame = self._frame(X)
+        y, sample_weight = self._by_row(X, y, sample_weight)
         warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         if self._fingerprint is not None and set(self._fingerprint.keys) <= set(frame.names):
             weights = read_weights(sample_weight, len(frame))
@@ -206,6 +230,7 @@ class Estimator(PickledByName, BaseEstimator):
 
     def _read(self, X: Any, y: Any, sample_weight: Any = None) -> Dataset:
         frame = self._frame(X)
+        y, sample_weight = self._by_row(X, y, sample_weight)
         warn_if_reordered({"X": X, "y": y, "sample_weight": sample_weight})
         return read_dataset(self._state.roles, frame, y, sample_weight, self.missing)
 

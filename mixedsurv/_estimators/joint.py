@@ -79,6 +79,9 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
     truncation : {"marginal", "conditional"}, default="marginal"
         What delayed entry means: subjects were seen only because they survived to entry, or
         they were not at risk before it.
+    after_event : {"raise", "drop"}, default="raise"
+        With "drop", measurements after the subject's event or censoring are left out wherever
+        ``y`` is given, and `report` counts them.
     method : {"ml", "mode", "mcmc"}, default="ml"
         Maximum likelihood; the posterior mode, with the random effects integrated out and
         smoothing chosen by AICc; or posterior sampling. Under the last two the "spline" baseline
@@ -142,6 +145,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         knots: Sequence[float] | None = None,
         expected_hazard: str | None = None,
         truncation: str = "marginal",
+        after_event: str = "raise",
         method: str = "ml",
         n_draws: int = 2000,
         n_warmup: int = 500,
@@ -185,6 +189,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         self.knots = knots
         self.expected_hazard = expected_hazard
         self.truncation = truncation
+        self.after_event = after_event
         self.method = method
         self.n_draws = n_draws
         self.n_warmup = n_warmup
@@ -221,9 +226,10 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         ----------
         X : data frame or array of shape (n_rows, n_columns)
             One row per visit: id, time, markers and covariates.
-        y : structured array of shape (n_rows,)
-            The subject's target from `Surv`, on each of its rows or on one of them.
-        sample_weight : array-like of shape (n_rows,), optional
+        y : structured array of shape (n_rows,), or DataFrame indexed by id
+            The subject's target from `Surv`, on each of its rows or on one of them; or a row per
+            subject with the columns ``time`` and ``event``. Cross-validation needs the former.
+        sample_weight : array-like of shape (n_rows,), or Series indexed by id, optional
             The weight of each row's subject.
 
         Returns
@@ -311,6 +317,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         return concordance(intervals)
 
     def _row_weights(self, X: Any, sample_weight: Any) -> Array:
+        _, sample_weight = self._by_row(X, None, sample_weight)
         weights = read_weights(sample_weight, len(self._frame(X)))
         if sample_weight is not None:
             hierarchy = self._history(X, "auto").visits.hierarchy
@@ -326,6 +333,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         self, X: Any, y: Any, sample_weight: Any, outcome: Any = None, only_at_events: bool = False
     ) -> RiskIntervals:
         """With `only_at_events`, an interval in which nobody has an event gets a risk of 0."""
+        y, _ = self._by_row(X, y)
         frame, visits, at = self._history(X, "auto")
         rows = visits.hierarchy.rows
         leaf = visits.hierarchy.leaf
@@ -357,6 +365,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
 
     def _targets(self, X: Any, y: Any, cause: Any = None, outcome: Any = None) -> SurvivalTarget:
         """Return the subjects' targets, in the order of their predictions."""
+        y, _ = self._by_row(X, y)
         frame, visits, _ = self._history(X, "auto")
         targets = visits.subject_targets(frame, SurvivalTarget.of(y), self._state.roles)
         return targets.take(visits.hierarchy.in_order()[0])
@@ -556,6 +565,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         Series by subject or DataFrame for the event, or ndarray of shape (n_rows,) for a marker
         """
         frame = self._frame(X)
+        y, sample_weight = self._by_row(X, y, sample_weight)
         check_choice("kind", kind, dict.fromkeys(OF_EVENTS + OF_COEFFICIENTS + OF_MEASUREMENTS))
         if outcome in self._state.roles.markers:
             marker = one_spelling("marker", marker, outcome)

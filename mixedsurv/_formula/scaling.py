@@ -24,16 +24,31 @@ def whitening(design: Array, names: Sequence[str], owner: str) -> Array:
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
     if len(dependent):
         k = dependent[0]
+        advice = ""
         if np.ptp(design[:, k]) <= _COLLINEAR * np.abs(design[0, k]):
             problem = f"is constant ({design[0, k]:.6g})"
         else:
             shares = np.abs(linalg.solve_triangular(triangle[:k, :k], triangle[:k, k]))
-            problem = f"is collinear with {some(np.array(names[:k])[shares > 1e-6 * shares.max()])}"
+            partners = np.flatnonzero(shares > 1e-6 * shares.max())
+            problem = f"is collinear with {some(names[j] for j in partners)}"
+            if _is_one_hot(design[:, [*partners, k]]):
+                advice = (
+                    " These columns code every category of one variable: use "
+                    'OneHotEncoder(drop="first") or pd.get_dummies(drop_first=True).'
+                )
         raise ValueError(
-            f"In {owner}, the column {names[k]!r} {problem}. Leave it out of the formula."
+            f"In {owner}, the column {names[k]!r} {problem}. Leave it out of the formula.{advice}"
         )
     triangle *= np.sign(np.diag(triangle))[:, None]
     return np.sqrt(n) * np.triu(np.linalg.inv(triangle)) / size[:, None]
+
+
+def _is_one_hot(columns: Array) -> bool:
+    """Whether, constants aside, each row has just one column at its high value; scaled ones too."""
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    is_high = columns == columns.max(axis=0)
+    is_binary = (is_high | (columns == columns.min(axis=0))).all()
+    return bool(is_binary and (is_high.sum(axis=1) == 1).all())
 
 
 def spanning_weights(design: Array, transform: Array, columns: Array) -> Array | None:

@@ -49,6 +49,7 @@ def joint_blueprint(
     arguments: Any, frame: Frame, target: SurvivalTarget, reserved: Sequence[str]
 ) -> Blueprint:
     check_choice("truncation", arguments.truncation, ("marginal", "conditional"))
+    check_choice("after_event", arguments.after_event, ("raise", "drop"))
     check_choice("method", arguments.method, ("ml", "mode", "mcmc"))
     if arguments.method == "mcmc" and arguments.covariance == "factor":
         raise ValueError(
@@ -76,6 +77,7 @@ def joint_blueprint(
             f"The markers need random effects of the subject, as in (1 + {time} | id)."
         )
     sources = [name for response in responses for name in response_sources(response, frame)]
+    _warn_of_ignored_limits(frame, sources)
     free = free_columns(frame, levels, (time, arguments.expected_hazard, *reserved, *sources))
     markers = [expanded(marker, free).with_zero_expanded(free) for marker in markers]
     predictors = [
@@ -150,6 +152,20 @@ def _markers(arguments: Any) -> tuple[list[Response], list[MeasuredSpec]]:
             specs, responses, links, zeros, hurdles, strict=True
         )
     ]
+
+
+def _warn_of_ignored_limits(frame: Frame, sources: Sequence[str]) -> None:
+    """`make_visits` marks the limits of detection of a test in the column ``<test>_side``."""
+    for name in dict.fromkeys(sources):
+        side = f"{name}_side"
+        if side in frame.names and side not in sources:
+            codes = frame.series(side).dropna()
+            if codes.isin([-1, 0, 1]).all() and (n_limits := codes.isin([-1, 1]).sum()):
+                warn(
+                    f"{side!r} marks {n_limits} value(s) of {name!r} as limits of detection, but "
+                    f"they are fitted as exact. Write Censored({quote(name)}, {quote(side)}) on the "
+                    f"left of the formula, or drop {side!r} from X if that is meant."
+                )
 
 
 def _causes(target: SurvivalTarget, expected_hazard: str | None) -> dict[str, Any]:
@@ -227,6 +243,7 @@ def _roles(
         expected=arguments.expected_hazard,
         current=tuple(dict.fromkeys(current)),
         recalled=recalled_columns([*markers, *hazards], [*markers, *hazards]),
+        after_event=arguments.after_event,
     )
 
 

@@ -89,10 +89,7 @@ def means_censored(sheet: Sheet, column: str, censored: Any) -> Array:
 def read_causes(sheet: Sheet, column: str, used: Array, censored: Any) -> Array:
     """Read an indicator or a column of causes: whole numbers if all are, and otherwise text."""
     codes = each(sheet.data[column], _code)
-    if censored is None:
-        is_censored = is_among(codes, _NO_EVENT)
-    else:
-        is_censored = means_censored(sheet, column, censored)
+    is_censored = means_censored(sheet, column, _NO_EVENT if censored is None else censored)
     has_event = used & ~is_censored & (codes != "")
     causes = set(codes[has_event])
     are_numbers = all(code.isdigit() and int(code) > 0 for code in causes)

@@ -324,7 +324,7 @@ def test_treatments(options, visits, initials):
 def test_what_cannot_be_combined_is_refused():
     with pytest.raises(ValueError, match="no mean"):
         run(results=crp("<1", "2").assign(date="2020-01-02"), duplicates="mean")
-    with pytest.raises(ValueError, match="several units.*mg/L.*mg/dL"):
+    with pytest.raises(ValueError, match=r"several units.*mg/L.*mg/dL"):
         run(results=lab().assign(Unit=["mg/L", "mg/dL"]))
 
 
