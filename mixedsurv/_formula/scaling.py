@@ -30,7 +30,7 @@ def whitening(design: Array, names: Sequence[str], owner: str) -> Array:
         else:
             shares = np.abs(linalg.solve_triangular(triangle[:k, :k], triangle[:k, k]))
             partners = np.flatnonzero(shares > 1e-6 * shares.max())
-            problem = f"is collinear with {some(names[j] for j in partners)}"
+            problem = f"is collinear with {some(np.array(names)[partners])}"
             if _is_one_hot(design[:, [*partners, k]]):
                 advice = (
                     " These columns code every category of one variable: use "

@@ -166,7 +166,7 @@ def make_visits(
             timezone,
         )
         others = [name for name in people.data.columns if name not in of_subjects]
-        covariates = read_covariates(people, others, rows, decimal)
+        covariates = read_covariates(people, others, rows, origin, decimal)
         results = treatments.apply(results, subject, taken, follow_up)
         limits = results[results["side"] != 0]
         censored_tests = sorted(set(limits["test"]))

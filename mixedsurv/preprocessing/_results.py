@@ -103,7 +103,7 @@ def _read_test(
         values, unclear = numbers.values(decimal, commas_nearby)
         refuse_unclear(sheet, rows[unclear], columns, decimal)
         is_garbled = np.isinf(values)
-        is_garbled[is_word] = extract(words, r"[^a-z]*(?P<digit>\d).*")["digit"] != ""
+        is_garbled[is_word] = extract(words, r"[^#]*(?P<digit>\d).*")["digit"] != ""  # but #DIV/0!
         sheet.refuse(
             rows[is_garbled],
             columns,

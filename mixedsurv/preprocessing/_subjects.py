@@ -181,18 +181,24 @@ def check_follow_up(
 
 
 def read_covariates(
-    sheet: Sheet, names: Sequence[str], rows: Array, decimal: str | None
+    sheet: Sheet, names: Sequence[str], rows: Array, origin: str, decimal: str | None
 ) -> dict[str, pd.Series]:
     """Read text as numbers where all of it is; leave out dates, which may tell of the future."""
     columns = {name: sheet.data[name].iloc[rows].reset_index(drop=True) for name in names}
+    origins = sheet.data[origin].iloc[rows]
     columns = {name: cells for name, cells in columns.items() if not _are_dates(cells)}
+    if not _are_dates(origins):
+        starts = _as_numbers(origins)
+        columns = {
+            name: cells for name, cells in columns.items() if not _are_numbered_days(cells, starts)
+        }
     written = {name: WrittenNumbers.of(cells) for name, cells in columns.items() if _is_text(cells)}
     commas_nearby = suggests_commas(sheet, list(written.values()))
     for name, numbers in written.items():
         texts = each(columns[name], tidy)
         are_codes = (extract(texts, r"(?P<padded>0\d+)")["padded"] != "").any()
         if are_codes or numbers.side.any() or not (numbers.is_number | numbers.is_blank).all():
-            columns[name] = pd.Series(np.where(is_among(texts, MISSING), None, texts), dtype=object)
+            columns[name] = pd.Series(texts, dtype=object).mask(is_among(texts, MISSING))
             continue
         values, unclear = numbers.values(decimal, commas_nearby)
         refuse_unclear(sheet, rows[unclear], [name], decimal)
@@ -203,6 +209,20 @@ def read_covariates(
 
 def _is_text(cells: pd.Series) -> bool:
     return types.is_string_dtype(cells.dtype)  # objects included
+
+
+def _as_numbers(cells: pd.Series) -> Array:
+    numbers = WrittenNumbers.of(cells)
+    return np.fmin(numbers.with_point, numbers.with_comma)
+
+
+def _are_numbered_days(cells: pd.Series, origins: Array) -> bool:
+    """Where origins are numbers such as 43833, so are dates, which follow them closely."""
+    values = _as_numbers(cells)
+    is_filled = ~np.isnan(values)
+    lead = (values - origins)[is_filled]
+    is_near = is_filled.any() and (lead >= 0).all() and (lead < origins[is_filled] / 2).all()
+    return bool(is_near and share_of_dates(cells, numbers_too=True) == 1)
 
 
 def _are_dates(cells: pd.Series) -> bool:

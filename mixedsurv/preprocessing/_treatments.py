@@ -112,8 +112,9 @@ class Treatments:
             self._refuse(early, "results come before the origin", "start", remedy)
         if self.before_origin == "baseline":
             until_origin = results[results["days"] <= 0]
-            latest = until_origin.groupby(["subject", "test"])["moment"].transform("max")
-            is_moved = early["moment"] == latest[early.index]
+            latest = until_origin.groupby(["subject", "test"])[["moment", "days"]].transform("max")
+            latest = latest.loc[early.index]
+            is_moved = (early["moment"] == latest["moment"]) & (latest["days"] < 0)
             note_results(
                 self.sheet, early[is_moved], "changed", "moved from before the origin to 0"
             )

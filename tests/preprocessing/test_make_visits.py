@@ -149,7 +149,7 @@ def test_a_clock_counts_only_against_another():
     assert times(results) == [0, 20]
     timed = subjects(enrolled=["2020-01-01 03:00", "2020-02-01 12:00"])
     assert times(results, timed) == [0.25, 20]
-    assert times(dated("2020-02-01"), timed) == [0]
+    assert times(dated("2020-02-01", "2020-02-01 09:00"), timed, before_origin="baseline") == [0]
     assert times(dated("2020-02-02 00:00", "2020-02-02 06:00", "2020-02-02 18:00"), timed) == [
         0.5,
         0.75,
@@ -196,6 +196,8 @@ def test_numbers(written, decimal, expected):
         (["1,234", "0.8"], "decimals or thousands"),
         (["1.234", "0,8"], "decimals or thousands"),
         (["1.2 mg/dL", "1.3 mg/dL"], "not a plain number"),
+        (["1.2", "less than 0.4"], "not a plain number"),
+        (["1.2", "10³"], "not a plain number"),
         ([1.0, np.inf], "not a plain number"),
     ],
 )
@@ -269,6 +271,27 @@ def test_impossible_subjects_are_refused(changes, message):
 )
 def test_event_codes(codes, censored):
     assert_array_equal(run(subjects(death=codes), censored=censored)[1], Surv([20, 30], [1, 0]))
+
+
+def test_one_name_in_other_characters():
+    names = ["prot\u00e9ine", "prote\u0301ine", "\uff50rot\u00e9ine."]
+    people = subjects().rename(columns={"last_contact": "Last Contact"})
+    X = run(people, crp(1, 2, "\uff13").assign(test=names))[0]
+    assert X[names[0]].dropna().tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("enrolled", "relapse"),
+    [
+        (["2020-01-01", "2020-02-01"], "11 Jan 2020"),
+        ([43831, 43862], 43841),
+        ([20200101, 20200201], "20200111"),
+    ],
+)
+def test_other_dates_are_no_covariates(enrolled, relapse):
+    others = {"relapse": [relapse, None], "income": [30000, 50000], "band": "age 20-39"}
+    X = run(subjects(enrolled=enrolled, **others))[0]
+    assert list(X.columns) == ["id", "time", "age", "income", "band", "crp"]
 
 
 def test_the_earliest_cause_counts():

@@ -25,9 +25,10 @@ _DAY_AND_CLOCK = (
 )
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_NAME = r"(?P<month>[a-z]{3,9})\.?"
+_ANY_MONTH = "|".join(_MONTHS)
+_NAME = rf"(?P<month>{_ANY_MONTH})\.?"
 _PLAIN_FORMS = (
-    r"(?P<year>\d{4})[-/. ] ?(?P<month>\d\d?|[a-z]{3,9})[-/. ] ?(?P<day>\d\d?)\.?",
+    rf"(?P<year>\d{{4}})[-/. ] ?(?P<month>\d\d?|{_ANY_MONTH})[-/. ] ?(?P<day>\d\d?)\.?",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?:\.0)?",
     rf"{_DAY}\.?(?: of)?[-/ ]?{_NAME},?[-/ ]?{_YEAR}",
     rf"{_NAME}[-/ ]?{_DAY}(?:, ?|[-/ ]){_YEAR}",

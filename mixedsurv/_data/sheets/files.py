@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..._messages import some
 from ..._typing import Array
-from .text import fold
+from .text import fold_name
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKS = {
@@ -61,8 +61,8 @@ def read_grid(path: Path, columns: Collection[str], encoding: str | None) -> Gri
 
 def _find_header(rows: Any, columns: Collection[str]) -> tuple[int, int]:
     """Return the first row with the most of the `columns`, and how many it has."""
-    wanted = set(map(fold, columns))
-    found = [len(wanted.intersection(map(fold, row))) for row in rows]
+    wanted = set(map(fold_name, columns))
+    found = [len(wanted.intersection(map(fold_name, row))) for row in rows]
     return int(np.argmax(found)), max(found)
 
 

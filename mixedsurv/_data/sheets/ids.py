@@ -1,6 +1,7 @@
 """Ids that two tables write differently: 7, 7.0, "007" and " 7"."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ def _key(spelling: str) -> str:
     return (spelling.lstrip("0") or "0") if spelling.isdigit() else spelling
 
 
-def _is_rounded(cell: object) -> bool:
+def _is_rounded(cell: Any) -> bool:
     if isinstance(cell, float | np.floating):
         return bool(np.spacing(abs(cell)) > 1)
     return bool(_ROUNDED.fullmatch(fold(cell)))

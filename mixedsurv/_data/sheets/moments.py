@@ -54,7 +54,7 @@ def check_timezone(timezone: object) -> None:
 def on_one_line(columns: Sequence[WrittenDates], timezone: object) -> list[Moments]:
     """Place the columns, of which the first is the origin, in the local `timezone`."""
     # Without a clock at the origin, times are whole days, and an hour more or less is nothing.
-    counts_hours = _has_clock(columns[0].wall, columns[0].shows_clock).any()
+    counts_hours = bool(_has_clock(columns[0].wall, columns[0].shows_clock).any())
     if timezone is None and _refuse_mixed_zones(columns):
         columns = [_unknown_where_aware(dates) for dates in columns]
     return [_place(dates, timezone, counts_hours) for dates in columns]

@@ -51,7 +51,9 @@ def _read_cell(cell: Any) -> _Cell:
 
     read = _Cell(value("."), value(","), _SIDES.get(limit, 0), word in PLACEHOLDERS)
     if exponent and read.with_point != read.with_comma:  # 1.234e5 has no thousands
-        return read._replace(**{"with_comma" if "." in digits else "with_point": np.nan})
+        return (
+            read._replace(with_comma=np.nan) if "." in digits else read._replace(with_point=np.nan)
+        )
     return read
 
 

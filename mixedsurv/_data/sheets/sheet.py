@@ -16,7 +16,7 @@ from ..._typing import Array
 from ..frame import as_pandas
 from ..problems import refuse
 from .files import read_grid
-from .text import each, fold, tidy
+from .text import each, fold_name, tidy
 
 _SHOWN = 3  # rows in a message
 
@@ -65,8 +65,8 @@ class Sheet:
             for k in np.flatnonzero(~is_named)
             if (each(self.data.iloc[:, k], tidy) != "").any()
         ]
-        spelling = {fold(column): column for column in wanted}
-        names = pd.Index([spelling.get(fold(h), h) for h in headers], dtype=object)[is_named]
+        spelling = {fold_name(column): column for column in wanted}
+        names = pd.Index([spelling.get(fold_name(h), h) for h in headers], dtype=object)[is_named]
         self.data = self.data.loc[:, is_named].set_axis(names, axis=1)
         if names.has_duplicates:
             refuse(
@@ -91,7 +91,7 @@ class Sheet:
         headers = np.arange(len(self))
         for name, column in self.data.items():
             empty = empty[each(column.iloc[empty], tidy) == ""]
-            headers = headers[each(column.iloc[headers], fold) == fold(name)]
+            headers = headers[each(column.iloc[headers], fold_name) == fold_name(name)]
         self.note(empty, "dropped", "empty row")
         self.note(headers, "dropped", "repeats the header")
         return ~np.isin(np.arange(len(self)), np.r_[empty, headers])
@@ -119,8 +119,8 @@ class Sheet:
 
 def _from_frame(name: str, table: Any, columns: Collection[str]) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
-        absent = set(map(fold, columns)) - set(map(fold, table.columns))
-        levels = [level for level in table.index.names if level and fold(level) in absent]
+        absent = set(map(fold_name, columns)) - set(map(fold_name, table.columns))
+        levels = [level for level in table.index.names if level and fold_name(level) in absent]
         return as_pandas(table.reset_index(levels) if levels else table, name)
     native = nw.from_native(table, eager_only=True, pass_through=True)
     if not isinstance(native, nw.DataFrame):

@@ -1,5 +1,6 @@
 """Cells as text. Each distinct value is looked at once."""
 
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -12,21 +13,30 @@ MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n")
 # Among numbers and dates these mean nothing either, but "-" or "none" can be a category.
 PLACEHOLDERS = (*MISSING, ".", "-", "--", "\u2013", "\u2014", "?", "none", "missing")
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\0"))
+# Unicode's own compatibility form would also turn 10³ into 103.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_PLAIN = _INVISIBLE | _FULL_WIDTH
 
 
 def tidy(cell: Any) -> str:
     """Write a cell without stray spaces, and a whole number without a fraction."""
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
         return str(int(cell))
-    text = " ".join(str(cell).translate(_INVISIBLE).split())
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).translate(_PLAIN).split())
     is_protected = text.startswith('="') and text.endswith('"')  # keeps Excel off leading zeros
     return text[2:-1] if is_protected else text
 
 
 def fold(cell: Any) -> str:
-    """Return what is left of a name without its case and spaces."""
+    """Return what is left of a cell without its case and spaces."""
     return tidy(cell).casefold().replace(" ", "")
+
+
+def fold_name(cell: Any) -> str:
+    """Likewise without underscores and a final full stop: "Last Contact" is last_contact."""
+    word = fold(cell)
+    return word.replace("_", "").removesuffix(".") or word
 
 
 def each(values: Any, convert: Callable[[Any], Any], missing: Any = "") -> Array:
@@ -47,8 +57,8 @@ def extract(texts: Array, pattern: str) -> pd.DataFrame:
 
 
 def usual_spellings(texts: Array) -> Array:
-    """Give texts that differ only by case or spaces their most frequent spelling."""
+    """Give texts that are one name their most frequent spelling."""
     counts = pd.Series(texts, dtype=object).value_counts()
     rarest_first = sorted(counts.index, key=lambda text: (counts[text], text))
-    usual = {fold(text): text for text in rarest_first}
-    return each(texts, lambda text: usual[fold(text)])
+    usual = {fold_name(text): text for text in rarest_first}
+    return each(texts, lambda text: usual[fold_name(text)])
