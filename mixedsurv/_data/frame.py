@@ -61,7 +61,8 @@ def _convert(X: Any, label: str) -> pd.DataFrame:
 
 def _from_narwhals(series: Any) -> Any:
     if series.dtype == nw.Enum:
-        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), ordered=True)
+        categories = list(series.to_native().dtype.categories)
+        return pd.Categorical(series.to_list(), categories, ordered=True)
     if series.dtype == nw.Categorical:
         native = series.to_native()
         is_ordered_arrow = getattr(getattr(native, "type", None), "ordered", False)

@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -56,7 +56,8 @@ def read_grid(path: Path, columns: Collection[str], encoding: str | None) -> Gri
     rows = _split(path, text, separator)
     header, _ = _find_header(rows[:_TOP_ROWS], columns)
     _refuse_long_rows(path, rows, header, separator)
-    return Grid(pd.DataFrame(rows, dtype=object).to_numpy(), header, separator)
+    columns_of_cells = list(zip_longest(*rows, fillvalue=""))
+    return Grid(np.array(columns_of_cells, dtype=object).T, header, separator)
 
 
 def _find_header(rows: Any, columns: Collection[str]) -> tuple[int, int]:

@@ -26,7 +26,7 @@ def _key(spelling: str) -> str:
 
 def _is_rounded(cell: Any) -> bool:
     if isinstance(cell, float | np.floating):
-        return bool(np.spacing(abs(cell)) > 1)
+        return bool(np.spacing(np.abs(cell)) > 1)
     return bool(_ROUNDED.fullmatch(fold(cell)))
 
 
