@@ -44,6 +44,7 @@ class LinearMixedModel(RegressorMixin, Estimator):
 
     def _observed(self, X: Any, y: Any, outcome: str | None) -> Array:
         frame = self._frame(X)
+        y, _ = self._by_row(X, y)
         responses = self._state.roles.responses(frame, y)
         observed = self._like_y([responses[name] for name in self._chosen(outcome)], outcome)
         check_lengths(frame, observed, "y")
@@ -190,6 +191,7 @@ class LinearMixedModel(RegressorMixin, Estimator):
         predicted = self.predict(X)
         observed = self._observed(X, y, None)
         self._check_held_out(X, y, sample_weight)
+        _, sample_weight = self._by_row(X, None, sample_weight)
         shape = (len(observed), -1)
         return _mean_r2(observed.reshape(shape), predicted.reshape(shape), sample_weight)
 

@@ -132,6 +132,7 @@ class RowSurvivalMixin(HazardChecksMixin, SurvivalMixin):
         -------
         ndarray of shape (n_rows,), or DataFrame
         """
+        y, sample_weight = self._by_row(X, y, sample_weight)
         if kind in OF_COEFFICIENTS:
             return self._coefficient_residuals(X, y, sample_weight, kind, cause, outcome)
         frame = self._frame(X)

@@ -44,12 +44,14 @@ class SurvivalMixin:
     _state: Any
     _result: Any
     _frame: Callable[[Any], Frame]
+    _by_row: Callable[..., tuple[Any, Any]]
     predict: Callable[..., Array]
     # From X, the cause that is asked about or None, and what is given, by keyword.
     _outlook: Callable[..., Outlook]
 
     def _targets(self, X: Any, y: Any, cause: Any = None, outcome: Any = None) -> SurvivalTarget:
         """Return the targets in the order of their curves."""
+        y, _ = self._by_row(X, y)
         target = SurvivalTarget.of(y)
         check_lengths(Frame.of(X), target, "y")
         return target
@@ -59,6 +61,7 @@ class SurvivalMixin:
         return np.arange(len(Frame.of(X)))
 
     def _row_weights(self, X: Any, sample_weight: Any) -> Array:
+        _, sample_weight = self._by_row(X, None, sample_weight)
         return read_weights(sample_weight, len(Frame.of(X)))
 
     def _strata(self, X: Any) -> Array | None:

@@ -118,6 +118,12 @@ def test_a_target_and_a_weight_per_subject():
         assert_allclose(model.residuals(PBC, y, kind=kind, sample_weight=weights), expected)
 
 
+def test_a_linear_model_is_scored_with_a_weight_per_subject():
+    model = LMEIOU("year + (1 | id)", time="year", process=None).fit(PBC, PBC.log_bili)
+    by_row = model.score(PBC, PBC.log_bili, BY_ID.time[PBC.id].to_numpy())
+    assert model.score(PBC, PBC.log_bili, BY_ID.time) == by_row
+
+
 def test_positions_are_never_taken_for_ids():
     assert "X has" in refusal(joint(), PBC.assign(id=PBC.id - 1), BY_ID.reset_index(drop=True))
     assert "X has" in refusal(joint(), PBC, pd.DataFrame(Y[:-1]))
@@ -132,5 +138,9 @@ def test_as_many_subjects_as_rows():
     y = X.set_index("id")[["time", "status"]].rename(columns={"status": "event"})[::-1]
     clean = GeneralHazard("age").fit(X, Surv(X.time, X.status))
     assert_allclose(GeneralHazard("age").fit(X, y).params_, clean.params_)
+    weights = 1.0 + X.id % 3
+    by_id = weights.set_axis(X.id)[::-1]
+    assert clean.score(X, y, by_id) == clean.score(X, Surv(X.time, X.status), weights)
+    assert_allclose(clean.residuals(X, y), clean.residuals(X, Surv(X.time, X.status)))
     with pytest.warns(UserWarning, match="paired by position"):
         GeneralHazard("age + (1 | id)").fit(X, y.rename_axis(None))
