@@ -355,8 +355,8 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         risk = np.zeros(len(rows))
         risk[needed] = at(leaf[needed], visits.time[rows[needed]]).risk(self._causes(None))
         strata = self._strata(X)
-        return RiskIntervals(
-            follow_up.take(keep), risk[keep], None if strata is None else strata[rows[keep]]
+        return RiskIntervals(follow_up, risk, None if strata is None else strata[rows], rows).take(
+            keep
         )
 
     def _curve_rows(self, X: Any) -> Array:

@@ -93,7 +93,7 @@ class SurvivalMixin:
         keep = target.present & ~np.isnan(risk) & (weights > 0)
         refuse_intervals(target.take(keep))
         follow_up = FollowUp(target.entry, target.time, target.event, weights)
-        return RiskIntervals(follow_up, risk, self._strata(X)).take(keep)
+        return RiskIntervals(follow_up, risk, self._strata(X), np.arange(len(risk))).take(keep)
 
     def _conditions(self, quantity: str | None = None) -> list[str]:
         """Name the keywords that say what a prediction is conditional on."""

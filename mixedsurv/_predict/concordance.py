@@ -26,10 +26,11 @@ class RiskIntervals:
     follow_up: FollowUp
     risk: Array
     strata: Array | None = None
+    row: Array | None = None  # of X, which opens the interval
 
     def take(self, rows: Array) -> "RiskIntervals":
-        strata = None if self.strata is None else self.strata[rows]
-        return RiskIntervals(self.follow_up.take(rows), self.risk[rows], strata)
+        strata, row = (None if x is None else x[rows] for x in (self.strata, self.row))
+        return RiskIntervals(self.follow_up.take(rows), self.risk[rows], strata, row)
 
 
 def weight_below(ranks: Array, weight: Array, lengths: Array, limits: Array) -> Array:

@@ -1,16 +1,15 @@
 """From a fitted model and held-out data to the predictions that a scorer judges, and its value."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._estimators.joint import JointLongSurv
 from .._estimators.survival_mixin import SurvivalMixin
 from .._estimators.unwrap import final_step
-from .._predict.concordance import RiskIntervals, concordance
+from .._predict.concordance import concordance
 from .._typing import Array
 from ._linearised import Linearised, linearise, linearise_concordance
 from ._measures import calibration_error, concordance_index
@@ -153,22 +152,7 @@ class OfRiskScores:
         cause, outcome = model._cause_and_outcome(None, self.outcome)
         if cause is not None:
             return self.of_probabilities().linearised(estimator, X, y, sample_weight)
-        intervals, rows = _traced_intervals(model, features, y, sample_weight, outcome)
+        intervals = model._risk_intervals(features, y, sample_weight, outcome)
         model._check_held_out(features, y, sample_weight)
-        return linearise_concordance(intervals, rows, *self._settings)
-
-
-def _traced_intervals(
-    model: Any, X: Any, y: Any, sample_weight: Any, outcome: Any
-) -> tuple[RiskIntervals, Array]:
-    """Return the intervals at risk, and for each a row of X that has its subject and its weight."""
-    weights = model._row_weights(X, sample_weight)
-    rows = np.arange(len(weights))
-    if isinstance(model, JointLongSurv):
-        hierarchy = model._history(X, "auto").visits.hierarchy
-        rows[hierarchy.rows] = hierarchy.rows[hierarchy.first_rows][hierarchy.leaf]
-    # An interval carries its row's weight, so numbers in the place of weights tell where it came from.
-    numbered = model._risk_intervals(X, y, np.where(weights > 0, rows + 1, 0), outcome)
-    numbered = numbered.take(numbered.follow_up.weight > 0)
-    rows = numbered.follow_up.weight.astype(int) - 1
-    return replace(numbered, follow_up=replace(numbered.follow_up, weight=weights[rows])), rows
+        intervals = intervals.take(intervals.follow_up.weight > 0)
+        return linearise_concordance(intervals, intervals.row, *self._settings)
