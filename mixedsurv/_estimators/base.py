@@ -27,6 +27,7 @@ from .._data.units import robust_columns, robust_groups
 from .._engines.protocol import Engine, Settings, Solution
 from .._engines.robust import Sandwich
 from .._formula.response import frame_of
+from .._inference.ratios import ratio_table, ratio_terms
 from .._inference.report import Report, make_report
 from .._inference.result import Result
 from .._inference.tests import TestResult, wald
@@ -38,6 +39,7 @@ from .._spec.blueprint import Blueprint
 from .._spec.model import Model
 from .._spec.shrinkage import check_penalty, net_of
 from .._storage import FORMAT_VERSION, from_plain, to_plain
+from .display import DisplayMixin
 from .migrations import migrate
 
 _ROUTED_METHODS = ("fit", "predict", "score")
@@ -55,7 +57,7 @@ def without_convergence_warnings() -> Iterator[None]:
         _IS_QUIET.reset(token)
 
 
-class Estimator(PickledByName, BaseEstimator):
+class Estimator(DisplayMixin, PickledByName, BaseEstimator):
     """An estimator holds arguments. They give a blueprint and an engine, and `_fit` does the rest."""
 
     _result: Result
@@ -263,7 +265,9 @@ class Estimator(PickledByName, BaseEstimator):
         data = self._read(X, y, sample_weight)
         return self._state.log_likelihood(data, accurate, getattr(self, "n_jobs", None))
 
-    def summary(self, alpha: float = 0.05, *, df: str | None = None) -> pd.DataFrame:
+    def summary(
+        self, alpha: float = 0.05, *, df: str | None = None, ratios: bool = False
+    ) -> pd.DataFrame:
         """Tabulate the estimates on their natural scale.
 
         Parameters
@@ -273,6 +277,9 @@ class Estimator(PickledByName, BaseEstimator):
         df : {None, "satterthwaite"}, default=None
             In `LMEIOU`, "satterthwaite" refers the fixed effects to t distributions, as small samples
             need, and adds the column ``df``.
+        ratios : bool, default=False
+            Give only the coefficients that are logs of hazard, time, odds, rate or other ratios, as those
+            ratios: ``estimate``, ``lower``, ``upper``, ``p_value``, and their kind in ``ratio``.
 
         Returns
         -------
@@ -285,7 +292,8 @@ class Estimator(PickledByName, BaseEstimator):
         """
         check_is_fitted(self)
         check_choice("df", df, (None, "satterthwaite"))
-        return self._result.estimates.table(alpha, self._result.satterthwaite() if df else None)
+        table = self._result.estimates.table(alpha, self._result.satterthwaite() if df else None)
+        return ratio_table(table, ratio_terms(self._result, self._state)) if ratios else table
 
     def report(self, alpha: float = 0.05) -> Report:
         """Describe the data, the method, the fit and the estimates.
@@ -316,7 +324,7 @@ class Estimator(PickledByName, BaseEstimator):
             "Intervals": f"{100 * (1 - alpha):g}%",
         }
         summary = summary[~summary.index.isin(result.unreported)]
-        return make_report(type(self).__name__, facts, summary, result.ratios)
+        return make_report(type(self).__name__, facts, summary, ratio_terms(result, self._state))
 
     def wald_test(self, hypotheses: Any, values: Any = 0.0) -> TestResult:
         """Test linear hypotheses about the parameters of `summary`, jointly.
