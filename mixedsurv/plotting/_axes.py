@@ -5,36 +5,53 @@ from typing import Any
 import numpy as np
 
 _MOST_IN_A_ROW = 3
+# Inches. Text stays legible when a panel is shrunk to a journal's column.
+WIDTH = 4.5
+HEIGHT = 3.5
 
 
-def _pyplot() -> Any:
+def _figure(width: float, height: float) -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
         raise ImportError("Plots need matplotlib; install mixedsurv's plot extra.") from None
-    return plt
+    return plt.figure(figsize=(width, height), layout="constrained")
 
 
-def axes(ax: Any, n: int = 1) -> Any:
-    if ax is not None:
-        return ax
-    return _pyplot().subplots(
-        1, n, figsize=(4.5 * n, 3.5) if n > 1 else None, layout="constrained"
-    )[1]
+def _opened(ax: Any) -> Any:
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
 
 
-def panels(ax: Any, n: int) -> Any:
+def axes(ax: Any, width: float = WIDTH, height: float = HEIGHT) -> Any:
+    """Return the user's Axes, or new ones."""
+    return _opened(_figure(width, height).add_subplot()) if ax is None else ax
+
+
+def _given(ax: Any, n: int, remedy: str) -> Any:
+    given = np.ravel(ax)
+    if len(given) != n:
+        raise ValueError(f"This plot has {n} panel(s), but ax holds {len(given)}. {remedy}.")
+    return given
+
+
+def panels(ax: Any, n: int, remedy: str = "Give as many Axes", height: float = HEIGHT) -> Any:
     """Return a flat array of n Axes: the user's, or new ones in rows."""
     if ax is not None:
-        given = np.ravel(ax)
-        if len(given) != n:
-            raise ValueError(
-                f"This plot has {n} panel(s), but ax holds {len(given)}. Give as many Axes, or "
-                "choose with term=."
-            )
-        return given
-    n_columns = min(n, _MOST_IN_A_ROW)
+        return _given(ax, n, remedy)
+    n_columns = 2 if n == 4 else min(n, _MOST_IN_A_ROW)
     n_rows = -(-n // n_columns)
-    size = (4.5 * n_columns, 3.5 * n_rows) if n > 1 else None
-    figure = _pyplot().figure(figsize=size, layout="constrained")
-    return np.array([figure.add_subplot(n_rows, n_columns, k + 1) for k in range(n)])
+    figure = _figure(WIDTH if n == 1 else 0.85 * WIDTH * n_columns, height * n_rows)
+    return np.array([_opened(figure.add_subplot(n_rows, n_columns, k + 1)) for k in range(n)])
+
+
+def grid(ax: Any, n_rows: int, n_columns: int) -> Any:
+    """Return a table of Axes; new ones share the horizontal axis, and by row the vertical."""
+    if ax is not None:
+        remedy = f"Give {n_rows} row(s) of {n_columns}"
+        return _given(ax, n_rows * n_columns, remedy).reshape(n_rows, n_columns)
+    figure = _figure(max(WIDTH, 0.6 + 2.5 * n_columns), 0.9 + 1.9 * n_rows)
+    table = figure.subplots(n_rows, n_columns, sharex=True, sharey="row", squeeze=False)
+    for panel in table.flat:
+        _opened(panel)
+    return table

@@ -1,47 +1,44 @@
-"""Plots of predicted curves and fitted smooths, with their bands."""
+"""Plots of predicted curves with their bands, alone or over the observed ones."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._calls import checks_keywords, keywords_of
-from .._data.responses import read_response
-from .._data.ties import SLACK
-from .._estimators.unwrap import final_step
-from .._messages import one_spelling, some
+from .._data.frame import Frame, as_pandas
+from .._messages import warn
 from .._predict.curves import DefaultTimes
 from .._typing import Array
-from ._axes import axes
+from ._axes import HEIGHT, axes
+from ._inputs import Groups, cause_label, is_joint, stated, time_label, unwrapped
+from ._observed import cause_numbers, checked_target, follow_up_of, steps, write_at_risk
+from ._style import (
+    REFERENCE,
+    colour,
+    curve_with_band,
+    key_line,
+    key_patch,
+    legend_above,
+    n_series,
+    percent,
+)
 
 _MOST_CURVES = 12
+_COHORT_DRAWS = 200
+_MOST_COLUMNS_IN_A_LABEL = 2
+_OBSERVED = {"linewidth": 0.8, "drawstyle": "steps-post"}
 
 
-def _band(
-    ax: Any, x: Any, table: pd.DataFrame, label: Any = None, step: bool = False, **style: Any
-) -> None:
-    (line,) = ax.plot(
-        x, table.iloc[:, 0], label=label, drawstyle="steps-post" if step else "default", **style
-    )
-    ax.fill_between(
-        x,
-        table.lower,
-        table.upper,
-        color=line.get_color(),
-        alpha=0.2,
-        linewidth=0,
-        step="post" if step else None,
-    )
-
-
-def _band_options(call: dict[str, Any]) -> list[str]:
+def band_options(call: dict[str, Any]) -> list[str]:
     """Name what a plot passes on to `predict_with_bands`."""
-    model = final_step(call["model"], call["X"])[0]
+    model, _ = unwrapped(call["model"], having="predict_with_bands", what="a survival model")
     options = keywords_of(model.predict_with_bands, optional=True)
     return [*options, *model._conditions(call.get("quantity"))]
 
 
-@checks_keywords(_band_options)
+@checks_keywords(band_options)
 def plot_curves(
     model: Any,
     X: Any,
@@ -49,6 +46,9 @@ def plot_curves(
     quantity: str = "survival",
     *,
     labels: Any = None,
+    by: str | None = None,
+    observed: Any = None,
+    at_risk: bool = True,
     ax: Any = None,
     **options: Any,
 ) -> Any:
@@ -58,13 +58,21 @@ def plot_curves(
     ----------
     model : fitted survival estimator
     X : data frame
-        A few rows, or for a joint model the visits of a few subjects.
+        A few rows, or for a joint model the visits of a few subjects. With `by` or `observed` it
+        is a cohort, whose curves are averaged; a joint model's `landmark` is then 0 by default.
     times : array-like, optional
         By default up to the last event of the fit.
     quantity : str, default="survival"
         As in `predict_with_bands`.
     labels : list of str, optional
-        By default the index of `X`, or the subjects' ids.
+        By default the values in which the rows differ, or else their index or the subjects' ids.
+    by : str, optional
+        A column of `X`. Each of its values gets the average curve of those who have it.
+    observed : structured array or True, optional
+        The target of `X`, or True in a `MultiOutcomeModel`. It adds the Kaplan-Meier estimate to
+        survival, and the Aalen-Johansen one to an incidence, of those at risk at the `landmark`.
+    at_risk : bool, default=True
+        With `observed`, tabulate the numbers at risk.
     ax : Axes, optional
     **options
         Passed to `predict_with_bands`, such as ``cause``, ``reference`` or ``average``.
@@ -72,154 +80,244 @@ def plot_curves(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon").fit(gbsg, y)
+    >>> ax = plot_curves(model, gbsg, by="hormon", observed=y, n_draws=40)
     """
-    fitted, X = final_step(model, X)
+    fitted, features = unwrapped(model, X, "predict_with_bands", "a survival model")
     if options.get("reference") is not None:
-        options["reference"] = final_step(model, options["reference"])[1]
-    given = {name: options[name] for name in fitted._conditions(quantity) if name in options}
-    outlook = fitted._outlook_for(quantity, X, options.get("cause"), given)
+        options["reference"] = unwrapped(model, options["reference"])[1]
+    observed = None if observed is False else observed
+    cohorts: list[_Cohort] = []
+    tables = [features]
+    if by is not None or observed is not None:
+        options = _for_cohorts(fitted, quantity, options, observed is not None)
+        groups = Groups.read(by, fitted, X, features)
+        cohorts = _cohorts(fitted, features, groups, observed, options)
+        tables = [cohort.table for cohort in cohorts]
+
+    curves = [
+        c for table in tables for c in predicted_curves(fitted, table, times, quantity, options)
+    ]
+    if labels is None:
+        labels = _default_labels(fitted, X, curves, cohorts, options)
+    elif len(labels) < len(curves):
+        raise ValueError(
+            f"There are {len(curves)} curves, but {len(labels)} labels. Give one each."
+        )
+    has_table = observed is not None and at_risk
+    ax = axes(ax, height=HEIGHT + (0.4 + 0.16 * len(cohorts)) * has_table)
+    first = n_series(ax)
+    for k, (curve, label) in enumerate(zip(curves, labels, strict=False), first):
+        curve_with_band(ax, curve.times, curve.table, k, str(label), curve.is_step)
+    label_axes(ax, fitted, quantity, options)
+
+    keys = [key_patch(band_label(options))]
+    if observed is not None:
+        keys.append(_draw_observed(ax, cohorts, curves[0].times, quantity, first, options))
+    legend_above(ax, [*ax.get_legend_handles_labels()[0], *keys])
+    if has_table:
+        names = list(labels)[: len(cohorts)] if by else [""]
+        colours = [colour(first + k) for k in range(len(cohorts))]
+        groups_at_risk = [cohort.follow_up for cohort in cohorts]
+        write_at_risk(ax, groups_at_risk, names, colours, options["landmark"])
+    return ax
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One prediction over `times`; `unit` is its row or subject, and `state` what it occupies."""
+
+    times: Array
+    table: pd.DataFrame
+    is_step: bool
+    unit: pd.Index
+    state: Any
+
+
+def predicted_curves(
+    model: Any, X: Any, times: Any, quantity: str, options: dict[str, Any]
+) -> list[Curve]:
+    given = {name: options[name] for name in model._conditions(quantity) if name in options}
+    outlook = model._outlook_for(quantity, X, options.get("cause"), given)
     if len(outlook.index) > _MOST_CURVES and not options.get("average"):
         raise ValueError(
-            f"X gives {len(outlook.index)} curves. Plot up to {_MOST_CURVES}, or pass average=True."
+            f"X gives {len(outlook.index)} curves. Plot up to {_MOST_CURVES}, or pass average=True "
+            "or by=."
         )
     is_default = times is None
     if is_default:
-        times = np.linspace(0, outlook.futures.event_times[-1], 61)
+        last = outlook.futures.event_times[-1]
+        first = outlook.futures.start.min() if options.get("average") else 0.0
+        times = np.linspace(first if first < last else 0.0, last, 61)
         if quantity == "hazard":  # it may be infinite at 0
             times = times[1:]
     times = np.sort(times)
-    at = DefaultTimes(times) if is_default else times
-    table = fitted.predict_with_bands(X, at, quantity, **options)
-    ax = axes(ax)
-    curves = _rows_of_curves(table, len(times), quantity)
-    for k, rows in enumerate(curves):
-        label = _default_label(table.index, rows[0]) if labels is None else labels[k]
-        _band(ax, times, table.iloc[rows], label, outlook.futures.is_step)
-    _label_axes(ax, quantity, options)
-    if len(curves) > 1 or labels is not None:
-        ax.legend()
-    return ax
+    table = model.predict_with_bands(
+        X, DefaultTimes(times) if is_default else times, quantity, **options
+    )
+    states = list(table.index.unique("state")) if quantity == "state_occupation" else [None]
+    positions = np.arange(len(table)).reshape(-1, len(times), len(states))
+    return [
+        Curve(times, table.iloc[rows[:, j]], outlook.futures.is_step, outlook.index[[k]], state)
+        for k, rows in enumerate(positions)
+        for j, state in enumerate(states)
+    ]
 
 
-def _rows_of_curves(table: pd.DataFrame, n_times: int, quantity: str) -> Array:
-    """Return the positions in a table of bands, (curves, times); each state has a curve."""
-    n_states = len(table.index.unique("state")) if quantity == "state_occupation" else 1
-    positions = np.arange(len(table)).reshape(-1, n_times, n_states)
-    return positions.swapaxes(1, 2).reshape(-1, n_times)
+@dataclass(frozen=True)
+class _Cohort:
+    """A group's rows of X, and if it was observed its follow-up and the events that count."""
+
+    label: str
+    table: pd.DataFrame
+    follow_up: Any = None
+    case: Any = None
 
 
-def _default_label(index: pd.MultiIndex, row: int) -> str:
-    levels = [k for k, name in enumerate(index.names) if k == 0 or name not in ("time", "quantile")]
-    return ", ".join(str(index[row][level]) for level in levels)
+def _for_cohorts(
+    model: Any, quantity: str, options: dict[str, Any], is_observed: bool
+) -> dict[str, Any]:
+    if options.get("path") is not None:
+        raise ValueError("by= and observed= take a row per subject, not path=. Leave one out.")
+    landmark = 0.0 if options.get("landmark") is None else options["landmark"]
+    if np.ndim(landmark) or isinstance(landmark, dict):
+        raise ValueError("With by= or observed=, give one landmark for all.")
+    is_probability = quantity in ("survival", "cumulative_incidence")
+    if is_observed and not (is_probability and options.get("reference") is None):
+        raise ValueError(
+            'observed= goes with quantity="survival" or "cumulative_incidence", without reference=.'
+        )
+    return {"n_draws": _COHORT_DRAWS} | options | {"average": True, "landmark": float(landmark)}
 
 
-def _label_axes(ax: Any, quantity: str, options: dict[str, Any]) -> None:
-    name = quantity.replace("_", " ").capitalize()
+def _cohorts(
+    model: Any, X: Any, groups: Groups, observed: Any, options: dict[str, Any]
+) -> list[_Cohort]:
+    data = as_pandas(X)
+    if observed is None:
+        return [_Cohort(label, data[groups.codes == k]) for k, label in enumerate(groups.labels)]
+    cause, outcome = model._cause_and_outcome(options.get("cause"), options.get("outcome"))
+    target = checked_target(model, X, None if observed is True else observed, cause, outcome)
+    landmark = options["landmark"]
+    given = {"landmark": 0.0} | ({} if outcome is None else {"outcome": outcome})
+    is_complete = model.predict_survival_function(X, [0.0], **given).notna().to_numpy()[:, 0]
+    is_followed = is_complete & (target.time > landmark)
+    if (target.entry[is_followed] > landmark).any():
+        warn(
+            "Some subjects enter after the curves start. They were selected by surviving, so their "
+            "average curve may lie above the observed one. plot_simulated_survival allows for that."
+        )
+    case = target.event
+    if cause is not None:
+        codes = list(model._outlook(X, cause, **given).causes)
+        case = np.isin(
+            cause_numbers(target, codes), [k + 1 for k, c in enumerate(codes) if c == cause]
+        )
+    everyone = follow_up_of(target.entry, target.time, target.event)
+    group = np.where(is_followed, groups.codes[model._curve_rows(X)], -1)
+    group_of_row = _spread_over_visits(model, X, group) if is_joint(model) else group
+    if empty := [label or "X" for k, label in enumerate(groups.labels) if k not in group]:
+        raise ValueError(
+            f"Nobody with {empty[0]} is at risk after {landmark:g}. Use an earlier landmark."
+        )
+    return [
+        _Cohort(label, data[group_of_row == k], everyone.take(group == k), case[group == k])
+        for k, label in enumerate(groups.labels)
+    ]
+
+
+def _spread_over_visits(model: Any, X: Any, of_subjects: Array) -> Array:
+    frame, visits, _ = model._history(X, "auto")
+    hierarchy = visits.hierarchy
+    of_rows = np.full(len(frame), -1)
+    of_rows[hierarchy.rows] = of_subjects[np.argsort(hierarchy.in_order()[0])][hierarchy.leaf]
+    return of_rows
+
+
+def _draw_observed(
+    ax: Any,
+    cohorts: list[_Cohort],
+    times: Array,
+    quantity: str,
+    first: int,
+    options: dict[str, Any],
+) -> Any:
+    """Return the legend's key."""
+    for k, cohort in enumerate(cohorts, first):
+        x, risen = steps(cohort.follow_up, cohort.case, times[0], times[-1])
+        ax.plot(x, 1 - risen if quantity == "survival" else risen, color=colour(k), **_OBSERVED)
+    for line in ax.lines[-2 * len(cohorts) : -len(cohorts)]:
+        line.set_linewidth(2)
+    has_rivals = any((cohort.case != cohort.follow_up.event).any() for cohort in cohorts)
+    name = "Aalen-Johansen" if has_rivals else "Kaplan-Meier"
+    if quantity != "survival":
+        ax.set_ylim(bottom=0)
+    return key_line(color="0.2", label=name, **_OBSERVED)
+
+
+def _default_labels(
+    model: Any, X: Any, curves: list[Curve], cohorts: list[_Cohort], options: dict[str, Any]
+) -> list[str]:
+    if cohorts:
+        names = [cohort.label or "Model" for cohort in cohorts]
+    elif options.get("average"):
+        names = ["Average"]
+    else:
+        units = [curve.unit for curve in curves if curve.state == curves[0].state]
+        is_by_row = not is_joint(model) and options.get("path") is None
+        names = (is_by_row and _differences(Frame.of(X))) or [_unit_label(unit) for unit in units]
+    n_states = len(curves) // len(names)
+    if curves[0].state is None:
+        return names
+    return [
+        str(curve.state) if len(names) == 1 else f"{names[k // n_states]}: {curve.state}"
+        for k, curve in enumerate(curves)
+    ]
+
+
+def _differences(frame: Frame) -> list[str]:
+    """Describe each row by the few columns that vary, if there are such."""
+    varying = [name for name in frame.names if frame.series(name).astype(str).nunique() > 1]
+    if not 1 <= len(varying) <= _MOST_COLUMNS_IN_A_LABEL:
+        return []
+    columns = ([stated(name, value) for value in frame.series(name)] for name in varying)
+    return [", ".join(cells) for cells in zip(*columns, strict=True)]
+
+
+def _unit_label(unit: pd.Index) -> str:
+    values = [unit.get_level_values(k)[0] for k in range(unit.nlevels)]
+    return ", ".join(
+        stated(name, value) if name else value if isinstance(value, str) else f"Row {value}"
+        for name, value in zip(unit.names, values, strict=True)
+    )
+
+
+def band_label(options: dict[str, Any]) -> str:
+    level = percent(options.get("alpha", 0.05))
+    is_own = options.get("band") == "subject"
+    return f"{level} band for the subject" if is_own else f"{level} confidence band"
+
+
+def label_axes(ax: Any, model: Any, quantity: str, options: dict[str, Any]) -> None:
+    cause, outcome = model._cause_and_outcome(options.get("cause"), options.get("outcome"))
+    if quantity == "state_occupation":
+        outcome = next(iter(options["transitions"]))
+    time = time_label(model, cause, outcome)
+    names = {"quantile": time, "restricted_mean": "Restricted mean survival"}
+    name = names.get(quantity, quantity.replace("_", " ").capitalize())
     if options.get("reference") is not None:
         contrast = options.get("contrast", "difference")
         name = f"{name} {contrast}"
-        ax.axhline(1 if contrast == "ratio" else 0, color="black", linewidth=0.8)
+        ax.axhline(1 if contrast == "ratio" else 0, **REFERENCE)
     elif quantity in ("survival", "state_occupation"):
         ax.set_ylim(0, 1.02)
-    ax.set(xlabel="Share" if quantity == "quantile" else "Time", ylabel=name)
-
-
-@checks_keywords(_band_options)
-def plot_dynamic_prediction(
-    model: Any,
-    X: Any,
-    *,
-    landmark: float | None = None,
-    horizon: float | None = None,
-    marker: str | None = None,
-    ax: Any = None,
-    **options: Any,
-) -> Any:
-    """Plot one patient's marker and its forecast, beside the survival curve that follows from it.
-
-    Parameters
-    ----------
-    model : fitted JointLongSurv
-    X : data frame
-        The patient's visits. Those after the landmark are drawn hollow, and are not used.
-    landmark : float, optional
-        By default the last visit.
-    horizon : float, optional
-        By default the last event of the fit.
-    marker : str, optional
-        By default the first.
-    ax : pair of Axes, optional
-    **options
-        Passed to `predict_with_bands`, such as ``quantity``, ``cause`` or ``n_draws``.
-        ``outcome`` is another name for `marker` or for ``cause``.
-
-    Returns
-    -------
-    pair of Axes
-    """
-    model, X = final_step(model, X)
-    if options.get("outcome") in model._state.roles.markers:
-        marker = one_spelling("marker", marker, options.pop("outcome"))
-    outlook = model._outlook(X, None, landmark=landmark)
-    frame = model._frame(X)
-    name = model._marker(marker).name
-    if len(outlook.index) > 1:
-        raise ValueError(f"X must hold one patient's visits, but has {some(outlook.index)}.")
-    landmark = float(outlook.futures.start[0])
-    horizon = max(outlook.futures.event_times[-1], 1.1 * landmark) if horizon is None else horizon
-    if horizon <= landmark:
-        raise ValueError(f"The horizon {horizon:g} must be after the landmark {landmark:g}.")
-    left, right = axes(ax, 2)
-    time = frame.numbers(model.time)
-    grid = np.linspace(min(np.nanmin(time), landmark), horizon, 60)
-    _band(left, grid, model.forecast(X, grid, marker=name, landmark=landmark).droplevel(0))
-    values = read_response(frame, name, model._state.roles.labels[name])
-    if name in model._state.roles.trials:
-        values = values / frame.response_numbers(model._state.roles.trials[name])
-    later = time > landmark * (1 + SLACK)
-    left.plot(time[~later], values[~later], "ko")
-    left.plot(time[later], values[later], "ko", fillstyle="none")
-    left.set(xlabel=model.time, ylabel=name)
-    options = {"n_draws": 200, "landmark": landmark} | options
-    plot_curves(model, X, np.linspace(landmark, horizon, 25), ax=right, **options).set(
-        xlabel=model.time, xlim=left.get_xlim()
-    )
-    for panel in (left, right):
-        panel.axvline(landmark, color="0.4", linestyle=":")
-    return left, right
-
-
-@checks_keywords()
-def plot_smooth(model: Any, term: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
-    """Plot a fitted smooth with its band, or one of two variables as contours.
-
-    Parameters
-    ----------
-    model : fitted estimator
-    term : str or (part, str)
-        As in `smooth_effect`.
-    alpha : float, default=0.05
-    ax : Axes, optional
-
-    Returns
-    -------
-    Axes
-    """
-    table = model.smooth_effect(term, alpha=alpha)
-    ax = axes(ax)
-    names = [name for name in table.columns[:-4] if name != "term"]
-    if len(names) == 2:
-        if "term" in table:
-            raise ValueError(f"Plot one surface at a time: {some(table.term)}.")
-        surface = table.pivot(index=names[1], columns=names[0], values="estimate")
-        ax.figure.colorbar(
-            ax.contourf(surface.columns, surface.index, surface, 12), ax=ax, label="Effect"
-        )
-        ax.set(xlabel=names[0], ylabel=names[1])
-        return ax
-    for label, curve in table.groupby("term", sort=False) if "term" in table else [(None, table)]:
-        _band(ax, curve[names[0]], curve.iloc[:, -4:], label and label.rpartition(":")[2])
-    ax.set(xlabel=names[0], ylabel="Effect")
-    if "term" in table:
-        ax.legend()
-    return ax
+    if cause is not None:
+        name = f"{name}, {cause_label(cause)}"
+    ax.set(xlabel="Share with the event" if quantity == "quantile" else time, ylabel=name)

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from sklearn.utils.validation import check_is_fitted
 
 from .._calls import checks_keywords
 from .._messages import check_choice, check_level
-from ._axes import axes
+from ._axes import HEIGHT, axes
+from ._inputs import unwrapped
+from ._style import MAIN, REFERENCE, legend_above, percent
 
 
 def _choose(model: Any, effect: str | None, level: str | None) -> tuple[str, str]:
-    check_is_fitted(model)
     if not model.random_effects_:
         raise ValueError("The model has no random effects to plot.")
     level = list(model.random_effects_)[-1] if level is None else level
@@ -20,6 +20,14 @@ def _choose(model: Any, effect: str | None, level: str | None) -> tuple[str, str
     effect = model.random_effects_[level].columns[0] if effect is None else effect
     check_choice("effect", effect, model.random_effects_[level].columns)
     return effect, level
+
+
+def _effect_name(effect: str, level: str) -> str:
+    return f"Predicted {effect} of {level}"
+
+
+def _group_name(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 @checks_keywords()
@@ -49,22 +57,26 @@ def plot_caterpillar(
     Axes
     """
     check_level(alpha)
+    model, _ = unwrapped(model)
     effect, level = _choose(model, effect, level)
-    ax = axes(ax)
     values = model.random_effects_[level][effect]
     order = np.argsort(values.to_numpy())
     places = np.arange(len(values))
     few = len(values) <= 40
+    ax = axes(ax, height=max(HEIGHT, 0.8 + 0.17 * len(values) * few))
     middle = values.to_numpy()[order]
     width = stats.norm.isf(alpha / 2) * model.random_effects_se_[level][effect].to_numpy()[order]
     ax.hlines(places, middle - width, middle + width, color="0.65", linewidth=1.5 if few else 0.5)
-    ax.plot(middle, places, "o", markersize=5 if few else 1.5)
-    ax.axvline(0, color="black", linewidth=0.8)
+    ax.plot(middle, places, "o", color=MAIN, markersize=5 if few else 1.5)
+    ax.axvline(0, **REFERENCE)
     if few:
-        ax.set_yticks(places, [str(label) for label in values.index[order]])
+        ax.set_yticks(places, [_group_name(label) for label in values.index[order]])
     else:
         ax.set_yticks([])
-    ax.set(xlabel=f"Predicted {effect}", ylabel=level)
+    ax.set(
+        xlabel=f"Predicted {effect}\n({percent(alpha)} interval)",
+        ylabel=level if few else f"{level}, in order ({len(values)} groups)",
+    )
     return ax
 
 
@@ -87,15 +99,21 @@ def plot_effect_distribution(
     -------
     Axes
     """
+    model, _ = unwrapped(model)
     effect, level = _choose(model, effect, level)
     ax = axes(ax)
     values = model.random_effects_[level][effect]
     ax.hist(values, bins="auto", density=True, color="0.75", edgecolor="white")
     if values.std() > 0:
         grid = np.linspace(ax.get_xlim()[0], ax.get_xlim()[1], 200)
-        ax.plot(grid, stats.norm.pdf(grid, values.mean(), values.std()), label="normal")
-        ax.legend()
-    ax.set(xlabel=f"Predicted {effect}", ylabel="Density")
+        ax.plot(
+            grid,
+            stats.norm.pdf(grid, values.mean(), values.std()),
+            color=MAIN,
+            label="Normal density",
+        )
+        legend_above(ax, ax.get_legend_handles_labels()[0])
+    ax.set(xlabel=_effect_name(effect, level), ylabel="Density")
     return ax
 
 
@@ -118,12 +136,22 @@ def plot_effect_pair(
     -------
     Axes
     """
+    model, _ = unwrapped(model)
     x, level = _choose(model, x, level)
     y, _ = _choose(model, y, level)
     ax = axes(ax)
-    ax.scatter(model.random_effects_[level][x], model.random_effects_[level][y], s=10, alpha=0.7)
+    ax.scatter(
+        model.random_effects_[level][x],
+        model.random_effects_[level][y],
+        s=12,
+        color=MAIN,
+        alpha=0.6,
+        linewidth=0,
+    )
+    ax.axhline(0, **REFERENCE)
+    ax.axvline(0, **REFERENCE)
     ax.locator_params(nbins=5)
-    ax.set(xlabel=f"Predicted {x}", ylabel=f"Predicted {y}")
+    ax.set(xlabel=_effect_name(x, level), ylabel=_effect_name(y, level))
     return ax
 
 
@@ -144,9 +172,10 @@ def plot_profile_likelihood(profile: Any, *, ax: Any = None) -> Any:
     ax = axes(ax)
     table = profile.table
     table = table[(table.kappa > 0) & np.isfinite(table.kappa)]
-    ax.semilogx(table.kappa, table.log_likelihood, "o-", markersize=3)
-    ax.axhline(profile.cutoff, color="0.4", linestyle=":")
+    ax.semilogx(table.kappa, table.log_likelihood, "o-", color=MAIN, markersize=3)
+    cutoff = ax.axhline(profile.cutoff, label="Cut-off", **REFERENCE)
     ends = np.clip([profile.lower, profile.upper], table.kappa.min(), table.kappa.max())
-    ax.axvspan(*ends, color="0.9", zorder=0)
+    interval = ax.axvspan(*ends, color="0.9", zorder=0, label="Confidence interval")
+    legend_above(ax, [cutoff, interval])
     ax.set(xlabel="kappa", ylabel="Profile log-likelihood")
     return ax

@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import special
 
 from .._calls import checks_keywords
-from .._estimators.unwrap import final_step
 from .._formula.bases import quantile_knots, restricted_cubic
 from .._inference.proportional_hazards import Trends
 from .._messages import check_choice, check_count, check_level
 from .._typing import Array
 from ._axes import panels
+from ._inputs import unwrapped
+from ._style import MAIN, shade
 
 _N_POINTS = 100
 _N_TICKS = 6
@@ -64,7 +65,7 @@ def plot_proportional_hazards(
     """
     check_count("df", df, most=100)
     check_level(alpha)
-    model, X = final_step(model, X)
+    model, X = unwrapped(model, X)
     if not hasattr(model, "proportional_hazards_test"):
         raise ValueError(f"{type(model).__name__} has no hazard. Give a survival estimator.")
     hazard = model._checked_hazard(cause, outcome)
@@ -74,7 +75,7 @@ def plot_proportional_hazards(
     x = trends.scale(trends.event_times)
     smoother = _Smoother.of(x, trends.event_weights, df)
     chosen = _chosen(trends, term)
-    axes = panels(ax, len(chosen))
+    axes = panels(ax, len(chosen), "Give as many Axes, or choose with term=")
     for panel, k in zip(axes, chosen, strict=True):
         covariate = trends.covariates[k]
         estimate = 1.0 if covariate.is_smooth else model.params_[hazard, covariate.name]
@@ -82,14 +83,12 @@ def plot_proportional_hazards(
         curve = smoother.matrix @ values
         margin = special.ndtri(1 - alpha / 2) * np.sqrt(variances[k] * smoother.variances)
         panel.scatter(x, values, s=8, color="0.5", alpha=0.4, linewidth=0)
-        panel.plot(smoother.grid, curve, color="C0")
-        panel.fill_between(
-            smoother.grid, curve - margin, curve + margin, color="C0", alpha=0.25, linewidth=0
-        )
+        panel.plot(smoother.grid, curve, color=MAIN)
+        shade(panel, smoother.grid, curve - margin, curve + margin, MAIN)
         panel.axhline(estimate, color="black", linestyle="--", linewidth=1)
         meaning = "Multiple of" if covariate.is_smooth else "Log hazard ratio of"
         panel.set_ylabel(f"{meaning} {covariate.name}")
-        panel.set_title(_title(covariate.term, p_values[covariate.term], hazard))
+        panel.set_title(_title(covariate.term, p_values[covariate.term], hazard), fontsize="medium")
         _label_times(panel, trends)
     return axes[0] if len(axes) == 1 else axes
 

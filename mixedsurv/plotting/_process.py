@@ -5,22 +5,31 @@ from typing import Any
 
 from .._calls import checks_keywords
 from ._axes import axes
+from ._inputs import response_label, unwrapped
+from ._style import legend_above, line_style
+
+_LABELS = {
+    "variance": "Variance of {}",
+    "correlation": "Correlation of {}\nwith its first measurement",
+}
 
 
 def _over_time(what: str, models: Any, X: Any, y: Any, window: float | None, ax: Any) -> Any:
     ax = axes(ax)
-    named = models if isinstance(models, Mapping) else {"model": models}
-    for k, (name, model) in enumerate(named.items()):
+    named = models if isinstance(models, Mapping) else {"Model": models}
+    for k, (name, wrapped) in enumerate(named.items()):
+        model, features = unwrapped(wrapped, X)
         if not hasattr(model, "covariance_over_time"):
             raise TypeError(
                 f"This plot is of an LMEIOU, not of a {type(model).__name__}. Fit the marker alone with it."
             )
-        table = model.covariance_over_time(X, y, window=window)
+        table = model.covariance_over_time(features, y, window=window)
         if k == 0:
-            ax.plot(table[f"observed_{what}"], "ko", markersize=4, label="observed", zorder=3)
-        ax.plot(table[f"model_{what}"], linestyle=["-", "--", "-."][k % 3], label=name)
-        ax.set_xlabel(model.time)
-    ax.legend(fontsize="small")
+            ax.plot(table[f"observed_{what}"], "ko", markersize=4, label="Observed", zorder=3)
+        ax.plot(table[f"model_{what}"], label=name, **line_style(k))
+        response = response_label(model, "response", y)
+        ax.set(xlabel=model.time, ylabel=_LABELS[what].format(response))
+    legend_above(ax, ax.get_legend_handles_labels()[0])
     return ax
 
 
@@ -41,9 +50,7 @@ def plot_variance_over_time(
     -------
     Axes
     """
-    ax = _over_time("variance", models, X, y, window, ax)
-    ax.set_ylabel("Variance")
-    return ax
+    return _over_time("variance", models, X, y, window, ax)
 
 
 @checks_keywords()
@@ -63,6 +70,4 @@ def plot_correlation_over_time(
     -------
     Axes
     """
-    ax = _over_time("correlation", models, X, y, window, ax)
-    ax.set_ylabel("Correlation with the first measurement")
-    return ax
+    return _over_time("correlation", models, X, y, window, ax)

@@ -9,12 +9,6 @@ from mixedsurv import MultilevelFrailtyAR1, Surv
 from mixedsurv.plotting import plot_proportional_hazards, plot_residuals
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def cox(gbsg):
     return MultilevelFrailtyAR1("hormon + age + nodes").fit(gbsg, Surv(gbsg.years, gbsg.status))

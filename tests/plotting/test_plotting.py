@@ -6,12 +6,6 @@ import pytest
 from mixedsurv import LMEIOU, GeneralHazard, MultilevelFrailtyAR1, Surv, metrics, plotting
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def drawn(ax, k=0):
     return np.array(ax.lines[k].get_data(), float)
 
