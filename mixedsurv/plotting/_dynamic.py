@@ -73,15 +73,15 @@ def plot_dynamic_prediction(
     if options.get("outcome") in fitted._state.roles.markers:
         marker = one_spelling("marker", marker, options.pop("outcome"))
     is_pooled = options.get("reference") is not None or options.get("average")
-    options = {"n_draws": 200, "band": band or ("mean" if is_pooled else "subject")} | options
     quantity = options.pop("quantity", "survival")
+    options = {"n_draws": 200, "band": band or ("mean" if is_pooled else "subject")} | options
 
-    has_markers = isinstance(marker, list | tuple)
-    names = [fitted._marker(name).name for name in (marker if has_markers else [marker])]  # type: ignore[union-attr]
+    markers: Any = marker if _is_list(marker) else [marker]
+    names = [fitted._marker(name).name for name in markers]
     if not names:
         raise ValueError("marker is empty. Name at least one.")
     landmarks, horizon = _window(fitted, features, landmark, horizon)
-    is_pair = not (has_markers or _is_list(landmark))
+    is_pair = not (_is_list(marker) or _is_list(landmark))
     if is_pair:
         table = panels(ax, 2, "Give a pair", HEIGHT + 0.3)[:, None]
     else:
@@ -106,9 +106,9 @@ def plot_dynamic_prediction(
     return table
 
 
-def _is_list(landmark: Any) -> bool:
-    """A Series is by subject, as in the model's predictions."""
-    return isinstance(landmark, list | tuple | range | np.ndarray) and np.ndim(landmark) > 0
+def _is_list(given: Any) -> bool:
+    """A Series of landmarks is by subject, as in the model's predictions."""
+    return isinstance(given, list | tuple | range | np.ndarray) and np.ndim(given) > 0
 
 
 def _window(model: Any, X: Any, landmark: Any, horizon: float | None) -> tuple[Array, float]:
@@ -161,7 +161,7 @@ def _draw_prognosis(
 
 
 def _finish_table(table: Any, titles: list[str], is_own_figure: bool) -> None:
-    keys = {}
+    keys: dict[str, Any] = {}
     for panel in table.flat:
         handles, labels = panel.get_legend_handles_labels()
         keys |= dict(zip(labels, handles, strict=True))

@@ -100,7 +100,8 @@ def _scale_for_ratios(ax: Any) -> None:
     ticks = np.outer(10**powers, [1, 2, 5]).ravel()
     ticks = ticks[(lower <= ticks) & (ticks <= upper)]
     if len(ticks) < 3:
-        ticks = MaxNLocator(_MOST_TICKS, steps=[1, 2, 2.5, 5, 10]).tick_values(lower, upper)
+        locator = MaxNLocator(_MOST_TICKS, steps=[1, 2, 2.5, 5, 10])
+        ticks = np.asarray(locator.tick_values(lower, upper))
     elif len(ticks) > _MOST_TICKS + 1:
         ticks = 10 ** powers[powers % np.ceil(np.log10(upper / lower) / _MOST_TICKS) == 0]
     ticks = ticks[(lower <= ticks) & (ticks <= upper)]

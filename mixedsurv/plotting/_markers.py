@@ -68,7 +68,8 @@ def _of_joint(model: Any, X: Any, y: Any, name: str | None, groups: Groups) -> M
     read = _reader(
         study.frame, name, roles.labels[name], roles.trials.get(name), roles.sides.get(name)
     )
-    observed = study.group[study.subject], study.time, read(study.frame)[study.rows]
+    values = np.where(study.took_place, read(study.frame)[study.rows], np.nan)
+    observed = study.group[study.subject], study.time, values
     return Marker(name, model.time, observed, lambda rng: study.measurements(read, rng))
 
 
@@ -123,7 +124,7 @@ def _reader(
             limits[end] = at_limit[0] if len(at_limit) else limits[end]
 
     def read(table: Frame) -> Array:
-        values = np.clip(read_response(table, response, labels), *limits)
+        values = np.clip(read_response(table, response, labels), limits[0], limits[1])
         if trials is None:
             return values
         counts = table.response_numbers(trials)

@@ -50,7 +50,8 @@ def incidence_at(follow_up: FollowUp, case: Array, times: Array) -> Array:
 def steps(follow_up: FollowUp, case: Array, start: float, stop: float) -> tuple[Array, Array]:
     """Return the corners of the incidence, as far as anyone is followed."""
     stop = min(stop, follow_up.time.max())
-    times = np.unique(np.r_[start, follow_up.time[case & (follow_up.time < stop)], stop])
+    is_shown = case & (start < follow_up.time) & (follow_up.time < stop)
+    times = np.unique(np.r_[start, follow_up.time[is_shown], stop])
     return times, incidence_at(follow_up, case, times)
 
 
@@ -61,7 +62,7 @@ def write_at_risk(
     from matplotlib.ticker import MaxNLocator
 
     limits = ax.get_xlim()
-    ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(*limits)
+    ticks = np.asarray(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(*limits))
     is_clear = ticks > start + 0.6 * (ticks[1] - ticks[0])
     ticks = np.r_[start, ticks[is_clear]]
     ticks = ticks[(limits[0] <= ticks) & (ticks <= limits[1])]

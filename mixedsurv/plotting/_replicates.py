@@ -158,6 +158,7 @@ class JointStudy(Study):
         self.rows = hierarchy.rows[used]
         self.subject = (np.cumsum(is_kept) - 1)[hierarchy.leaf[used]]
         self.time = visits.time[self.rows]
+        self.took_place = took_place[used]  # a first row is kept anyhow, for its covariates
         responses = [*roles.markers, *roles.trials.values(), *roles.sides.values()]
         self.of_visits = {roles.time, *(c for r in responses for c in response_columns(frame, r))}
         covariates = (name for name in roles.covariates if name not in self.of_visits)
@@ -237,7 +238,7 @@ def _among_survivors(
         has_failed = np.zeros((cluster.max() + 1, n_copies), bool)
         is_early = drawn.time.to_numpy() <= entry[rows]
         has_failed[cluster[rows[is_early]], copy[is_early]] = True
-        is_done = ~has_failed.all(axis=1)
+        is_done = has_failed.sum(axis=1) < n_copies
         chosen = is_done[cluster[rows]] & (copy == has_failed.argmin(axis=1)[cluster[rows]])
         accepted.append(drawn[chosen].set_axis(rows[chosen]))
         waiting = waiting[~is_done[cluster[waiting]]]

@@ -1,6 +1,5 @@
 """Checks of fit: the data against the envelope of studies that are simulated from the model."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -127,7 +126,7 @@ def plot_simulated_survival(
         raise ValueError(f"cause={cause!r} is not one of the fit's causes, {some(study.codes, 9)}.")
     shown = [k for k, code in enumerate(study.codes, 1) if cause in (None, code)]
     members = [study.group == k for k in range(len(groups.labels))]
-    _refuse_empty(groups, [member.any() for member in members], "follow-up")
+    _refuse_empty(groups, np.array([member.any() for member in members]), "follow-up")
     observed = [study.follow_up.take(member) for member in members]
     grids = [np.linspace(0, group.time.max(), _N_TIMES) for group in observed]
 
@@ -153,7 +152,8 @@ def plot_simulated_survival(
             label = f"Observed, {cause_label(study.codes[k - 1])}" if has_rivals else "Kaplan-Meier"
             values = risen if has_rivals else 1 - risen
             keys += panel.plot(x, values, drawstyle="steps-post", label=label, **line_style(j))
-            shade(panel, grids[g], *envelope[:, g, j], colour(j))
+            lower, upper = envelope[:, g, j]
+            shade(panel, grids[g], lower, upper, colour(j))
         panel.set_xlabel(time_label(model, cause, outcome))
         panel.set_ylabel(f"{name}, {study.note}" if study.note else name)
         panel.set_ylim(0, None if has_rivals else 1.02)
@@ -164,9 +164,9 @@ def plot_simulated_survival(
     return _finish(table, groups, [*keys, band], ax is None)
 
 
-def _refuse_empty(groups: Groups, is_filled: Sequence[Any], what: str) -> None:
-    if not all(is_filled):
-        label = groups.labels[list(map(bool, is_filled)).index(False)]
+def _refuse_empty(groups: Groups, is_filled: Array, what: str) -> None:
+    if not is_filled.all():
+        label = groups.labels[is_filled.argmin()]
         raise ValueError(f"There is no {what} with {label or 'these data'}. Leave those rows out.")
 
 
@@ -254,11 +254,11 @@ def plot_simulated_marker(
         for j, label in enumerate(labels):
             style = line_style(j) | {"marker": symbol(j), "markersize": 4}
             keys += panel.plot(x, observed[g, is_filled, j], label=label, **style)
-            limits = envelope[:, g, is_filled, j]
+            lower, upper = envelope[:, g, is_filled, j]
             if len(x) == 1:  # an area needs two points
-                panel.vlines(x, *limits, color=colour(j), alpha=0.2, linewidth=12)
+                panel.vlines(x, lower, upper, color=colour(j), alpha=0.2, linewidth=12)
             else:
-                shade(panel, x, *limits, colour(j))
+                shade(panel, x, lower, upper, colour(j))
         panel.set(xlabel=measured.time_name, ylabel=measured.name)
     band = key_patch(f"{percent(alpha)} of simulations", "0.3" if len(labels) > 1 else colour(0))
     return _finish(table, groups, [*keys[::-1], band], ax is None)

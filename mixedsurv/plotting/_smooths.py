@@ -192,8 +192,8 @@ def plot_partial_dependence(
     dependence = dependence.sort_index() if is_continuous else dependence
     n_columns = dependence.shape[1]
     for j, (k, (name, column)) in enumerate(enumerate(dependence.items(), n_series(ax))):
-        label = name if isinstance(name, str) else stated(dependence.columns.name or "time", name)
-        label = None if name in ("risk", "mean") else label
+        text = name if isinstance(name, str) else stated(dependence.columns.name or "time", name)
+        label = None if name in ("risk", "mean") else text
         if is_continuous:
             ax.plot(column.index, column, label=label, **line_style(k))
         else:  # nothing lies between categories

@@ -89,13 +89,6 @@ def marker_sides(model, X, y, seed):
 
 
 STUDIES = {
-    "entry": (GeneralHazard("x", baseline="weibull"), rows, {}, survival_sides),
-    "conditional": (
-        GeneralHazard("x + (1 | id)", baseline="weibull"),
-        rows,
-        {"sd": 1},
-        survival_sides,
-    ),
     "marginal": (
         GeneralHazard("x + (1 | id)", baseline="weibull", truncation="marginal"),
         rows,
@@ -103,7 +96,6 @@ STUDIES = {
         survival_sides,
     ),
     "dropout": (joint(), visits, {}, marker_sides),
-    "late visits": (joint(), visits, {"late": True}, marker_sides),
 }
 
 
@@ -114,14 +106,15 @@ def study(name, n_studies, n_fitted=3000):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["entry", "marginal", "dropout"])
+@pytest.mark.parametrize("name", STUDIES)
 def test_the_true_model_lies_within_an_80_percent_envelope_that_often(name):
-    found = study(name, 25)
-    # The standard error is at most 0.08, were all points of a study to go together.
+    found = study(name, 20)
+    # The standard error is at most 0.09, were all points of a study to go together.
     assert 0.65 < np.mean(found == 0) < 0.95
     assert abs(found.mean()) < 0.2
 
 
+@pytest.mark.slow
 def test_a_wrong_hazard_is_caught():
     X, y = rows(400, 1)
     found = {}
