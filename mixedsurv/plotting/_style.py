@@ -84,7 +84,9 @@ def legend_above(ax: Any, handles: list[Any], n_columns: int = 2) -> None:
 
 def keep_title_above(ax: Any, points: float) -> None:
     """A title clears inset Axes, even if it is set later, whereas `set_title` resets any padding."""
-    height = ax.bbox.height * 72 / ax.figure.dpi
-    spacer = ax.inset_axes([0, 1, 1, points / height])
+    from matplotlib.transforms import ScaledTranslation
+
+    inches_from_corner = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+    spacer = ax.inset_axes([0, 0, 1, points / 72], transform=inches_from_corner)
     spacer.set_axis_off()
     spacer.set_in_layout(False)
