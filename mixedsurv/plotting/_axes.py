@@ -41,7 +41,7 @@ def panels(ax: Any, n: int, remedy: str = "Give as many Axes", height: float = H
         return _given(ax, n, remedy)
     n_columns = 2 if n == 4 else min(n, _MOST_IN_A_ROW)
     n_rows = -(-n // n_columns)
-    figure = _figure(WIDTH if n == 1 else 0.85 * WIDTH * n_columns, height * n_rows)
+    figure = _figure(WIDTH * n_columns, height * n_rows)
     return np.array([_opened(figure.add_subplot(n_rows, n_columns, k + 1)) for k in range(n)])
 
 

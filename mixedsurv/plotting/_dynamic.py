@@ -142,7 +142,7 @@ def _draw_marker(
         values = values / frame.response_numbers(roles.trials[name])
     later = time > landmark * (1 + SLACK)
     ax.plot(time[~later], values[~later], "ko", markersize=4, label="Measured")
-    label = "Measured later, not used" if (later & ~np.isnan(values)).any() else None
+    label = "Measured later" if (later & ~np.isnan(values)).any() else None
     ax.plot(time[later], values[later], "ko", markersize=4, fillstyle="none", label=label)
     if roles.labels[name]:
         ax.set_yticks(range(len(roles.labels[name])), list(map(str, roles.labels[name])))

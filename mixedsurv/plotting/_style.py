@@ -6,7 +6,7 @@ import pandas as pd
 
 # Okabe and Ito's colours. Dashes and symbols tell the series apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333")
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 2)))
 _SYMBOLS = "os^Dv"
 
 MAIN = COLOURS[0]

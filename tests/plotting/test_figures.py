@@ -123,6 +123,7 @@ def test_a_patient_at_several_landmarks(pbc, pbc_joint):
         pbc_joint, patient, landmark=4, band="mean", n_draws=20
     )
     assert "95% confidence band" in texts(mean.get_legend())
+    assert_no_overlap(mean)
     for ax, band in ((table[1, 1], "subject"), (mean, "mean")):
         times = ax.lines[0].get_xdata()
         found = pbc_joint.predict_with_bands(patient, times, landmark=4, band=band, n_draws=20)
