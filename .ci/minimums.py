@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-EXTRAS = ("plot", "bayes", "dask")  # the others hold tools, which users do not need
+EXTRAS = ("plot", "excel", "bayes", "dask")  # the others hold tools, which users do not need
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 requirements = list(project["dependencies"])

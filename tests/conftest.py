@@ -1,3 +1,4 @@
+import sys
 from functools import cache
 
 import matplotlib
@@ -70,3 +71,10 @@ def fit_once(clean):
 @pytest.fixture(scope="session")
 def fitted(case, fit_once):
     return fit_once(case)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

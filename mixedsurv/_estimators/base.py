@@ -321,8 +321,9 @@ class Estimator(DisplayMixin, PickledByName, BaseEstimator):
         facts |= {
             "Log-likelihood": f"{result.log_likelihood:.3f}",
             "AIC, BIC": f"{self.aic_:.2f}, {self.bic_:.2f} ({result.n_parameters:.4g} parameters)",
-            "Intervals": f"{100 * (1 - alpha):g}%",
         }
+        if not result.is_penalised:
+            facts["Intervals"] = f"{100 * (1 - alpha):g}%"
         summary = summary[~summary.index.isin(result.unreported)]
         return make_report(type(self).__name__, facts, summary, ratio_terms(result, self._state))
 

@@ -118,7 +118,9 @@ def _read_workbook(path: Path, content: bytes, columns: Collection[str]) -> Grid
             io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False
         )
     except ImportError as error:
-        raise ImportError(f"{path.name} is a workbook, which needs a reader. {error}") from error
+        raise ImportError(
+            f"{path.name} is a workbook, which needs the excel extra. {error}"
+        ) from error
     except (BadZipFile, KeyError, OSError, ValueError) as error:
         raise ValueError(
             f"{path.name} cannot be read as an Excel workbook ({error}). Save it again, without a "
