@@ -24,6 +24,8 @@ from .._predict.outlook import Outlook
 from .._predict.quantities import in_any_order
 from .._typing import Array
 
+_HARMLESS_SHRINKAGE = 0.3  # standard errors, which take one point from a coverage of 95%
+
 
 def conditions(call: dict[str, Any]) -> list[str]:
     """Name what a method's ``**given`` takes."""
@@ -378,10 +380,10 @@ class SurvivalMixin:
             random_state,
             band == "subject",
         )
-        if self._result.is_penalised and (band == "mean" or not self._result.random_effects):
+        if self._result.shrinkage > _HARMLESS_SHRINKAGE:
             warn(
                 "This band is centred on shrunk estimates and leaves out their bias, so it covers less "
-                "often than its level says. Take it as a lower bound on the uncertainty."
+                "often than its level says. For honest limits, refit the terms that matter with penalty=0."
             )
         inner = [pd.Index(points, name="quantile" if quantity == "quantile" else "time")]
         inner += [pd.Index(states.states, name="state")] if states else []

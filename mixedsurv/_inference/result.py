@@ -41,6 +41,7 @@ class Result:
     df: dict[str, float] | None = None  # Satterthwaite's, by fixed effect
     uses_laplace: bool = False
     is_penalised: bool = False  # by an elastic net
+    shrinkage: float = 0.0  # about how many standard errors that moves a coefficient, at most
 
     @classmethod
     def of(
@@ -58,7 +59,9 @@ class Result:
         if len(solution.held.pairs):
             facts["Equal"] = _describe_equal(solution)
         is_penalised = bool(len(settings.net.places))
+        shrinkage = 0.0
         if is_penalised:
+            shrinkage = _shrinkage(settings.net, solution, model, estimates)
             estimates = replace(estimates, covariance=np.nan * estimates.covariance)
             facts |= _describe_penalty(settings.net, solution, model, data)
         elif settings.sandwich:
@@ -79,6 +82,7 @@ class Result:
             df=solution.df,
             uses_laplace=solution.uses_laplace,
             is_penalised=is_penalised,
+            shrinkage=shrinkage,
             ratios={part: ratio for part, ratio in blueprint.ratios.items() if ratio},
             integration_error=solution.integration_error,
             random_effects={e.level: pd.DataFrame(e.means, e.units, e.names) for e in levels},
@@ -149,10 +153,23 @@ def _describe_held(solution: Solution) -> str:
     return ", ".join(f"{term} ({part}) = {value:g}" for (part, term), value in pairs)
 
 
+def _shrunk(net: ElasticNet, solution: Solution, model: Model) -> Names:
+    return solution.coefficients or [model.parameters.names[k] for k in net.places]
+
+
+def _shrinkage(net: ElasticNet, solution: Solution, model: Model, estimates: Estimates) -> float:
+    places = estimates.index.get_indexer(_shrunk(net, solution, model))
+    units = np.resize(np.diag(model.parameters.transform)[net.places], len(places))  # by cause
+    sizes = np.abs(estimates.values[places] / units)
+    errors = np.sqrt(np.diag(estimates.covariance)[places]) / units
+    pulls = np.maximum(net.lasso + net.ridge * sizes, np.sqrt(net.ridge))
+    return float(np.nan_to_num(pulls * errors).max())
+
+
 def _describe_penalty(
     net: ElasticNet, solution: Solution, model: Model, data: Dataset
 ) -> dict[str, str]:
-    shrunk = solution.coefficients or [model.parameters.names[k] for k in net.places]
+    shrunk = _shrunk(net, solution, model)
     values = dict(zip(solution.names, solution.natural(solution.theta), strict=True))
     n_kept = sum(values[name] != 0 for name in shrunk)
     strength = net.ridge + net.lasso

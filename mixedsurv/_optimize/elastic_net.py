@@ -9,6 +9,7 @@ from .._typing import Array
 
 _ENTERING = 10  # coordinates that may leave zero at once
 _FAINT = 1e-4  # a curvature that stands in for none, where columns repeat each other
+_RIGID = 1e8  # and one beyond which the other parameters would seem flat beside it
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class ElasticNet:
 
         At zero the lasso has no curvature but a kink, so it counts as the normal of equal variance.
         """
-        of_lasso = np.where(theta[self.places] == 0, self.lasso**2 / 2, 0.0)
+        of_lasso = np.where(theta[self.places] == 0, min(self.lasso**2 / 2, _RIGID), 0.0)
         return self._spread(np.maximum(self.ridge + of_lasso, _FAINT), len(theta))
 
     def lost(self, theta: Array, covariance: Array) -> Array:

@@ -94,7 +94,8 @@ def make_visits(
     encoding : str, optional
         Of CSV files that are neither UTF-8 nor UTF-16, such as "cp1252".
     censored : scalar or list, optional
-        The codes in `event` that mean no event, where 0, "no", "false" or "alive" will not do.
+        Codes in `event` that mean no event, besides 0, "no", "false" and "alive". Where those are the
+        only other codes, as with ``censored=1`` for an indicator of survival, they mean the event.
     duplicates : {"raise", "mean", "first", "last"}, default="raise"
         For results of one subject and test with the same date and clock time, in the table's order.
     before_origin : {"raise", "drop", "baseline"}, default="raise"

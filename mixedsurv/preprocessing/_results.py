@@ -4,6 +4,7 @@ A list of results is a frame with the ``row`` of the table, the ``test``, and ei
 with its ``side`` or a ``label``; ``text`` is the cell, for messages.
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,9 @@ from .._data.sheets.sheet import Sheet
 from .._data.sheets.text import MISSING, each, extract, fold, is_among, tidy, usual_spellings
 from .._typing import Array
 
-_UNITS = ("unit", "units")
+_UNITS = r"(?<![a-z])units?(?![a-z])|(value|result|lab|test)units?$|uom$"
+_NOT_OF_RESULTS = r"care|ward|nurs|hospital|org"
+_LIMITS = ("<", "<=", ">", ">=", "≤", "≥")
 
 
 def long_results(
@@ -36,6 +39,7 @@ def long_results(
     respelled = rows[names != written[rows]]
     sheet.note(respelled, "changed", "another spelling of a test's name", written[respelled])
     commas_nearby = suggests_commas(sheet, [numbers])
+    _refuse_separate_limits(sheet, rows[numbers.side[rows] == 0], [test, value])
     by_test = dict(sorted(pd.Series(rows).groupby(names).indices.items()))
     results = []
     for name, positions in by_test.items():
@@ -125,7 +129,8 @@ def _is_categorical(words: Array, numbers: WrittenNumbers) -> bool:
 
 def _refuse_mixed_units(sheet: Sheet, rows: Array, columns: list[str]) -> None:
     for name in sheet.data.columns:
-        if fold(name) in _UNITS and name not in columns:
+        is_unit = re.search(_UNITS, name.lower()) and not re.search(_NOT_OF_RESULTS, fold(name))
+        if is_unit and name not in columns:
             # Case folding turns the micro sign into a Greek mu.
             units = each(sheet.data[name].iloc[rows], lambda unit: fold(unit).replace("μ", "u"))
             firsts = rows[~pd.Index(units).duplicated() & ~is_among(units, MISSING)]
@@ -135,3 +140,13 @@ def _refuse_mixed_units(sheet: Sheet, rows: Array, columns: list[str]) -> None:
                 "a test comes in several units",
                 f"Convert its values to one, or if they are the same unit, drop the column {name!r}.",
             )
+
+
+def _refuse_separate_limits(sheet: Sheet, rows: Array, columns: list[str]) -> None:
+    for name in sheet.data.columns.difference(columns):
+        sheet.refuse(
+            rows[is_among(sheet.texts(name)[rows], _LIMITS)],
+            [*columns, name],
+            "a limit's sign is in a column of its own",
+            f"Put it before the value, as in <0.4, or if it means something else, drop {name!r}.",
+        )

@@ -1,5 +1,6 @@
 """The table of subjects: who was followed from when to when, with what end and covariates."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ from .._typing import Array
 
 _NO_EVENT = ("0", "no", "n", "false", "alive", "censored")
 _SYNONYMS = {"0.0": "0", "1.0": "1", "yes": "1", "y": "1", "true": "1"}
+_OF_SURVIVORS = r"(?<![a-z])(alive|living|cens|cnsr|survived|survivor|event.?free)"
 
 
 @dataclass(frozen=True)
@@ -89,12 +91,21 @@ def means_censored(sheet: Sheet, column: str, censored: Any) -> Array:
 def read_causes(sheet: Sheet, column: str, used: Array, censored: Any) -> Array:
     """Read an indicator or a column of causes: whole numbers if all are, and otherwise text."""
     codes = each(sheet.data[column], _code)
-    is_censored = means_censored(sheet, column, _NO_EVENT if censored is None else censored)
+    is_named = is_censored = means_censored(sheet, column, censored)
+    # The user's codes add to the usual ones, unless they turn an indicator round.
+    if censored is None or (used & ~is_censored & ~is_among(codes, (*_NO_EVENT, ""))).any():
+        is_censored = is_censored | is_among(codes, _NO_EVENT)
+    is_indicator = is_among(codes[used], ("1", "0", "no", "n", "false", "")).all()
+    if censored is None and is_indicator and re.search(_OF_SURVIVORS, column.lower()):
+        refuse(
+            f"In {sheet.name}, the name of {column!r} suggests that yes or 1 means no event. Say which "
+            "code means none, as in censored=1 or censored=0."
+        )
     has_event = used & ~is_censored & (codes != "")
     causes = set(codes[has_event])
     are_numbers = all(code.isdigit() and int(code) > 0 for code in causes)
     if (used & is_censored).any():
-        is_clear = censored is not None or are_numbers or len(causes) == 1
+        is_clear = (used & is_named).any() or are_numbers or len(causes) == 1
     else:
         is_clear = causes == {"1"} and censored in (None, 0)
     if is_clear:
@@ -113,7 +124,9 @@ def read_causes(sheet: Sheet, column: str, used: Array, censored: Any) -> Array:
             "each of the others is then a cause."
         )
     cause = np.zeros(len(sheet), object)
-    if are_numbers:
+    if len(causes) == 1 and causes <= set(_NO_EVENT):
+        cause[has_event] = 1
+    elif are_numbers:
         cause[has_event] = each(codes[has_event], int)
     else:
         cause[has_event] = usual_spellings(sheet.texts(column)[has_event])
@@ -175,6 +188,14 @@ def check_follow_up(
         "an event comes after the last contact",
         f"If every event until then would have been recorded, as by a register, set {end.column!r} "
         "to the register's closing date; if not, leave those events empty.",
+    )
+    today = np.datetime64("today") + 1  # in any time zone
+    sheet.refuse(
+        # A future origin shows that a subject's dates were all shifted, to hide them.
+        used & (follow_up.stop.day > today) & ~(follow_up.start.day > today).any(),
+        columns,
+        "follow-up ends in the future",
+        "If that date stands for none, give the date of the last contact.",
     )
     idle = np.flatnonzero((days == 0) & (follow_up.cause == 0))
     sheet.note(idle, "kept", "censored at the origin, so never at risk")

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from brute import integrate, normal_grid
+from scipy import optimize, special, stats
 from sklearn.exceptions import ConvergenceWarning
 from sksurv.metrics import concordance_index_censored
 
@@ -169,3 +170,23 @@ def test_a_weight_of_two_is_a_duplicated_cluster(kidney):
     model.fit(kidney, Surv(kidney.time, kidney.status), sample_weight=1 + (kidney.id <= 10))
     assert model.log_likelihood_ == pytest.approx(value, abs=1e-6)
     pd.testing.assert_frame_equal(model.summary(), expected, rtol=2e-3)
+
+
+def test_t_effects_whose_posteriors_have_flat_tops():
+    """Pairs with two early events have a second mode in the tail."""
+    rng = np.random.default_rng(14)
+    pair = np.arange(400) // 2
+    time = rng.exponential(np.exp(-0.6 * rng.standard_t(3, 200).clip(-5, 5))[pair])
+    X, y = pd.DataFrame({"id": pair}), Surv(time.clip(max=0.5), time < 0.5)
+    model = GeneralHazard("(1 | id)", baseline="exponential", random_distribution="t").fit(X, y)
+    assert model.converged_
+
+    z = np.sinh(np.linspace(-8, 8, 1601))
+    log_weights = stats.t(3).logpdf(z) + np.log(np.gradient(z))
+    events, exposure = (np.bincount(pair, y[name])[:, None] for name in ("event", "time"))
+
+    def loss(parameters):
+        eta = np.minimum(parameters[0] + parameters[1] * z, 200)
+        return -special.logsumexp(events * eta - exposure * np.exp(eta) + log_weights, 1).sum()
+
+    np.testing.assert_allclose(model.params_, optimize.minimize(loss, [0, 1]).x, atol=5e-3)

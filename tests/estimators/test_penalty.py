@@ -17,6 +17,7 @@ from mixedsurv import (
     MultiOutcomeModel,
     Outcome,
     Surv,
+    compare,
     likelihood_ratio_test,
 )
 from mixedsurv.datasets import load_pbc
@@ -248,3 +249,31 @@ def test_informative_markers_enter_the_path_first():
     path = [model.set_params(penalty=p).fit(X, y).coef_ != 0 for p in np.geomspace(0.4, 0.005, 12)]
     steps_in = np.sum(path, axis=0)
     assert not path[0].any() and steps_in[:3].min() > steps_in[3:].max() > 0
+
+
+def test_a_huge_penalty_leaves_the_null_model():
+    X, y, _, _ = rows(100, 3)
+    model = GeneralHazard(baseline="weibull", penalty=1e7, l1_ratio=1).fit(X, y)
+    null = GeneralHazard("1", baseline="weibull").fit(X, y)
+    assert model.log_likelihood_ == pytest.approx(null.log_likelihood_)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_bands_warn_only_of_a_bias_that_matters(l1_ratio):
+    X, y, group, _ = rows(200, 3)
+    X["g"] = group
+    model = GeneralHazard(". + (1 | g)", baseline="weibull", l1_ratio=l1_ratio)
+    model.set_params(penalty=0.01).fit(X, y).predict_with_bands(X[:1], [1.0], band="subject")
+    with pytest.warns(UserWarning, match="leaves out their bias"):
+        model.set_params(penalty=1).fit(X, y).predict_with_bands(X[:1], [1.0], band="subject")
+
+
+def test_a_penalised_likelihood_is_not_compared_with_a_restricted_one():
+    X, y, group, _ = rows(200, 3)
+    fits = [
+        MultilevelFrailtyAR1(cluster="g", penalty=p).fit(X.assign(g=group), y)
+        for p in (0, 0.1, 0.2)
+    ]
+    with pytest.raises(ValueError, match="REML"):
+        compare(fits[:2])
+    assert compare(fits[1:]).log_likelihood.is_monotonic_decreasing

@@ -65,7 +65,7 @@ def fit_penalised(cause: Cause, driver: Driver, method: str) -> CauseFit:
         effects=effects,
         influence=influence,
         facts=_facts(cause, method),
-        restricted_key=found.design_key if is_reml else (),
+        restricted_key=found.design_key if is_reml and not len(arrays.net.places) else (),
     )
 
 
@@ -75,6 +75,8 @@ def _facts(cause: Cause, method: str) -> dict[str, str]:
         return {"Method": f"partial likelihood, {ties}"}
     facts = {"Method": f"{method.upper()}, {ties}"}
     facts["Bias"] = f"with few events per group, {method.upper()} {_BIAS}"
+    if method == "reml" and len(cause.arrays.net.places):
+        facts["Likelihood"] = 'under a penalty not the restricted one, but as with method="ml"'
     if cause.arrays.system:
         facts["Integration"] = "Laplace's approximation, with no finer rule to check it"
     binned = f"approximate, with events in {cause.arrays.bins[-1] + 1} bins"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.dataset import Dataset
+from ..._families.effects import StudentEffects
 from ..._integrate.plan import FEW_TIME_POINTS, TIME_POINTS, Plan, make_plan
 from ..._messages import check_choice
 from ..._optimize.constraint import Held
@@ -27,6 +28,8 @@ from .runaway import Runaway
 from .smoothing import Complexity
 from .stages import Maximum, solve
 from .task import LeafEffects, Task
+
+_STILL_POINTS = 61
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +93,8 @@ class MarginalEngine:
                 # The general rules' score is the exact gradient of their value.
                 reached = model.standardized(found.problem.model.natural(found.optimum.theta))
                 found = solve(task.problem, task.general, driver, task.start, task.held, reached)
+        if _may_have_several_modes(found):
+            found = _on_the_population(task, found, settings)
         problem = found.problem
         model = problem.model
         theta = found.optimum.theta
@@ -121,6 +126,27 @@ def _is_lost_in_noise(optimum: Optimum) -> bool:
     if optimum.status is Status.CONVERGED:
         return bool(np.isnan(inverse_information(optimum)).any())
     return optimum.status is Status.NO_ASCENT
+
+
+def _may_have_several_modes(found: Maximum) -> bool:
+    """Under heavy tails a posterior can have two modes or a flat top, on which nodes do not settle."""
+    levels = found.problem.model.levels
+    has_tails = any(isinstance(level.distribution, StudentEffects) for level in levels)
+    is_stuck = found.optimum.status in (Status.MAX_ITER, Status.NO_ASCENT) or not found.accurate
+    is_small = found.problem.model.layout.size <= 2
+    return has_tails and is_stuck and is_small and all(found.plan.open_rules)
+
+
+def _on_the_population(task: Task, found: Maximum, settings: Settings) -> Maximum:
+    """Fit again on nodes that stay where they are, and keep that fit if it is the better one."""
+    rules = tuple(replace(rule, method="ghq", n_points=_STILL_POINTS) for rule in found.plan.rules)
+    plan = replace(found.plan, rules=rules)
+    if not found.problem.fits_in_memory(plan):
+        return found
+    with settings.driver() as driver:
+        other = solve(found.problem, plan, driver, task.start, task.held, found.optimum.theta)
+    is_better = other.accurate or other.error < found.error
+    return other if other.optimum.status is Status.CONVERGED and is_better else found
 
 
 def refuse_single_nodes(plan: Plan) -> None:
