@@ -75,6 +75,17 @@ def compare(models: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:
     ------
     ValueError
         If the models saw different data, or are REML fits with different fixed effects.
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_kidney
+    >>> kidney = load_kidney()
+    >>> y = Surv(kidney.time, kidney.status)
+    >>> plain = GeneralHazard("female", baseline="weibull").fit(kidney, y)
+    >>> frail = GeneralHazard("female + (1 | id)", baseline="weibull").fit(kidney, y)
+    >>> compare({"plain": plain, "frail": frail}).aic.idxmin()
+    'frail'
     """
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     if not named:

@@ -84,6 +84,17 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> TestResult:
     -------
     TestResult
         With ``statistic``, ``df``, ``p_value`` and ``null_distribution``.
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_kidney
+    >>> kidney = load_kidney()
+    >>> y = Surv(kidney.time, kidney.status)
+    >>> plain = GeneralHazard("female", baseline="weibull").fit(kidney, y)
+    >>> frail = GeneralHazard("female + (1 | id)", baseline="weibull").fit(kidney, y)
+    >>> likelihood_ratio_test(plain, frail).null_distribution
+    '0.5 chi2(0) + 0.5 chi2(1)'
     """
     null = innermost(null)
     alternative = innermost(alternative)

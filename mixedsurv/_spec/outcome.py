@@ -52,6 +52,15 @@ class Outcome(PickledByName):
     origin : str, optional
         For a survival outcome whose clock restarts, as with gap times: the column of when, on
         the clock of the linked outcomes, each row's time is 0. Links are read at ``origin + t``.
+
+    Examples
+    --------
+    >>> from mixedsurv import MultiOutcomeModel
+    >>> from mixedsurv.datasets import load_pbc
+    >>> spiders = Outcome("spiders ~ year + (1 | id)", "bernoulli")
+    >>> model = MultiOutcomeModel([spiders]).fit(load_pbc())
+    >>> float(model.params_["spiders", "year"].round(2))
+    0.15
     """
 
     formula: str

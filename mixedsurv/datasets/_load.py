@@ -20,6 +20,12 @@ def load_pbc() -> pd.DataFrame:
         1 transplant, 2 death) and ``died``; baseline ``trt``, ``age`` and ``female``; the markers
         ``bili``, ``log_bili``, ``log_protime10`` (10 times the log of the prothrombin time),
         ``albumin``, ``log_ast``, ``chol``, ``platelet``, ``hepato``, ``spiders`` and ``ascites``.
+
+    Examples
+    --------
+    >>> patients = load_pbc().groupby("id").first()
+    >>> len(patients), int(patients.died.sum())
+    (312, 140)
     """
     return _load("pbc")
 
@@ -31,6 +37,12 @@ def load_kidney() -> pd.DataFrame:
     -------
     DataFrame of shape (76, 6)
         ``id``, ``time`` in days, ``status`` (1 infection), ``age``, ``female`` and ``disease``.
+
+    Examples
+    --------
+    >>> kidney = load_kidney()
+    >>> kidney.id.nunique(), int(kidney.status.sum())
+    (38, 58)
     """
     return _load("kidney")
 
@@ -44,6 +56,12 @@ def load_cgd() -> pd.DataFrame:
         ``center``, ``id``, the episode number ``enum``, the interval ``tstart`` to ``tstop`` in
         days and its length ``gap``, ``status`` (1 infection), ``treated``, ``female``, ``age``
         and ``steroids``.
+
+    Examples
+    --------
+    >>> cgd = load_cgd()
+    >>> cgd.id.nunique(), int(cgd.status.sum())
+    (128, 76)
     """
     return _load("cgd")
 
@@ -56,5 +74,11 @@ def load_gbsg() -> pd.DataFrame:
     DataFrame of shape (686, 8)
         ``pid``, ``years`` to recurrence, death or censoring, ``status`` (1 event), ``hormon``,
         ``age``, ``nodes``, ``size`` and ``grade``.
+
+    Examples
+    --------
+    >>> gbsg = load_gbsg()
+    >>> len(gbsg), int(gbsg.status.sum())
+    (686, 299)
     """
     return _load("gbsg")

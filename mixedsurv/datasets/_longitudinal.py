@@ -49,6 +49,12 @@ def make_iou(
     X : DataFrame
         A row per visit with ``id``, ``time``, ``female`` and ``low_cd4``.
     y : Series
+
+    Examples
+    --------
+    >>> X, y = make_iou(50, n_visits=4, random_state=0)
+    >>> X.shape, y.name
+    ((200, 4), 'log_cd4')
     """
     check_count("n_subjects", n_subjects)
     check_count("n_visits", 1 if n_visits is None else n_visits)
@@ -110,6 +116,12 @@ def make_log_gamma(
         A row per visit with ``id`` and ``time``.
     y : DataFrame
         The columns ``vfi`` and ``rnfl``.
+
+    Examples
+    --------
+    >>> X, y = make_log_gamma(50, n_visits=4, random_state=0)
+    >>> X.shape, list(y.columns)
+    ((200, 2), ['vfi', 'rnfl'])
     """
     check_count("n_subjects", n_subjects)
     check_count("n_visits", 1 if n_visits is None else n_visits)

@@ -56,6 +56,12 @@ def make_joint(
         ``marker1``, ``marker2``, ...).
     y : structured array
         The subject's survival target on each of its rows.
+
+    Examples
+    --------
+    >>> X, y = make_joint(50, n_markers=2, random_state=0)
+    >>> list(X.columns)
+    ['id', 'time', 'trt', 'marker1', 'marker2']
     """
     for name, count in {
         "n_subjects": n_subjects,
@@ -139,6 +145,12 @@ def make_recurrent(
         A row per episode with ``center``, ``id``, ``episode``, ``x`` and ``z``.
     y : structured array
         The gap times.
+
+    Examples
+    --------
+    >>> X, y = make_recurrent(50, n_clusters=5, random_state=0)
+    >>> list(X.columns)
+    ['center', 'id', 'episode', 'x', 'z']
     """
     counts = {"n_subjects": n_subjects, "n_clusters": n_clusters, "n_episodes": n_episodes}
     for name, count in counts.items():
@@ -184,6 +196,11 @@ def additive_association(setting: int, marker: Any, group: Any = 1) -> Array:
     -------
     ndarray
         The marker's part of the log hazard.
+
+    Examples
+    --------
+    >>> additive_association(2, [-1, 0, 1]).round(2).tolist()
+    [0.4, 0.9, 1.2]
     """
     check_count("setting", setting, most=3)
     marker = np.asarray(marker, float)
@@ -223,6 +240,12 @@ def make_additive_joint(
         fit; it is not known in advance, so it is no covariate.
     y : structured array
         The subject's survival target on each of its rows.
+
+    Examples
+    --------
+    >>> X, y = make_additive_joint(50, setting=3, random_state=0)
+    >>> X.id.nunique(), y.dtype.names
+    (50, ('event', 'time'))
     """
     check_count("n_subjects", n_subjects)
     check_positive("observed", observed)

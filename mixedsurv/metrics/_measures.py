@@ -166,6 +166,14 @@ def concordance_index(
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from mixedsurv import Surv
+    >>> y = Surv([1, 2, 3, 4, 5, 6], [1, 1, 1, 0, 1, 0])
+    >>> risk = [0.9, 0.6, 0.3, 0.4, 0.2, 0.1]
+    >>> round(concordance_index(y, risk), 3)
+    0.923
     """
     check_choice("method", method, ("harrell", "uno"))
     intervals, last, _ = ranked_intervals(y, risk, horizon, landmark, cause, sample_weight, strata)
@@ -227,6 +235,14 @@ def time_dependent_auc(
     Returns
     -------
     float, or ndarray of shape (n_times,)
+
+    Examples
+    --------
+    >>> from mixedsurv import Surv
+    >>> y = Surv([1, 2, 3, 4, 5, 6], [1, 1, 1, 0, 1, 0])
+    >>> risk = [0.9, 0.6, 0.3, 0.4, 0.2, 0.1]
+    >>> round(time_dependent_auc(y, risk, 3.5), 3)
+    0.889
     """
     cohort = _Cohort.of(y, risk, times, landmark, cause, sample_weight, ranks_only=True)
     values = []
@@ -268,6 +284,14 @@ def brier_score(
     Returns
     -------
     float, or ndarray of shape (n_times,)
+
+    Examples
+    --------
+    >>> from mixedsurv import Surv
+    >>> y = Surv([1, 2, 3, 4, 5, 6], [1, 1, 1, 0, 1, 0])
+    >>> risk = [0.9, 0.6, 0.3, 0.4, 0.2, 0.1]
+    >>> round(brier_score(y, risk, 3.5), 3)
+    0.145
     """
     cohort = _Cohort.of(y, probability, times, landmark, cause, sample_weight)
     pairs = zip(cohort.times, cohort.probabilities(), strict=True)
@@ -297,6 +321,14 @@ def integrated_brier_score(
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from mixedsurv import Surv
+    >>> y = Surv([1, 2, 3, 4, 5, 6], [1, 1, 1, 0, 1, 0])
+    >>> risk = [[0.7, 0.9], [0.4, 0.6], [0.2, 0.3], [0.3, 0.4], [0.1, 0.2], [0.0, 0.1]]
+    >>> round(integrated_brier_score(y, risk, [1.5, 3.5]), 3)
+    0.105
     """
     at = read_times(times)
     if len(at) < 2 or (np.diff(at) <= 0).any():
@@ -350,6 +382,14 @@ def calibration_curve(
         A row per group with ``n``, the mean ``predicted`` probability, and the ``observed``
         Aalen-Johansen estimate with its ``lower`` and ``upper`` limits. It is NaN for a group
         whose follow-up ends in censoring before `time`.
+
+    Examples
+    --------
+    >>> from mixedsurv import Surv
+    >>> y = Surv([1, 2, 3, 4, 5, 6], [1, 1, 1, 0, 1, 0])
+    >>> risk = [0.9, 0.6, 0.3, 0.4, 0.2, 0.1]
+    >>> calibration_curve(y, risk, 3.5, n_bins=2).observed.round(2).tolist()
+    [0.33, 0.67]
     """
     check_count("n_bins", n_bins)
     check_level(alpha)
@@ -395,6 +435,14 @@ def calibration_error(
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from mixedsurv import Surv
+    >>> y = Surv([1, 2, 3, 4, 5, 6], [1, 1, 1, 0, 1, 0])
+    >>> risk = [0.9, 0.6, 0.3, 0.4, 0.2, 0.1]
+    >>> round(calibration_error(y, risk, 3.5, n_bins=2), 3)
+    0.083
     """
     table = calibration_curve(
         y,

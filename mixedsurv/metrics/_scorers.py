@@ -125,6 +125,18 @@ def log_likelihood_scorer(
     -------
     float
         The sum over clusters, which is comparable between models of the same outcomes.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes")
+    >>> scores = cross_val_score(model, gbsg, y, scoring=log_likelihood_scorer)
+    >>> float(scores.mean().round(0))
+    -169.0
     """
     model, X = final_step(estimator, X)
     value = model.log_likelihood(X, y, sample_weight, accurate=True)
@@ -183,6 +195,18 @@ def event_probabilities(
     y : structured array of shape (n,)
     probability : DataFrame of shape (n, n_times)
         Both are ready for the measures, which should get the same `landmark` and `cause`.
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> from mixedsurv.metrics import brier_score
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes").fit(gbsg[::2], y[::2])
+    >>> target, risk = event_probabilities(model, gbsg[1::2], y[1::2], 4, landmark=1)
+    >>> round(brier_score(target, risk, 4, landmark=1), 2)
+    0.23
     """
     found = predict_events(estimator, X, y, times, landmark, cause, outcome, None)
     return found.target, found.probability
@@ -213,6 +237,18 @@ def concordance_scorer(
     Returns
     -------
     callable
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes")
+    >>> scores = cross_val_score(model, gbsg, y, scoring=concordance_scorer("uno", horizon=3))
+    >>> float(scores.mean().round(2))
+    0.66
     """
     check_choice("method", method, ("harrell", "uno"))
     score = OfRiskScores(method, horizon, outcome)
@@ -240,6 +276,18 @@ def auc_scorer(
     Returns
     -------
     callable
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes")
+    >>> scores = cross_val_score(model, gbsg, y, scoring=auc_scorer(3))
+    >>> float(scores.mean().round(2))
+    0.7
     """
     return AtHorizon(time_dependent_auc, 1, horizon, landmark, cause, outcome)
 
@@ -258,6 +306,18 @@ def brier_scorer(
     Returns
     -------
     callable
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes")
+    >>> scores = cross_val_score(model, gbsg, y, scoring=brier_scorer(3))
+    >>> float(scores.mean().round(2))
+    -0.21
     """
     return AtHorizon(brier_score, -1, horizon, landmark, cause, outcome)
 
@@ -278,6 +338,18 @@ def integrated_brier_scorer(
     Returns
     -------
     callable
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes")
+    >>> scores = cross_val_score(model, gbsg, y, scoring=integrated_brier_scorer([1, 2, 3]))
+    >>> float(scores.mean().round(2))
+    -0.17
     """
     return AtHorizon(integrated_brier_score, -1, times, landmark, cause, outcome)
 
@@ -303,5 +375,17 @@ def calibration_scorer(
     Returns
     -------
     callable
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes")
+    >>> scores = cross_val_score(model, gbsg, y, scoring=calibration_scorer(3, n_bins=3))
+    >>> float(scores.mean().round(2))
+    -0.13
     """
     return AtHorizon(calibration_error, -1, horizon, landmark, cause, outcome, {"n_bins": n_bins})

@@ -77,6 +77,17 @@ def cluster_bootstrap(
     -------
     DataFrame
         A row per resample. One whose fit fails or does not converge is NaN, with a warning.
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_kidney
+    >>> kidney = load_kidney()
+    >>> y = Surv(kidney.time, kidney.status)
+    >>> model = GeneralHazard("female", baseline="weibull")
+    >>> draws = cluster_bootstrap(model, kidney, y, n_resamples=20, random_state=0)
+    >>> draws["survival", "female"].shape
+    (20,)
     """
     check_count("n_resamples", n_resamples)
     frame = Frame.of(X)

@@ -115,6 +115,14 @@ class RepeatedClusterKFold(_Splitter):
     stratify : bool, default=False
     random_state : int or RandomState, optional
         As in `ClusterKFold`.
+
+    Examples
+    --------
+    >>> from mixedsurv.datasets import load_pbc
+    >>> pbc = load_pbc()
+    >>> folds = RepeatedClusterKFold("id", n_splits=3, n_repeats=2, random_state=0)
+    >>> [pbc.id[test].nunique() for train, test in folds.split(pbc)]
+    [104, 104, 104, 104, 104, 104]
     """
 
     def __init__(
@@ -237,6 +245,14 @@ def cluster_train_test_split(
     -------
     list
         ``X_train, X_test, y_train, y_test``, or without `y` the first two. Rows keep their order.
+
+    Examples
+    --------
+    >>> from mixedsurv.datasets import load_pbc
+    >>> pbc = load_pbc()
+    >>> train, test = cluster_train_test_split(pbc, random_state=0)
+    >>> train.id.nunique(), test.id.nunique()
+    (234, 78)
     """
     codes, strata = cluster_codes(X, y, cluster, stratify)
     if y is not None:

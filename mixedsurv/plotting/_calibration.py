@@ -55,6 +55,15 @@ def plot_calibration(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes").fit(gbsg[::2], y[::2])
+    >>> ax = plot_calibration(model, gbsg[1::2], y[1::2], horizon=3)
     """
     found = predict_events(model, X, y, horizon, landmark, cause, outcome, sample_weight)
     table = calibration_curve(

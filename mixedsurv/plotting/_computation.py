@@ -27,6 +27,15 @@ def plot_integration_convergence(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_kidney
+    >>> kidney = load_kidney()
+    >>> y = Surv(kidney.time, kidney.status)
+    >>> model = GeneralHazard("female + (1 | id)", baseline="weibull").fit(kidney, y)
+    >>> ax = plot_integration_convergence(model, kidney, y)
     """
     model, X = unwrapped(model, X, "integration_convergence", "a model that integrates by a rule")
     values = model.integration_convergence(X, y, **options)
@@ -55,6 +64,15 @@ def plot_trace(model: Any, term: Any, *, ax: Any = None) -> Any:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import JointLongSurv
+    >>> from mixedsurv.datasets import make_joint
+    >>> X, y = make_joint(100, random_state=0)
+    >>> model = JointLongSurv("marker ~ time + (1 | id)", time="time", method="mcmc")
+    >>> model = model.set_params(n_draws=500, n_warmup=100).fit(X, y)
+    >>> ax = plot_trace(model, "value(marker)")
     """
     model, _ = unwrapped(model, having="posterior_draws", what="a sampled model")
     draws = model.posterior_draws()

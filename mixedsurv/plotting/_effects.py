@@ -55,6 +55,15 @@ def plot_caterpillar(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_kidney
+    >>> kidney = load_kidney()
+    >>> y = Surv(kidney.time, kidney.status)
+    >>> model = GeneralHazard("female + (1 | id)", baseline="weibull").fit(kidney, y)
+    >>> ax = plot_caterpillar(model)
     """
     check_level(alpha)
     model, _ = unwrapped(model)
@@ -98,6 +107,14 @@ def plot_effect_distribution(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import LMEIOU
+    >>> from mixedsurv.datasets import load_pbc
+    >>> pbc = load_pbc()
+    >>> model = LMEIOU("year + (1 + year | id)", process=None).fit(pbc, pbc.log_bili)
+    >>> ax = plot_effect_distribution(model, "year")
     """
     model, _ = unwrapped(model)
     effect, level = _choose(model, effect, level)
@@ -135,6 +152,14 @@ def plot_effect_pair(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import LMEIOU
+    >>> from mixedsurv.datasets import load_pbc
+    >>> pbc = load_pbc()
+    >>> model = LMEIOU("year + (1 + year | id)", process=None).fit(pbc, pbc.log_bili)
+    >>> ax = plot_effect_pair(model, "Intercept", "year")
     """
     model, _ = unwrapped(model)
     x, level = _choose(model, x, level)
@@ -168,6 +193,14 @@ def plot_profile_likelihood(profile: Any, *, ax: Any = None) -> Any:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import LogGammaBivariateLME
+    >>> from mixedsurv.datasets import make_log_gamma
+    >>> X, y = make_log_gamma(100, random_state=0)
+    >>> model = LogGammaBivariateLME("time + (1 | id)", skew="negative").fit(X, y)
+    >>> ax = plot_profile_likelihood(model.profile_likelihood())
     """
     ax = axes(ax)
     table = profile.table

@@ -62,6 +62,15 @@ def plot_proportional_hazards(
     Returns
     -------
     Axes, or for several coefficients an array of them
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes").fit(gbsg, y)
+    >>> ax = plot_proportional_hazards(model, term="nodes")
     """
     check_count("df", df, most=100)
     check_level(alpha)

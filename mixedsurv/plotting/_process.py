@@ -49,6 +49,14 @@ def plot_variance_over_time(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import LMEIOU
+    >>> from mixedsurv.datasets import make_iou
+    >>> X, y = make_iou(200, random_state=0)
+    >>> model = LMEIOU("time + low_cd4 + (1 | id)", time="time").fit(X, y)
+    >>> ax = plot_variance_over_time({"IOU": model}, X, y, window=0.25)
     """
     return _over_time("variance", models, X, y, window, ax)
 
@@ -69,5 +77,13 @@ def plot_correlation_over_time(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import LMEIOU
+    >>> from mixedsurv.datasets import make_iou
+    >>> X, y = make_iou(200, random_state=0)
+    >>> model = LMEIOU("time + low_cd4 + (1 | id)", time="time").fit(X, y)
+    >>> ax = plot_correlation_over_time({"IOU": model}, X, y, window=0.25)
     """
     return _over_time("correlation", models, X, y, window, ax)

@@ -42,6 +42,15 @@ def plot_residuals(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from mixedsurv import GeneralHazard, Surv
+    >>> from mixedsurv.datasets import load_gbsg
+    >>> gbsg = load_gbsg()
+    >>> y = Surv(gbsg.years, gbsg.status)
+    >>> model = GeneralHazard("hormon + nodes").fit(gbsg, y)
+    >>> ax = plot_residuals(model, gbsg, y, against="age")
     """
     if options.get("kind") in OF_COEFFICIENTS:
         raise ValueError(

@@ -1,24 +1,21 @@
+"""The README and the docstrings. The pages of doc/ are run when the manual is built."""
+
 import doctest
 import re
 
+import matplotlib.pyplot as plt
 import pytest
 from manual import ROOT, run_page
 
 import mixedsurv
 
-# The page of the megenreg models has its own tests.
-PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("doc/*.md"))]
-    if "```python" in p.read_text() and p.stem != "megenreg"
-]
+MODULES = [mixedsurv, *(getattr(mixedsurv, name) for name in mixedsurv._MODULES)]
+PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_the_code_runs_and_its_models_converge(path):
-    names = run_page(path)
-    assert len(names) > 1 and all(getattr(value, "converged_", True) for value in names.values())
+def test_the_code_of_the_readme_runs():
+    assert run_page("README.md")["model"].converged_
 
 
 def test_the_readme_lists_every_page():
@@ -26,27 +23,24 @@ def test_the_readme_lists_every_page():
     assert listed == {path.stem for path in ROOT.glob("doc/*.md")} - {"index"}
 
 
-MODULES = [
-    mixedsurv,
-    *(
-        getattr(mixedsurv, name)
-        for name in (
-            "datasets",
-            "families",
-            "metrics",
-            "model_selection",
-            "plotting",
-            "preprocessing",
-        )
-    ),
-]
-PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
+def test_the_api_reference_lists_every_module():
+    listed = re.findall(r"^ +(mixedsurv\S*)$", (ROOT / "doc/api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(module.__name__ for module in MODULES)
 
 
-def test_everything_public_is_documented_and_its_examples_hold():
-    runner = doctest.DocTestRunner()
-    for item in PUBLIC:
-        assert "Parameters" in item.__doc__ or "Returns" in item.__doc__
-        names = {own.__name__: own for own in PUBLIC}
-        runner.run(doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0))
-    assert runner.failures == 0 and runner.tries > 30
+@pytest.mark.parametrize("name", PUBLIC)
+def test_everything_public_is_documented(name):
+    text = PUBLIC[name].__doc__
+    assert "Parameters" in text or "Returns" in text
+    assert ">>>" in text
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
+def test_the_example_of_a_docstring_holds(name):
+    """It may use its own name, whose import heads its page, and imports all others."""
+    item = PUBLIC[name]
+    example = doctest.DocTestParser().get_doctest(item.__doc__, {name: item}, name, None, 0)
+    result = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert result.attempted and not result.failed
