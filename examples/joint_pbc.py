@@ -26,7 +26,6 @@ grid = {"baseline": ["exponential", "weibull", "spline"]}
 search = GridSearchCV(model, grid, cv=folds, scoring=log_likelihood_scorer).fit(X, y)
 print("Best by held-out log-likelihood:", search.best_params_)
 
-left, right = plot_dynamic_prediction(model, X[X.id == 25], landmark=4)
-left.figure.suptitle("Patient 25, as known at year 4")
-left.figure.savefig("joint_pbc.png", dpi=120)
+axes = plot_dynamic_prediction(model, X[X.id == 21], landmark=[2, 6, 9])
+axes[0, 0].figure.savefig("joint_pbc.png", dpi=100)
 print("Wrote joint_pbc.png")
