@@ -15,7 +15,7 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx_copybutton",
-    "api_links",
+    "api_pages",
     "mathml",
 ]
 exclude_patterns = ["_build", "_templates"]
@@ -33,7 +33,6 @@ nb_execution_show_tb = True
 nb_merge_streams = True
 nb_output_stderr = "error"
 
-autosummary_ignore_module_all = False
 autodoc_typehints = "none"
 default_role = "literal"
 numpydoc_show_class_members = False

@@ -1,4 +1,6 @@
-"""Link each public name that a page writes as code, such as `Surv`, to its page of the API."""
+"""Give each public name a page, and link to it wherever the manual writes the name as code."""
+
+from typing import Any
 
 from docutils import nodes
 from sphinx import addnodes
@@ -30,6 +32,14 @@ def _link_names(app: Sphinx, doctree: nodes.document) -> None:
             link.append(code)
 
 
+def _is_scikit_learns(app: Sphinx, kind: str, name: str, member: Any, *_: Any) -> bool | None:
+    """Leave out the methods that scikit-learn's manual describes."""
+    return str(getattr(member, "__module__", "")).startswith("sklearn") or None
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
+    names = {module.__name__: module.__all__ for module in _MODULES}
+    app.config.autosummary_context = {"public_names": names}
+    app.connect("autodoc-skip-member", _is_scikit_learns)
     app.connect("doctree-read", _link_names)
     return {"parallel_read_safe": True}
