@@ -23,6 +23,7 @@ templates_path = ["_templates"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False  # quoted words in docstrings are values to type
 
 # Every page is run. An exception fails the build, and so does a warning, which goes to stderr.
 nb_custom_formats = {".md": "pages.read_page"}
