@@ -18,7 +18,7 @@ extensions = [
     "api_pages",
     "mathml",
 ]
-exclude_patterns = ["_build", "_templates"]
+exclude_patterns = ["_build", "_templates", "jupyter_execute"]
 templates_path = ["_templates"]
 
 myst_enable_extensions = ["dollarmath"]

@@ -38,3 +38,4 @@ def load_ipython_extension(shell: Any) -> None:
 
     np.set_printoptions(precision=4, legacy="1.25")
     pd.set_option("display.precision", 3, "display.max_rows", 30, "display.min_rows", 6)
+    pd.set_option("display.max_colwidth", 90)
