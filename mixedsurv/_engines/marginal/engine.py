@@ -30,6 +30,7 @@ from .stages import Maximum, solve
 from .task import LeafEffects, Task
 
 _STILL_POINTS = 61
+_STILL_ERROR = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,15 +139,24 @@ def _may_have_several_modes(found: Maximum) -> bool:
 
 
 def _on_the_population(task: Task, found: Maximum, settings: Settings) -> Maximum:
-    """Fit again on nodes that stay where they are, and keep that fit if it is the better one."""
-    rules = tuple(replace(rule, method="ghq", n_points=_STILL_POINTS) for rule in found.plan.rules)
-    plan = replace(found.plan, rules=rules)
-    if not found.problem.fits_in_memory(plan):
+    """Fit again on nodes that stay where they are, and keep that fit if they are enough."""
+
+    def still(n_points: int) -> Plan:
+        rules = tuple(replace(rule, method="ghq", n_points=n_points) for rule in found.plan.rules)
+        return replace(found.plan, rules=rules, open_rules=(False,) * len(rules))
+
+    finer = still(2 * _STILL_POINTS)
+    if not found.problem.fits_in_memory(finer):
         return found
     with settings.driver() as driver:
-        other = solve(found.problem, plan, driver, task.start, task.held, found.optimum.theta)
-    is_better = other.accurate or other.error < found.error
-    return other if other.optimum.status is Status.CONVERGED and is_better else found
+        other = solve(
+            found.problem, still(_STILL_POINTS), driver, task.start, task.held, found.optimum.theta
+        )
+    # The usual check is an adaptive rule, which is what has failed.
+    likelihood = other.problem.likelihood(replace(other.plan, rules=finer.rules))
+    error = abs(other.problem.weight * likelihood.value(other.optimum.theta) - other.optimum.value)
+    is_good = other.optimum.status is Status.CONVERGED and error < _STILL_ERROR
+    return replace(other, error=error, accurate=True) if is_good else found
 
 
 def refuse_single_nodes(plan: Plan) -> None:
