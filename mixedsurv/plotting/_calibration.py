@@ -107,7 +107,7 @@ def _write_counts(ax: Any, table: pd.DataFrame, k: int) -> None:
     gap = min(width, 1 / len(table)) * ax.get_xlim()[1]
     steps = gap * np.arange(len(shown))
     places = np.maximum(isotonic_regression(shown.predicted - steps).x, gap / 2) + steps
-    beside = {"xytext": (0, 3 + 11 * k), "textcoords": "offset points", "fontsize": "small"}
+    beside = {"xytext": (0, 7 + 11 * k), "textcoords": "offset points", "fontsize": "small"}
     for x, n in zip(places, shown.n, strict=True):
         ax.annotate(
             f"{n:.0f}",
@@ -119,4 +119,4 @@ def _write_counts(ax: Any, table: pd.DataFrame, k: int) -> None:
             **beside,
         )
     ax.annotate("n   ", (0, 1), xycoords="axes fraction", ha="right", color=colour(k), **beside)
-    keep_title_above(ax, 14 + 11 * k)
+    keep_title_above(ax, 18 + 11 * k)
