@@ -287,7 +287,8 @@ class Estimator(DisplayMixin, PickledByName, BaseEstimator):
             Indexed by ``(part, term)``, with columns ``estimate``, ``std_error``, ``statistic``,
             ``p_value``, ``lower`` and ``upper``. Intervals of positive parameters are formed on
             the log scale and those of correlations on Fisher's. Positive parameters have no Wald
-            test, and a parameter on the boundary has no standard error. A penalised fit has
+            test, and a parameter on the boundary has no standard error. A baseline's terms are
+            tested against 0, so judge a Weibull's ``shape`` by its interval. A penalised fit has
             estimates only.
         """
         check_is_fitted(self)

@@ -480,7 +480,7 @@ class JointLongSurv(HazardChecksMixin, SurvivalMixin, SamplingEstimator):
         -------
         DataFrame
             By subject and time, the ``mean`` with its ``std_error``, and the ``lower`` and ``upper``
-            limits for a new measurement. The parameters are taken as known.
+            limits for a new measurement; for a binomial, of one trial. Parameters are taken as known.
         """
         subjects, index = self._subjects(X, landmark, effects, planned=planned)
         measured = self._marker(one_spelling("marker", marker, outcome))

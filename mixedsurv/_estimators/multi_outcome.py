@@ -265,6 +265,9 @@ class MultiOutcomeModel(HazardChecksMixin, SurvivalMixin, MarginalEstimator):
             return super()._targets(X, y)
         return common_target(responses, frame)
 
+    def _own_weights(self, cause: Any, outcome: Any) -> str | None:
+        return self._responses(cause, outcome)[0].columns.get("weight")
+
     def _is_net_risk(self, cause: Any, outcome: Any) -> bool:
         return any("expected" in response.columns for response in self._responses(cause, outcome))
 

@@ -16,7 +16,7 @@ from .._data.times import read_times
 from .._data.units import unit_numbers
 from .._engines.futures import Transitions
 from .._messages import check_choice, check_count, check_level, warn
-from .._predict.bands import band_columns, check_band_size
+from .._predict.bands import band_columns, check_band_size, warn_if_off_centre
 from .._predict.concordance import RiskIntervals
 from .._predict.curves import DefaultTimes, crossed_index, present_curves, warn_if_before
 from .._predict.follow_up import FollowUp
@@ -79,6 +79,14 @@ class SurvivalMixin:
     def _is_net_risk(self, cause: Any, outcome: Any) -> bool:
         """Tell whether the curves leave out the population's hazard."""
         return getattr(self._state.roles, "expected", None) is not None
+
+    def _own_weights(self, cause: Any, outcome: Any) -> str | None:
+        """Name the column by which the fit weighed this outcome's rows, if there is one."""
+        return None
+
+    def _warn_if_weighted(self, cause: Any, outcome: Any, remedy: str) -> None:
+        if column := self._own_weights(cause, outcome):
+            warn(f"The fit weighed rows by {column!r}, but here each counts once. {remedy}")
 
     def _risk(self, X: Any, outcome: Any) -> Array:
         return self.predict(X)
@@ -385,6 +393,8 @@ class SurvivalMixin:
                 "This band is centred on shrunk estimates and leaves out their bias, so it covers less "
                 "often than its level says. For honest limits, refit the terms that matter with penalty=0."
             )
+        if average and alpha <= 0.1:
+            warn_if_off_centre(columns)
         inner = [pd.Index(points, name="quantile" if quantity == "quantile" else "time")]
         inner += [pd.Index(states.states, name="state")] if states else []
         return pd.DataFrame(columns, crossed_index(index, inner))

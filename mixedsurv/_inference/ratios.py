@@ -18,6 +18,7 @@ Ratios = Mapping[tuple[str, str], str]
 
 # One column of a basis cannot change while the others stay as they are.
 _BASIS = re.compile(r"(^|[:.])(rcs|bs|ns|fp|poly|cr|cs|cc)\(.*\)\[[^\]]+\]($|:)")
+_STEP = re.compile(r"I\([\w. ]+([<>]=?[\w. ]+)+\)")
 # A category that is not set against a reference, as in ``0 + arm``.
 _CELL = re.compile(r"[^:]+\[(?![A-Z]\.)[^:]*\](:[^:]+\[(?![A-Z]\.)[^:]*\])*")
 
@@ -45,8 +46,17 @@ def ratio_of_part(result: Result, fit: Any, part: str) -> str | None:
         return _ratio_of_means(outcome)
     is_cumulative = isinstance(getattr(outcome, "baseline", None), LogCumulativeHazard)
     if is_cumulative and outcome.predictor.time in outcome.predictor.variables:
-        return "cumulative hazard ratio"
+        return _ratio_in_time(outcome.predictor)
     return result.ratios.get(part)
+
+
+def _ratio_in_time(predictor: Predictor) -> str:
+    """On the cumulative scale, a step multiplies only the hazard that comes after it."""
+    if not predictor.rough_factors:
+        return "cumulative hazard ratio"
+    factors = (f for design in predictor.designs for term in design.terms for f in term)
+    are_steps = all(_STEP.fullmatch(f.text) for f in factors if predictor.time in f.variables)
+    return "hazard ratio" if are_steps else "ratio"
 
 
 def _ratio_of_means(outcome: MeasuredOutcome) -> str | None:

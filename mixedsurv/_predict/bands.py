@@ -8,6 +8,7 @@ import numpy as np
 from .._engines.futures import Futures
 from .._engines.protocol import SurvivalFit
 from .._memory import reused_buffer
+from .._messages import warn
 from .._typing import Array
 from .quantities import Quantity, in_any_order
 
@@ -73,6 +74,16 @@ def band_columns(
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
         estimate = compute(sides)[0]
         return {"estimate": estimate, "std_error": _spread(draws), "lower": lower, "upper": upper}
+
+
+def warn_if_off_centre(columns: dict[str, Array]) -> None:
+    estimate, lower, upper = (columns[name] for name in ("estimate", "lower", "upper"))
+    slack = 1e-6 * (1 + np.abs(np.nan_to_num(estimate, posinf=0.0)))
+    if ((estimate < lower - slack) | (estimate > upper + slack)).any():
+        warn(
+            "The average lies outside its band. It takes known groups at their predicted effects, "
+            'which are shrunk, while the band draws them. For a population, pass effects="marginal".'
+        )
 
 
 def _spread(draws: Array) -> Array:

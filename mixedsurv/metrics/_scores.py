@@ -67,6 +67,10 @@ def predict_events(
         given["outcome"] = outcome
     probability = model.predict_cumulative_incidence(X, times, cause=cause, **given)
     refuse_net_risk(model, cause, outcome)
+    if sample_weight is None:
+        model._warn_if_weighted(
+            cause, outcome, "Pass that column as sample_weight, or 1 if it is meant."
+        )
     target = model._targets(X, y, cause, outcome)
     model._check_held_out(X, y, sample_weight)
     keep = probability.notna().all(axis=1).to_numpy()

@@ -27,6 +27,9 @@ from ._style import (
 
 _MOST_CURVES = 12
 _COHORT_DRAWS = 200
+_MOST_JUMPS = 300
+_MOST_JUMPS_OF_A_COHORT = 60
+_SMOOTH = ("hazard", "restricted_mean", "quantile")
 _MOST_COLUMNS_IN_A_LABEL = 2
 _OBSERVED = {"linewidth": 0.8, "drawstyle": "steps-post"}
 
@@ -67,7 +70,8 @@ def plot_curves(
     labels : list of str, optional
         By default the values in which the rows differ, or else their index or the subjects' ids.
     by : str, optional
-        A column of `X`. Each of its values gets the average curve of those who have it.
+        A column of `X`. Each of its values gets the average curve of those who have it, against
+        their own rows of any ``reference``.
     observed : structured array or True, optional
         The target of `X`, or True in a `MultiOutcomeModel`. It adds the Kaplan-Meier estimate to
         survival, and the Aalen-Johansen one to an incidence, of those at risk at the `landmark`.
@@ -95,15 +99,15 @@ def plot_curves(
         options["reference"] = unwrapped(model, options["reference"])[1]
     observed = None if observed is False else observed
     cohorts: list[_Cohort] = []
-    tables = [features]
+    settings = [(features, options)]
     if by is not None or observed is not None:
         options = _for_cohorts(fitted, quantity, options, observed is not None)
         groups = Groups.read(by, fitted, X, features)
         cohorts = _cohorts(fitted, features, groups, observed, options)
-        tables = [cohort.table for cohort in cohorts]
+        settings = [(c.table, _with_own_reference(fitted, options, c.rows)) for c in cohorts]
 
     curves = [
-        c for table in tables for c in predicted_curves(fitted, table, times, quantity, options)
+        c for table, own in settings for c in predicted_curves(fitted, table, times, quantity, own)
     ]
     if labels is None:
         labels = _default_labels(fitted, X, curves, cohorts, options)
@@ -151,21 +155,30 @@ def predicted_curves(
             f"X gives {len(outlook.index)} curves. Plot up to {_MOST_CURVES}, or pass average=True "
             "or by=."
         )
-    is_default = times is None
-    if is_default:
-        last = outlook.futures.event_times[-1]
+    jumps = outlook.futures.event_times
+    has_jumps = outlook.futures.is_step and quantity not in _SMOOTH
+    is_default = times is None or isinstance(times, DefaultTimes)
+    if times is None:
+        last = jumps[-1]
         first = outlook.futures.start.min() if options.get("average") else 0.0
         times = np.linspace(first if first < last else 0.0, last, 61)
         if quantity == "hazard":  # it may be infinite at 0
             times = times[1:]
-    times = np.sort(times)
+    times = np.sort(times.values if isinstance(times, DefaultTimes) else times)
+    jumps = jumps[(times[0] < jumps) & (jumps < times[-1])]
+    if has_jumps and is_default:
+        most = _MOST_JUMPS_OF_A_COHORT if options.get("average") else _MOST_JUMPS
+        some = np.linspace(0, len(jumps) - 1, min(len(jumps), most)).round().astype(int)
+        times = np.union1d(times, jumps[some])
+    # Steps between other times would hold each value for too long.
+    is_step = has_jumps and bool(np.isin(jumps, times).all())
     table = model.predict_with_bands(
         X, DefaultTimes(times) if is_default else times, quantity, **options
     )
     states = list(table.index.unique("state")) if quantity == "state_occupation" else [None]
     positions = np.arange(len(table)).reshape(-1, len(times), len(states))
     return [
-        Curve(times, table.iloc[rows[:, j]], outlook.futures.is_step, outlook.index[[k]], state)
+        Curve(times, table.iloc[rows[:, j]], is_step, outlook.index[[k]], state)
         for k, rows in enumerate(positions)
         for j, state in enumerate(states)
     ]
@@ -176,9 +189,28 @@ class _Cohort:
     """A group's rows of X, and if it was observed its follow-up and the events that count."""
 
     label: str
-    table: pd.DataFrame
+    data: pd.DataFrame
+    rows: Array
     follow_up: Any = None
     case: Any = None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.data[self.rows]
+
+
+def _with_own_reference(model: Any, options: dict[str, Any], rows: Array) -> dict[str, Any]:
+    """Compare a group with its own rows of the reference, unless that is one setting for all."""
+    reference = options.get("reference")
+    if reference is None or len(model._curve_rows(reference)) == 1:
+        return options
+    reference = as_pandas(reference)
+    if len(reference) != len(rows):
+        raise ValueError(
+            "With by=, reference must be one setting, or the rows of X under other values, as in "
+            "X.assign(trt=0)."
+        )
+    return options | {"reference": reference[rows]}
 
 
 def _for_cohorts(
@@ -202,7 +234,7 @@ def _cohorts(
 ) -> list[_Cohort]:
     data = as_pandas(X)
     if observed is None:
-        return [_Cohort(label, data[groups.codes == k]) for k, label in enumerate(groups.labels)]
+        return [_Cohort(label, data, groups.codes == k) for k, label in enumerate(groups.labels)]
     cause, outcome = model._cause_and_outcome(options.get("cause"), options.get("outcome"))
     target = checked_target(model, X, None if observed is True else observed, cause, outcome)
     landmark = options["landmark"]
@@ -228,7 +260,7 @@ def _cohorts(
             f"Nobody with {empty[0]} is at risk after {landmark:g}. Use an earlier landmark."
         )
     return [
-        _Cohort(label, data[group_of_row == k], everyone.take(group == k), case[group == k])
+        _Cohort(label, data, group_of_row == k, everyone.take(group == k), case[group == k])
         for k, label in enumerate(groups.labels)
     ]
 

@@ -9,6 +9,7 @@ from .._data.responses import read_response
 from .._data.ties import SLACK
 from .._data.times import read_by_subject, read_times
 from .._messages import one_spelling, some
+from .._predict.curves import DefaultTimes
 from .._typing import Array
 from ._axes import HEIGHT, grid, panels
 from ._curves import band_label, band_options, label_axes, predicted_curves
@@ -140,19 +141,22 @@ def _draw_marker(
     values = read_response(frame, name, roles.labels[name])
     if name in roles.trials:
         values = values / frame.response_numbers(roles.trials[name])
+        band.remove()  # it is that of a single trial
     later = time > landmark * (1 + SLACK)
     ax.plot(time[~later], values[~later], "ko", markersize=4, label="Measured")
     label = "Measured later" if (later & ~np.isnan(values)).any() else None
     ax.plot(time[later], values[later], "ko", markersize=4, fillstyle="none", label=label)
     if roles.labels[name]:
         ax.set_yticks(range(len(roles.labels[name])), list(map(str, roles.labels[name])))
-    ax.set(xlabel=model.time, ylabel=name)
+    per = f" / {roles.trials[name]}" if name in roles.trials else ""
+    ax.set(xlabel=model.time, ylabel=name + per)
 
 
 def _draw_prognosis(
     ax: Any, model: Any, X: Any, times: Array, quantity: str, options: dict[str, Any]
 ) -> None:
-    (curve,) = predicted_curves(model, X, times, quantity, options)
+    (curve,) = predicted_curves(model, X, DefaultTimes(times), quantity, options)
+    times = curve.times
     drawstyle = "steps-post" if curve.is_step else "default"
     ax.plot(times, curve.table.estimate, color=colour(1), drawstyle=drawstyle, label="Prediction")
     label = band_label(options)

@@ -58,6 +58,8 @@ def plot_forest(
     table, ratio = _rows(model, summary[summary.index.get_level_values("part") == part])
 
     terms = list(map(term_label, table.index.get_level_values("term")))
+    if ratio == "ratio" and table.ratio.nunique() > 1:
+        terms = [f"{term} ({kind})" for term, kind in zip(terms, table.ratio, strict=True)]
     places = -np.arange(len(table))
     ax = axes(ax, 4.3 + 0.075 * max(map(len, terms)), 1.0 + 0.27 * len(table))
     null = 1 if ratio else 0

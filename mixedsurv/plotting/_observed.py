@@ -19,6 +19,9 @@ def checked_target(model: Any, X: Any, y: Any, cause: Any, outcome: Any) -> Surv
             "With expected_hazard the model describes net survival, but the events are deaths of "
             "all causes, so the curves cannot be compared. Check it with its residuals."
         )
+    model._warn_if_weighted(
+        cause, outcome, "Repeat the rows, or use plot_calibration with weights."
+    )
     target = model._targets(X, y, cause, outcome)
     if (target.lower < target.time).any():
         raise ValueError(
