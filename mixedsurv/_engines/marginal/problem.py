@@ -189,5 +189,6 @@ def predicting() -> Iterator[None]:
     except NoMode:
         raise ValueError(
             "The random effects cannot be predicted, because the fitted model gives these data "
-            "no finite likelihood. Check that times and covariates have the units of the fit."
+            "no finite likelihood. Check that the fit converged, and that times and covariates "
+            "have its units."
         ) from None

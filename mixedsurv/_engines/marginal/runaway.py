@@ -110,7 +110,8 @@ class Runaway:
         if any(isinstance(latent, Link) for group in groups for latent in group.latents):
             return (
                 f"{terms} ({name}) runs off to infinity: the marker separates the events "
-                "perfectly. Check that it was not derived from the outcome, or leave the link out."
+                "perfectly. Check that it was not derived from the outcome, or leave the link out. "
+                "With many covariates for the number of events, set `penalty`."
             )
         return (
             f"{terms} ({name}) runs off to infinity, where the effect alone decides the outcome. "
