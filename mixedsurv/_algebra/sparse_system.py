@@ -7,6 +7,7 @@ complement is factored densely.
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,10 +17,13 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from .._typing import Array
+from .._workers import one_blas_thread
 from .leaf_design import consecutive, pieces
 
 _DENSE_COPIES = 4
 _MOST_BYTES = 16e9  # where the machine does not say how much memory it has
+_FEW_ROWS = 2_000  # a fit that takes about as long as finding the BLAS libraries
+_WIDE_BLOCK = 4_000  # effects, from which the dense factorisation is most of a step
 
 
 @dataclass(frozen=True)
@@ -115,6 +119,11 @@ class SparseSystem:
         self._mixed = [(a, b, at) for (a, b), at in zip(pairs, entry, strict=True)]
         self._mixed_rows, self._mixed_columns = np.divmod(keys, max(n_dense, 1))
         self._mixed_starts = np.searchsorted(self._mixed_rows, np.arange(n_first + 1))
+
+    def blas_threads(self) -> AbstractContextManager[None]:
+        """NumPy and SciPy each bring a BLAS, and between short calls their threads fight for cores."""
+        is_wide = self.length - self.n_first >= _WIDE_BLOCK
+        return nullcontext() if is_wide or self.n_rows <= _FEW_ROWS else one_blas_thread
 
     def gather(self, effects: Array) -> Array:
         """Turn (length, ...) effects into each row's, (rows, q, ...)."""
@@ -219,8 +228,9 @@ class SparseFactor:
         size = system.first_size
         dense = self._root
         if len(dense):
-            dense = lapack.dpotri(dense, lower=True)[0]
-            dense = np.ascontiguousarray(dense + np.tril(dense, -1).T)
+            lower = lapack.dpotri(dense, lower=True)[0]
+            dense = np.add(lower, lower.T, order="C")
+            np.fill_diagonal(dense, lower.diagonal())
         diagonal = self._inverse.copy()
         mixed = np.zeros(len(system._mixed_rows))
         for units in pieces(len(diagonal) if len(dense) else 0, size * len(dense)):

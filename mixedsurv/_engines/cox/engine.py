@@ -1,5 +1,6 @@
 """Fitting a Cox model with frailties. Competing causes have their own, and are fitted in turn."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,8 +73,9 @@ class CoxEngine:
         return replace(solution, likelihood_key=self.likelihood_key([f.fit for f in fits], data))
 
     def _guarded(self, cause: Cause, driver: Driver) -> CauseFit:
+        system = cause.arrays.system
         try:
-            with np.errstate(all="ignore"):
+            with system.blas_threads() if system else nullcontext(), np.errstate(all="ignore"):
                 return self.fit_cause(cause, driver)
         except (NoMode, np.linalg.LinAlgError):
             raise ValueError(

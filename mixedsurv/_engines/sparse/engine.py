@@ -44,7 +44,7 @@ class LaplaceEngine(MarginalEngine):
         warm = settings.warm_values(model.parameters.names)
         problem = SparseProblem(model, data)
         runaway = Runaway(model, data.sample)
-        with settings.driver() as driver:
+        with settings.driver() as driver, problem.system.blas_threads():
             driver.hopeless = runaway.while_fitting
             start = start if warm is None else model.standardized(warm)
             optimum, smoothing, plan = _maximize(problem, plan, driver, start, held)

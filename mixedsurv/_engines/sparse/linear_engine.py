@@ -148,7 +148,7 @@ def _maximize(
     """Steps use the average information, and the result has the observed one."""
     snap = partial(snap_levels, spec.levels)
     hold = partial(held.constraint, spec.variances)
-    with settings.driver() as driver, np.errstate(all="ignore"):
+    with settings.driver() as driver, problem.system.blas_threads(), np.errstate(all="ignore"):
         optimum = driver.run_to_boundary("fitting", problem, spec.start(settings), snap, hold=hold)
         point = problem.at(optimum.theta)
         exact = Evaluation(point.value, point.score, problem.observed_information(point))

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, special, stats
 from sklearn.model_selection import cross_val_score
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixedsurv import (
     LMEIOU,
@@ -350,3 +351,35 @@ def test_a_split_by_one_crossed_factor_raises_no_alarm(data):
             LMEIOU(CROSSED, process=None), data, data.y, cv=ClusterKFold("b", 3)
         )
     assert scores.min() > 0
+
+
+@pytest.mark.parametrize(("wide_block", "expected"), [(N_B + 1, 1), (N_B, 2)])
+@pytest.mark.parametrize("kind", ["linear", "laplace", "cox"])
+def test_blas_keeps_its_threads_only_for_a_wide_dense_block(
+    data, monkeypatch, kind, wide_block, expected
+):
+    def blas_threads():
+        return max(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
+
+    seen = []
+    factor = sparse_system.SparseSystem.factor
+
+    def recording(system, by_row):
+        if not seen:
+            seen.append(blas_threads())
+        return factor(system, by_row)
+
+    monkeypatch.setattr(sparse_system.SparseSystem, "factor", recording)
+    monkeypatch.setattr(sparse_system, "_FEW_ROWS", 0)
+    monkeypatch.setattr(sparse_system, "_WIDE_BLOCK", wide_block)
+    formula = "x + (1 | a) + (1 | b)"
+    survival = Surv(data.time, data.event)
+    model, y = {
+        "linear": (LMEIOU(formula, process=None), data.y),
+        "laplace": (GeneralHazard(formula, baseline="weibull"), survival),
+        "cox": (MultilevelFrailtyAR1(formula, method="ml", correlation="shared"), survival),
+    }[kind]
+    with threadpool_limits(2):
+        model.fit(data, y)
+        assert seen == [expected]
+        assert blas_threads() == 2
