@@ -7,7 +7,6 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from lifelines import KaplanMeierFitter
 from numpy.testing import assert_allclose
 from sklearn.compose import ColumnTransformer
 from sklearn.frozen import FrozenEstimator
@@ -45,13 +44,16 @@ def assert_no_overlap(ax):
 
 
 def test_curves_lie_over_kaplan_meier_with_the_numbers_at_risk(gbsg, relapse, hazard):
+    lifelines = pytest.importorskip("lifelines")
     settings = dict(matplotlib.rcParams)
     ax = plotting.plot_curves(hazard, gbsg, by="hormon", observed=relapse, n_draws=20)
     for k, (_, group) in enumerate(gbsg.groupby("hormon")):
         times, values = ax.lines[k].get_data()
         assert_allclose(values, hazard.predict_survival_function(group, times).mean())
         times, values = ax.lines[2 + k].get_data()
-        assert_allclose(values, KaplanMeierFitter().fit(group.years, group.status).predict(times))
+        assert_allclose(
+            values, lifelines.KaplanMeierFitter().fit(group.years, group.status).predict(times)
+        )
     # R's summary(survfit(Surv(rfstime / 365.25, status) ~ hormon, gbsg), times = 0:7)
     assert " ".join(texts(ax)[1:10]) == "hormon = 0 440 379 281 195 124 63 18 1"
     assert " ".join(texts(ax)[10:]) == "hormon = 1 246 223 177 136 104 58 18 2"
@@ -77,6 +79,7 @@ def test_an_incidence_lies_over_aalen_johansen_from_the_landmark(pbc):
 
 
 def test_a_joint_cohort_counts_subjects_in_any_order(small_pbc, pbc_joint):
+    lifelines = pytest.importorskip("lifelines")
     data = small_pbc.sample(frac=1, random_state=0)
     y = Surv(data.years, data.died)
     ax = plotting.plot_curves(pbc_joint, data, [1, 5], by="trt", observed=y, landmark=1, n_draws=20)
@@ -84,7 +87,7 @@ def test_a_joint_cohort_counts_subjects_in_any_order(small_pbc, pbc_joint):
     expected = pbc_joint.predict_survival_function(alive, [1, 5], landmark=1).mean()
     assert_allclose(ax.lines[1].get_ydata(), expected)
     first = alive.drop_duplicates("id")
-    peer = KaplanMeierFitter().fit(first.years, first.died)
+    peer = lifelines.KaplanMeierFitter().fit(first.years, first.died)
     assert ax.lines[3].get_ydata()[-1] == pytest.approx(peer.predict(5))
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from lifelines import KaplanMeierFitter
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -134,12 +133,13 @@ def test_dropout_is_no_lack_of_fit_unless_the_model_ignores_it():
 
 
 def test_censoring_beyond_an_event_follows_the_reverse_kaplan_meier():
+    lifelines = pytest.importorskip("lifelines")
     _, y = rows(150, 2)
     follow_up = follow_up_of(np.zeros(len(y)), y["time"], y["event"])
     rng = np.random.RandomState(0)
     ends = np.array([Continuation.draw(follow_up, np.zeros(len(y)), rng).end for _ in range(200)])
     assert (ends[:, ~y["event"]] == y["time"][~y["event"]]).all()
-    peer = KaplanMeierFitter().fit(y["time"], ~y["event"])
+    peer = lifelines.KaplanMeierFitter().fit(y["time"], ~y["event"])
     early = y["event"] & (y["time"] < 1)
     for time in (1.2, 2.0, 2.8):
         expected = peer.predict(time) / peer.predict(y["time"][early]).to_numpy()
