@@ -4,7 +4,7 @@ from functools import cache
 import matplotlib
 import pytest
 import six_models
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixedsurv import JointLongSurv, Surv
 from mixedsurv.datasets import load_cgd, load_gbsg, load_kidney, load_pbc
@@ -50,6 +50,14 @@ def one_blas_thread():
     # The matrices here are small, so more threads only get in each other's way.
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session")
+def blas_threads():
+    def most_of_any_library():
+        return max(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
+
+    return most_of_any_library
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from mixedsurv import GeneralHazard, JointLongSurv, Surv
 from mixedsurv._engines.marginal.shard import Shard
@@ -74,13 +74,13 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-def test_threads_hold_blas_to_one_and_stop_at_ctrl_c(data, small_shards, monkeypatch, ctrl_c):
+def test_threads_hold_blas_to_one_and_stop_at_ctrl_c(
+    data, small_shards, monkeypatch, ctrl_c, blas_threads
+):
     seen, evaluate, main = [], Shard.evaluate, threading.get_ident()
 
     def interrupting(shard, *arguments):
-        seen.append(
-            max(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
-        )
+        seen.append(blas_threads())
         if shard.number == 1:
             signal.pthread_kill(main, signal.SIGINT)
         return evaluate(shard, *arguments)

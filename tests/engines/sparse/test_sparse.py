@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, special, stats
 from sklearn.model_selection import cross_val_score
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from mixedsurv import (
     LMEIOU,
@@ -356,11 +356,8 @@ def test_a_split_by_one_crossed_factor_raises_no_alarm(data):
 @pytest.mark.parametrize(("wide_block", "expected"), [(N_B + 1, 1), (N_B, 2)])
 @pytest.mark.parametrize("kind", ["linear", "laplace", "cox"])
 def test_blas_keeps_its_threads_only_for_a_wide_dense_block(
-    data, monkeypatch, kind, wide_block, expected
+    data, monkeypatch, blas_threads, kind, wide_block, expected
 ):
-    def blas_threads():
-        return max(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
-
     seen = []
     factor = sparse_system.SparseSystem.factor
 
